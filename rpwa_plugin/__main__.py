@@ -1,0 +1,3 @@
+from rpwa_plugin.cli import main
+
+main()

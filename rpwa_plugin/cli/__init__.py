@@ -1,0 +1,39 @@
+"""The `rpwa` command. Each verb is a thin module that imports heavy things only when it runs."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from rpwa_plugin import __version__
+from rpwa_plugin.cli.output import exit_status_of
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"rpwa {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Plan edge servers, deploy them in Mininet and measure live latency."""
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads spin beside the solver
+    sys.exit(exit_status_of(lambda: app(prog_name="rpwa")))

@@ -1,0 +1,51 @@
+"""Writing outputs so that nothing is lost."""
+
+import os
+import secrets
+from pathlib import Path
+
+from rpwa_plugin.errors import InputError
+
+
+def check_writable(path: Path, *, overwrite: bool) -> None:
+    """Refuse an output file before the work starts, not after."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file.")
+    if path.is_file() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or add --force to replace it.")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: there is no folder {path.parent}. Create it first.")
+
+
+def write_atomically(path: Path, text: str) -> None:
+    """Write UTF-8 text so that a reader finds the old file or the new one, never a part."""
+    try:
+        if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
+            path.write_text(text, encoding="utf-8")
+        else:
+            _replace(path.resolve(), text)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+
+
+def _replace(path: Path, text: str) -> None:
+    draft = path.with_name(f".rpwa-{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8", newline="") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        give_to_sudo_user(draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def give_to_sudo_user(path: Path) -> None:
+    """Under sudo, let the person who ran the command own what it made."""
+    uid, gid = os.environ.get("SUDO_UID", ""), os.environ.get("SUDO_GID", "")
+    if uid.isdigit() and gid.isdigit() and os.geteuid() == 0:
+        try:
+            os.chown(path, int(uid), int(gid), follow_symlinks=False)
+        except OSError:  # shared folders of virtual machines have no owners to change
+            return

@@ -1,0 +1,1 @@
+"""From a scenario and its path delays to a plan."""

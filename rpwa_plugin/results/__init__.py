@@ -1,0 +1,1 @@
+"""From samples to verdicts, tables and the run's folder."""

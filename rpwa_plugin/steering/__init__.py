@@ -1,0 +1,1 @@
+"""The Ryu application and the rules that it installs."""

@@ -1,0 +1,1 @@
+"""The emulated network, its probes and its containers."""

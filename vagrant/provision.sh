@@ -1,0 +1,56 @@
+#!/usr/bin/env bash
+# Sets up a Debian or Ubuntu machine for rpwa. Does nothing when all is in place.
+#
+#   vagrant/provision.sh [--test]     --test adds what the tests and linters need
+#
+# RPWA_VENV  where the virtual environment goes (default: .venv in the checkout)
+# PYTHON     the interpreter to build it with (default: python3)
+set -euo pipefail
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+venv=${RPWA_VENV:-$root/.venv}
+python=${PYTHON:-python3}
+packages=(ethtool iproute2 iputils-ping kmod mininet openvswitch-switch python3 python3-venv)
+extras=""
+
+fail() {
+    echo "error: $*" >&2
+    exit 4
+}
+
+as_root() {
+    if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+case "${1:-}" in
+    "") ;;
+    --test) packages+=(git); extras="[test]" ;;
+    *) echo "usage: $0 [--test]" >&2; exit 2 ;;
+esac
+
+command -v apt-get >/dev/null ||
+    fail "This script needs Debian or Ubuntu. Elsewhere, run 'vagrant up' in $root/vagrant."
+
+missing=()
+for package in "${packages[@]}"; do
+    [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] ||
+        missing+=("$package")
+done
+if [ ${#missing[@]} -gt 0 ]; then
+    echo "Installing ${missing[*]}" >&2
+    as_root apt-get update -qq >&2
+    as_root env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -y -qq --no-install-recommends "${missing[@]}" >&2
+fi
+
+# The stamp names what the environment was built from, so a change to either rebuilds it.
+stamp="$root $(sha256sum <"$root/pyproject.toml")"
+built() { [ "$(cat "$venv/.rpwa$1" 2>/dev/null)" = "$stamp" ]; }
+if ! built "$extras" && ! built "[test]"; then
+    "$python" -c 'import sys; sys.exit(sys.version_info < (3, 10))' ||
+        fail "rpwa needs Python 3.10 or later. Set PYTHON to such an interpreter."
+    echo "Installing rpwa into $venv" >&2
+    [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv"
+    "$venv/bin/pip" install --quiet --disable-pip-version-check --editable "$root$extras" >&2
+    echo "$stamp" >"$venv/.rpwa$extras"
+fi
