@@ -80,8 +80,8 @@ class Scenario:
     servers: Mapping[str, ServerModel]
     cost_per_ghz: float
     site_cost: Mapping[str, float]  # for every access point
-    source: str = "scenario"  # what messages call it
-    warnings: tuple[str, ...] = ()
+    source: str = field(default="scenario", compare=False)  # what messages call it
+    warnings: tuple[str, ...] = field(default=(), compare=False)
 
     def server_cost(self, site: str, model: str) -> float:
         return self.site_cost[site] + self.cost_per_ghz * self.servers[model].cpu_ghz

@@ -1,0 +1,182 @@
+"""From a scenario file to a Scenario: the one path on which every command validates."""
+
+import os
+from collections.abc import Collection
+from pathlib import Path
+
+from rpwa_plugin.scenario.draft import complete
+from rpwa_plugin.scenario.findings import Findings
+from rpwa_plugin.scenario.limits import MAX_LOADS
+from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel, Service, Topology
+from rpwa_plugin.scenario.names import listing
+from rpwa_plugin.scenario.reach import default_access_points, main_part, warn_of_cut_off
+from rpwa_plugin.scenario.schema import CostKeys, ScenarioKeys, ServerKeys, TypeKeys
+from rpwa_plugin.scenario.section import Section
+from rpwa_plugin.scenario.text import read_text
+from rpwa_plugin.scenario.topology_section import read_topology_section
+from rpwa_plugin.scenario.units import parse_amount
+from rpwa_plugin.scenario.yaml_tree import parse_yaml
+
+Loads = dict[tuple[str, str], float]  # requests/s by (access point, type)
+
+
+def load_scenario(path: str | os.PathLike[str], *, topology: Topology | None = None) -> Scenario:
+    """Read a scenario, or raise one InputError that lists all that is wrong with it.
+
+    With `topology`, the scenario is set on that network instead of the file's own.
+    """
+    path, findings = Path(path), Findings()
+    root = open_scenario(read_text(path, findings), path, findings)
+    if topology is None:
+        draft, default_delay_ms = read_topology_section(root["topology"], path.parent)
+        topology = complete(draft, default_delay_ms, findings) if draft else None
+    elif root["topology"]:
+        root["topology"].warn("ignored, because the scenario runs on a network that is given.")
+    return resolve(root, topology, path.parent)
+
+
+def open_scenario(text: str, path: Path, findings: Findings) -> Section:
+    root = Section(parse_yaml(text, str(path), findings), "", str(path), findings)
+    children = root.node.value
+    if not isinstance(children, dict) or not children.keys() & ScenarioKeys.model_fields.keys():
+        message = "not a scenario. For a topology file, 'rpwa init --topology FILE' writes one."
+        findings.stop(path, None, message)
+    root.read(ScenarioKeys)
+    return root
+
+
+def resolve(root: Section, topology: Topology | None, folder: Path) -> Scenario:
+    """Read all but the topology, which is None if it had errors."""
+    access_points = _access_points(root["access_points"], topology)
+    type_sections = _at_least_one(root["types"])
+    type_keys = {name: section.read(TypeKeys) for name, section in type_sections.items()}
+    types = {
+        name: _app_type(name, keys, _service(type_sections[name], keys, folder))
+        for name, keys in type_keys.items()
+        if keys
+    }
+    if len(access_points or ()) * len(types) > MAX_LOADS:
+        message = f"more than the limit of {MAX_LOADS:,} loads (access points × types)."
+        root.findings.stop(root.source, None, message)
+    stated_rps = _demand(root["demand"], access_points, type_sections or None, folder)
+    servers = _servers(root["servers"])
+    cost = root["cost"].read(CostKeys)
+    site_cost = _amounts(root["cost"]["sites"], access_points, "an access point")
+    root.findings.raise_errors()
+    assert topology and access_points and cost
+    rates = {name: keys.rate for name, keys in type_keys.items() if keys}
+    return Scenario(
+        topology=topology,
+        access_points=tuple(access_points),
+        types=types,
+        demand_rps=_positive_loads(root, access_points, rates, stated_rps),
+        servers=servers,
+        cost_per_ghz=cost.per_ghz,
+        site_cost={name: site_cost.get(name, cost.site) for name in access_points},
+        source=root.source,
+        warnings=tuple(root.findings.warnings),
+    )
+
+
+def _at_least_one(section: Section) -> dict[str, Section]:
+    if section.node.value == {}:
+        section.error("there are none. Add at least one.")
+    return section.named()
+
+
+def _access_points(section: Section, topology: Topology | None) -> Collection[str] | None:
+    """The access points in order, or None if errors hide them."""
+    if section.node.value == []:
+        section.error("the list is empty. Name a switch, or remove the key.")
+    listed = section.names()
+    if topology is None or (section and not listed):
+        return listed or None
+    if not listed:
+        return dict.fromkeys(default_access_points(topology, section.source, section.findings))
+    switches = dict.fromkeys(topology.switches)
+    known = [name for name, item in listed.items() if item.is_among(name, switches, "a switch")]
+    part = main_part(topology, known)
+    if apart := [name for name in known if name not in part]:
+        section.error(
+            f"no path joins {listing(apart)} to the other access points. "
+            "Add a link, or plan each part in a scenario of its own."
+        )
+    warn_of_cut_off(topology, part, section.source, section.findings)
+    return listed if len(known) == len(listed) else None
+
+
+def _app_type(name: str, keys: TypeKeys, service: Service | None) -> AppType:
+    return AppType(
+        name=name,
+        deadline_ms=keys.deadline,
+        cycles_per_request=keys.cycles_per_request,
+        min_cpu_ghz=keys.min_cpu,
+        max_cpu_ghz=keys.max_cpu,
+        percentile=keys.percentile,
+        max_instances=keys.max_instances,
+        service=service,
+    )
+
+
+def _service(section: Section, keys: TypeKeys, folder: Path) -> Service | None:
+    if keys.command is None:
+        for key in ("port", "protocol", "path", "directory"):
+            if section[key]:
+                section[key].error("applies to a program of your own. Add its 'command'.")
+        return None
+    if section["path"] and keys.protocol != "http":
+        section["path"].error("applies to HTTP only. Add 'protocol: http', or remove it.")
+    if keys.port is None:
+        section.error("'port' is missing. Add the port on which the command listens.")
+        return None
+    directory = Path(os.path.abspath(folder / keys.directory))  # noqa: PTH100 (keeps symlinks)
+    if not os.path.isdir(directory):  # noqa: PTH112 (never raises)
+        # No error: a run's saved scenario must still open on another machine.
+        section["directory"].warn(f"there is no folder {directory}, so the command cannot start.")
+    return Service(keys.command, keys.port, keys.protocol, directory, keys.path)
+
+
+def _demand(
+    section: Section,
+    access_points: Collection[str] | None,
+    types: Collection[str] | None,
+    folder: Path,
+) -> Loads:
+    loads: Loads = {}
+    for access_point, entry in section.named().items():
+        entry.is_among(access_point, access_points, "an access point")
+        for name, rate_rps in _amounts(entry, types, "a type").items():
+            loads[access_point, name] = rate_rps
+    return loads
+
+
+def _positive_loads(
+    root: Section, access_points: Collection[str], rates: dict[str, float], stated_rps: Loads
+) -> Loads:
+    loads = {
+        (access_point, name): rate_rps
+        for access_point in access_points
+        for name, default_rps in rates.items()
+        if (rate_rps := stated_rps.get((access_point, name), default_rps)) > 0
+    }
+    if not loads:
+        message = "there is no load. Give a type a 'rate' above 0, or add 'demand'."
+        root.findings.stop(root.source, root["types"].node.line, message)
+    return loads
+
+
+def _servers(section: Section) -> dict[str, ServerModel]:
+    return {
+        name: ServerModel(name, keys.cpu, keys.count)
+        for name, entry in _at_least_one(section).items()
+        if (keys := entry.read(ServerKeys))
+    }
+
+
+def _amounts(section: Section, known: Collection[str] | None, what: str) -> dict[str, float]:
+    amounts = {}
+    for name, entry in section.named().items():
+        amount = entry.value(parse_amount)
+        if entry.is_among(name, known, what) and amount is not None:
+            amounts[name] = amount
+    return amounts

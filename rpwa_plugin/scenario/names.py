@@ -1,0 +1,47 @@
+"""Users' names for switches, types and servers: any one line of text."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+from itertools import islice
+
+from rpwa_plugin.scenario.limits import MAX_NAME_LENGTH
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
+
+
+def parse_name(text: str) -> str:
+    name = unicodedata.normalize("NFC", text).strip()
+    if not name:
+        raise ValueError("the name is empty.")
+    if len(name) > MAX_NAME_LENGTH:
+        raise ValueError(f"the name is longer than {MAX_NAME_LENGTH} characters. Shorten it.")
+    if _CONTROL.search(name):
+        raise ValueError(f"the name {name!r} holds a control character. Remove it.")
+    return name
+
+
+def name_from_label(label: str) -> str:
+    """The nearest valid name to a label in a topology file, or an empty string."""
+    words = _CONTROL.sub(" ", unicodedata.normalize("NFC", label)).split()
+    return " ".join(words)[: MAX_NAME_LENGTH // 2].strip()
+
+
+def listing(names: Collection[str], most: int = 8) -> str:
+    shown = ", ".join(islice(names, most))
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def counted(count: int, noun: str) -> str:
+    plural = "es" if noun.endswith("ch") else "s"
+    return f"{count} {noun}{'' if count == 1 else plural}"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence with the known name nearest to a misspelt one, else with the choices."""
+    by_folded = {each.casefold(): each for each in known}
+    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from: {listing(by_folded.values(), 14)}." if by_folded else "There are none."

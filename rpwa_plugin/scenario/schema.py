@@ -1,0 +1,167 @@
+"""The keys of a scenario file. A required key's description says what to add.
+
+`Nested` values are read by their own sections, so that an error in one hides none in another.
+"""
+
+import shlex
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, Field, ValidationInfo, field_validator
+
+from rpwa_plugin.scenario import units
+from rpwa_plugin.scenario.names import parse_name, suggestion
+from rpwa_plugin.scenario.section import single
+
+VERSION = 1
+_PROTOCOLS = ("tcp", "udp", "http")
+
+
+def _parsed_by(parse: Callable[[str], object], *, positive: bool = False) -> BeforeValidator:
+    def validate(value: object) -> object:
+        parsed = parse(single(value))
+        if positive and parsed == 0:
+            raise ValueError("must be above 0.")
+        return parsed
+
+    return BeforeValidator(validate)
+
+
+def _version(text: str) -> int:
+    if text.strip() not in (f"{VERSION}", f"{VERSION}.0"):
+        raise ValueError(f"this rpwa reads version {VERSION}, not {text!r}. Upgrade rpwa.")
+    return VERSION
+
+
+def _ends(value: object) -> tuple[str, ...]:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError("expected two switches, such as [ap1, core].")
+    ends = tuple(parse_name(single(node.value)) for node in value)
+    if ends[0] == ends[1]:
+        raise ValueError(f"both ends are {ends[0]!r}. Name two switches.")
+    return ends
+
+
+def _command(value: object) -> tuple[str, ...]:
+    if isinstance(value, list):
+        words = [single(node.value) for node in value]
+    else:
+        text = single(value)
+        try:
+            words = shlex.split(text)
+        except ValueError:
+            raise ValueError("a quote or a backslash is left open. Close it.") from None
+    if not words or not words[0] or any("\0" in word for word in words):
+        raise ValueError("expected a program and its arguments.")
+    return tuple(words)
+
+
+def _port(text: str) -> int:
+    port = units.parse_count(text)
+    if port > 65535:
+        raise ValueError(f"{text!r} is not a port. Give a number from 1 to 65535.")
+    return port
+
+
+def _protocol(text: str) -> str:
+    if text.lower() not in _PROTOCOLS:
+        raise ValueError(f"{text!r} is not a protocol. {suggestion(text, _PROTOCOLS)}")
+    return text.lower()
+
+
+def _url_path(text: str) -> str:
+    if not text.startswith("/") or not all("!" <= character <= "~" for character in text):
+        raise ValueError(f"{text!r} is not a URL's path. Start with / and write a space as %20.")
+    return text
+
+
+def _degrees(most: int) -> BeforeValidator:
+    def parse(text: str) -> float:
+        degrees = units.parse_number(text)
+        if abs(degrees) > most:
+            raise ValueError(f"{text!r} is out of range. Give degrees from -{most} to {most}.")
+        return degrees
+
+    return _parsed_by(parse)
+
+
+Nested = Any
+Text = Annotated[str, _parsed_by(str)]
+Amount = Annotated[float, _parsed_by(units.parse_amount)]
+Count = Annotated[int, _parsed_by(units.parse_count)]
+Delay = Annotated[float, _parsed_by(units.parse_time_ms)]
+Cpu = Annotated[float, _parsed_by(units.parse_cpu_ghz, positive=True)]
+
+
+class ScenarioKeys(BaseModel):
+    version: Annotated[int, _parsed_by(_version)] = VERSION
+    topology: Nested = None
+    access_points: Nested = None
+    types: Nested = Field(description="the types of request, each with its deadline")
+    demand: Nested = None
+    servers: Nested = Field(description="the models on offer, such as 'servers: {c6: {cpu: 6GHz}}'")
+    cost: Nested = None
+
+
+class TopologyKeys(BaseModel):
+    links: Nested = None
+    file: Text | None = None
+    mininet: Text | None = None
+    topohub: Text | None = None
+    default_delay: Delay | None = None
+    switches: Nested = None
+    hosts: Nested = None
+    coordinates: Nested = None
+
+
+class LinkKeys(BaseModel):
+    between: Annotated[tuple[str, str], BeforeValidator(_ends)] = Field(
+        description="its two switches, such as 'between: [ap1, core]'"
+    )
+    delay: Delay | None = None
+    bandwidth: Annotated[float, _parsed_by(units.parse_bandwidth_mbps, positive=True)] | None = None
+    loss: Annotated[float, _parsed_by(units.parse_percent)] = 0.0
+    jitter: Delay = 0.0
+
+
+class CoordinateKeys(BaseModel):
+    lon: Annotated[float, _degrees(180)] = Field(description="the longitude in degrees")
+    lat: Annotated[float, _degrees(90)] = Field(description="the latitude in degrees")
+
+
+class TypeKeys(BaseModel):
+    deadline: Annotated[float, _parsed_by(units.parse_time_ms, positive=True)] = Field(
+        description="the response time to keep, such as 'deadline: 10ms'"
+    )
+    percentile: Annotated[float, _parsed_by(units.parse_percent, positive=True)] | None = None
+    cycles_per_request: Annotated[float, _parsed_by(units.parse_amount, positive=True)] = Field(
+        description="a request's mean size, such as 'cycles_per_request: 2e6'"
+    )
+    min_cpu: Cpu = Field(description="the least that an app gets, such as 'min_cpu: 1.7GHz'")
+    max_cpu: Cpu = Field(description="the most that an app gets, such as 'max_cpu: 1.9GHz'")
+    max_instances: Count | None = None
+    rate: Amount = 0.0
+    command: Annotated[tuple[str, ...], BeforeValidator(_command)] | None = None
+    port: Annotated[int, _parsed_by(_port)] | None = None
+    protocol: Annotated[Literal["tcp", "udp", "http"], _parsed_by(_protocol)] = "tcp"
+    path: Annotated[str, _parsed_by(_url_path)] = "/"
+    directory: Text = "."
+
+    @field_validator("max_cpu")
+    @classmethod
+    def _not_below_min_cpu(cls, max_ghz: float, info: ValidationInfo) -> float:
+        min_ghz = info.data.get("min_cpu", 0)
+        if min_ghz > max_ghz:
+            raise ValueError(f"min_cpu ({min_ghz:g}GHz) is above max_cpu ({max_ghz:g}GHz).")
+        return max_ghz
+
+
+class ServerKeys(BaseModel):
+    cpu: Cpu = Field(description="its capacity, such as 'cpu: 6GHz'")
+    count: Count | None = None
+
+
+class CostKeys(BaseModel):
+    per_ghz: Amount = 1.0
+    site: Amount = 0.0
+    sites: Nested = None

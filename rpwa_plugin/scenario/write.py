@@ -1,0 +1,99 @@
+"""A scenario as one self-contained YAML text."""
+
+from typing import Any
+
+import yaml
+
+from rpwa_plugin.scenario.model import AppType, Link, Scenario, Service, Topology
+from rpwa_plugin.scenario.schema import VERSION
+
+_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+
+
+def scenario_yaml(scenario: Scenario) -> str:
+    """The scenario as resolved, which `load_scenario` reads back to an equal one."""
+    demand: dict[str, dict[str, float]] = {}
+    for (access_point, name), rate_rps in scenario.demand_rps.items():
+        demand.setdefault(access_point, {})[name] = _plain(rate_rps)
+    document = {
+        "version": VERSION,
+        "topology": _topology(scenario.topology),
+        "access_points": list(scenario.access_points),
+        "types": {name: _app_type(app_type) for name, app_type in scenario.types.items()},
+        "demand": demand,
+        "servers": {
+            name: _given(cpu=_quantity(model.cpu_ghz, "GHz"), count=model.count)
+            for name, model in scenario.servers.items()
+        },
+        "cost": {
+            "per_ghz": _plain(scenario.cost_per_ghz),
+            "sites": {name: _plain(cost) for name, cost in scenario.site_cost.items()},
+        },
+    }
+    return yaml.dump(
+        document,
+        Dumper=_DUMPER,
+        sort_keys=False,
+        default_flow_style=None,
+        allow_unicode=True,
+        width=100,
+    )
+
+
+def _topology(topology: Topology) -> dict[str, Any]:
+    implied = dict.fromkeys(end for link in topology.links for end in (link.a, link.b))
+    coordinates = {
+        name: {"lon": _plain(lon), "lat": _plain(lat)}
+        for name, (lon, lat) in topology.coordinates.items()
+    }
+    return _given(
+        switches=None if tuple(implied) == topology.switches else list(topology.switches),
+        links=[_link(link) for link in topology.links],
+        hosts={host: list(switches) for host, switches in topology.hosts.items()} or None,
+        coordinates=coordinates or None,
+    )
+
+
+def _link(link: Link) -> dict[str, Any]:
+    return _given(
+        between=[link.a, link.b],
+        delay=_quantity(link.delay_ms, "ms"),
+        bandwidth=_quantity(link.bandwidth_mbps, "Mbps"),
+        loss=_quantity(link.loss_percent or None, "%"),
+        jitter=_quantity(link.jitter_ms or None, "ms"),
+    )
+
+
+def _app_type(app_type: AppType) -> dict[str, Any]:
+    return _given(
+        deadline=_quantity(app_type.deadline_ms, "ms"),
+        percentile=app_type.percentile and _plain(app_type.percentile),
+        cycles_per_request=_plain(app_type.cycles_per_request),
+        min_cpu=_quantity(app_type.min_cpu_ghz, "GHz"),
+        max_cpu=_quantity(app_type.max_cpu_ghz, "GHz"),
+        max_instances=app_type.max_instances,
+        **(_service(app_type.service) if app_type.service else {}),
+    )
+
+
+def _service(service: Service) -> dict[str, Any]:
+    return _given(
+        command=list(service.command),
+        port=service.port,
+        protocol=service.protocol,
+        path=service.path if service.protocol == "http" else None,
+        directory=str(service.directory),
+    )
+
+
+def _given(**values: object) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _quantity(number: float | None, unit: str) -> str | None:
+    return None if number is None else f"{_plain(number)!r}{unit}"
+
+
+def _plain(number: float) -> float:
+    """The same number, without a needless `.0`."""
+    return int(number) if float(number).is_integer() and abs(number) < 1e15 else float(number)

@@ -1,0 +1,55 @@
+import textwrap
+
+import pytest
+
+from rpwa_plugin.errors import InputError
+from rpwa_plugin.scenario import load_scenario
+
+PARTS = {
+    "topology": """
+        links:
+          - {between: [ap1, core], delay: 2ms}
+          - {between: [ap2, core], delay: 500us}""",
+    "types": """
+        web: {deadline: 10ms, cycles_per_request: 2e6, min_cpu: 1GHz, max_cpu: 2GHz, rate: 60}""",
+    "servers": "{c6: {cpu: 6GHz}}",
+}
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(name, content):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write
+
+
+@pytest.fixture
+def scenario_text():
+    """A small valid scenario, with some top-level keys replaced, added or (None) removed."""
+
+    def scenario_text(**parts):
+        return "".join(
+            f"{key}: {textwrap.indent(textwrap.dedent(text), '  ')}\n"
+            for key, text in (PARTS | parts).items()
+            if text is not None
+        )
+
+    return scenario_text
+
+
+@pytest.fixture
+def load(write, scenario_text):
+    return lambda **parts: load_scenario(write("s.yaml", scenario_text(**parts)))
+
+
+@pytest.fixture
+def refusal(load):
+    def refusal(**parts):
+        with pytest.raises(InputError) as caught:
+            load(**parts)
+        return str(caught.value)
+
+    return refusal

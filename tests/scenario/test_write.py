@@ -1,0 +1,102 @@
+from pathlib import Path
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rpwa_plugin.scenario import (
+    AppType,
+    Link,
+    Scenario,
+    ServerModel,
+    Service,
+    Topology,
+    load_scenario,
+    scenario_yaml,
+)
+from rpwa_plugin.scenario.names import name_from_label
+
+AWKWARD = ["NO", "on", "007", "null", "~", "<<", "1e3", "a: b", "a; touch x", "<b>", "*x", "#", "-"]
+names = st.sampled_from(AWKWARD) | st.text(max_size=12).map(name_from_label).filter(bool)
+amounts = st.floats(0, 1e18)
+positive = st.floats(1e-9, 1e18)
+percents = st.floats(0, 100, exclude_min=True, exclude_max=True)
+limits = st.none() | st.integers(1, 1000)
+
+
+@st.composite
+def links(draw, a, b):
+    jitter, delay = sorted([draw(amounts), draw(amounts)])
+    return Link(a, b, delay, draw(st.none() | positive), draw(st.just(0.0) | percents), jitter)
+
+
+@st.composite
+def services(draw):
+    protocol = draw(st.sampled_from(["tcp", "udp", "http"]))
+    command = (draw(names), *draw(st.lists(st.sampled_from(["", "a b", "$X", "8", "a\nb"]))))
+    path = draw(st.sampled_from(["/", "/a?b=c#d"])) if protocol == "http" else "/"
+    return Service(command, draw(st.integers(1, 65535)), protocol, Path("/srv/my app"), path)
+
+
+@st.composite
+def app_types(draw, name):
+    low, high = sorted([draw(positive), draw(positive)])
+    optional = draw(st.none() | percents), draw(limits), draw(st.none() | services())
+    return AppType(name, draw(positive), draw(positive), low, high, *optional)
+
+
+@st.composite
+def scenarios(draw):
+    def some(elements):
+        return draw(st.lists(elements, min_size=1, max_size=4, unique=True))
+
+    joined = some(names)
+    switches = draw(st.permutations(list(dict.fromkeys(joined + some(names)))))
+    tree = [(draw(st.sampled_from(joined[:i])), joined[i]) for i in range(1, len(joined))]
+    switch = st.sampled_from(switches)
+    topology = Topology(
+        tuple(switches),
+        tuple(draw(links(*ends)) for ends in tree + tree[:1]),
+        draw(st.dictionaries(names, st.lists(switch, unique=True).map(tuple), max_size=2)),
+        draw(st.dictionaries(switch, st.tuples(st.floats(-180, 180), st.floats(-90, 90)))),
+    )
+    aps = some(st.sampled_from(joined))
+    types = {name: draw(app_types(name)) for name in some(names)}
+    loads = some(st.tuples(st.sampled_from(aps), st.sampled_from(list(types))))
+    return Scenario(
+        topology,
+        tuple(aps),
+        types,
+        {load: draw(positive) for load in loads},
+        {name: ServerModel(name, draw(positive), draw(limits)) for name in some(names)},
+        draw(amounts),
+        {ap: draw(amounts) for ap in aps},
+    )
+
+
+@given(scenarios())
+def test_a_written_scenario_reads_back_equal(tmp_path_factory, scenario):
+    path = tmp_path_factory.getbasetemp() / "written.yaml"
+    path.write_text(scenario_yaml(scenario), encoding="utf-8")
+    assert load_scenario(path) == scenario
+
+
+def test_a_plain_scenario_is_written_in_the_plain_form(load):
+    assert scenario_yaml(load(access_points="[ap1]")) == (
+        "version: 1\n"
+        "topology:\n"
+        "  links:\n"
+        "  - between: [ap1, core]\n"
+        "    delay: 2ms\n"
+        "  - between: [ap2, core]\n"
+        "    delay: 0.5ms\n"
+        "access_points: [ap1]\n"
+        "types:\n"
+        "  web: {deadline: 10ms, cycles_per_request: 2000000, min_cpu: 1GHz, max_cpu: 2GHz}\n"
+        "demand:\n"
+        "  ap1: {web: 60}\n"
+        "servers:\n"
+        "  c6: {cpu: 6GHz}\n"
+        "cost:\n"
+        "  per_ghz: 1\n"
+        "  sites: {ap1: 0}\n"
+    )
