@@ -1,0 +1,67 @@
+"""Routes over the measured network."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import networkx as nx
+
+from rpwa_plugin.steering.fabric import Wire
+
+RouteFunction = Callable[[nx.Graph, str, str], Sequence[str]]
+
+
+def least_delay(graph: nx.Graph, source: str, target: str) -> Sequence[str]:
+    """The switches on the path with the least measured delay."""
+    trees = graph.graph.setdefault("least_delay_paths", {})
+    if source not in trees:
+        trees[source] = nx.single_source_dijkstra_path(graph, source, weight="delay_ms")
+    return trees[source][target]
+
+
+class Routes:
+    """Asks a route function once for each pair, so the path planned for is the path installed."""
+
+    def __init__(
+        self,
+        switches: Sequence[str],
+        wires: Sequence[Wire],
+        delays_ms: Sequence[float | None],
+        route: RouteFunction,
+    ) -> None:
+        self._wires, self._route = wires, route
+        self._found: dict[tuple[str, str], list[int] | None] = {}
+        self._graph = nx.Graph()
+        self._graph.add_nodes_from(switches)
+        answered = [(delay, index) for index, delay in enumerate(delays_ms) if delay is not None]
+        for delay, index in sorted(answered, reverse=True):  # the fastest of parallel links stays
+            self._graph.add_edge(wires[index].a, wires[index].b, delay_ms=delay, link=index)
+        parts = nx.connected_components(self._graph)
+        self._part = {switch: number for number, part in enumerate(parts) for switch in part}
+
+    def links(self, source: str, target: str) -> list[int] | None:
+        """The links from one switch to another, as indices, or None if there is no way."""
+        if (source, target) not in self._found:
+            self._found[source, target] = self._find(source, target)
+        return self._found[source, target]
+
+    def hops(self, source: str, target: str) -> list[Wire]:
+        """The same links, each turned so that `a` is the end nearer to the source."""
+        hops, here = [], source
+        for index in self.links(source, target) or ():
+            wire = self._wires[index]
+            hops.append(wire if wire.a == here else Wire(wire.b, wire.port_b, wire.a, wire.port_a))
+            here = hops[-1].b
+        return hops
+
+    def _find(self, source: str, target: str) -> list[int] | None:
+        if source == target:
+            return []
+        if self._part[source] != self._part[target]:
+            return None
+        path = list(self._route(self._graph, source, target) or ())
+        if not nx.is_simple_path(self._graph, path) or (path[0], path[-1]) != (source, target):
+            raise ValueError(
+                f"route() gave {path} from {source!r} to {target!r}. It must list the switches "
+                "of a path from the first to the second, each once"
+            )
+        return [self._graph.edges[step]["link"] for step in pairwise(path)]

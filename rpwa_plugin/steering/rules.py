@@ -1,0 +1,150 @@
+"""The flow tables, as plain functions from the network and the plan to rules.
+
+docs/architecture.md lists each table's matches and actions.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from ipaddress import IPv4Network
+from typing import Any, NamedTuple
+
+from rpwa_plugin.steering import addresses
+from rpwa_plugin.steering.fabric import Endpoint, Load, Wire
+
+COOKIE = 0x5250_5741_0000_0000  # "RPWA" in the upper half
+COOKIE_MASK = 0xFFFF_FFFF_0000_0000
+
+CLASSIFY, ADMIT, STEER, FORWARD = 0, 100, 101, 102
+PRIORITY = 60000  # in table 0, ours lie from here to 60009
+
+IN_PORT, NORMAL, LOCAL = 0xFFFFFFF8, 0xFFFFFFFA, 0xFFFFFFFE
+PROBE_ETHERTYPE = 0x88B5  # IEEE's first type for local experiments
+PROBE_OUT, PROBE_BACK = "02:01:00:00:00:01", "02:01:00:00:00:02"
+ADMISSION_BITS = 12
+
+_IP = 0x0800
+_IP_PROTOCOL = {"tcp": 6, "udp": 17}
+
+Fields = tuple[tuple[str, Any], ...]
+
+
+class Rule(NamedTuple):
+    switch: str
+    table: int
+    priority: int
+    match: Fields
+    rewrite: Fields = ()
+    output: int | None = None
+    goto: int | None = None
+
+
+def _fields(**fields: Any) -> Fields:
+    return tuple(fields.items())
+
+
+def _ip(**fields: Any) -> Fields:
+    return _fields(eth_type=_IP, **fields)
+
+
+def _prefix(network: IPv4Network) -> tuple[str, str]:
+    return str(network.network_address), str(network.netmask)
+
+
+def probe_address(port: int) -> str:
+    """The destination of a probe that is to leave by this port. Port 0: turn round at once."""
+    return "02:02:" + port.to_bytes(4, "big").hex(":")
+
+
+def base_rules(switches: Iterable[str], wires: Iterable[Wire]) -> Iterator[Rule]:
+    """Table 0: reflect probes, and take our hosts' traffic. All else is left to other apps."""
+    outbound = _fields(eth_type=PROBE_ETHERTYPE, eth_src=PROBE_OUT)
+    returning = _fields(eth_type=PROBE_ETHERTYPE, eth_src=PROBE_BACK)
+    ours = _ip(ipv4_src=_prefix(addresses.EVERYONE))
+    for switch in switches:
+        yield Rule(switch, CLASSIFY, PRIORITY, outbound, _fields(eth_src=PROBE_BACK), IN_PORT)
+        yield Rule(switch, CLASSIFY, PRIORITY, returning, output=LOCAL)
+        yield Rule(switch, CLASSIFY, PRIORITY, ours, goto=FORWARD)
+        for network in (addresses.SERVICES, addresses.MIRRORS):
+            requests = ours + _fields(ipv4_dst=_prefix(network))
+            yield Rule(switch, CLASSIFY, PRIORITY + 1, requests, goto=ADMIT)
+    for wire in wires:
+        for switch, port in ((wire.a, wire.port_a), (wire.b, wire.port_b)):
+            leaving = outbound + _fields(in_port=LOCAL, eth_dst=probe_address(port))
+            yield Rule(switch, CLASSIFY, PRIORITY + 1, leaving, output=port)
+
+
+def admitted_ports(fraction: float) -> list[tuple[int, int]]:
+    """Disjoint (value, mask) patterns that match this share of all ports, rounded down.
+
+    Clients draw source ports at random, so this thins a Poisson stream into a Poisson stream.
+    A select group could only split in steps of 1/16 to 1/256, and no seed would repeat it.
+    Bits 1 to 12 are read as a binary fraction, lowest first. Linux leaves bit 0 even for TCP and
+    steps through ports in order, so the low bits above it are the ones that vary most.
+    """
+    steps = int(fraction * 2**ADMISSION_BITS + 1e-6)
+    patterns, value, mask = [], 0, 0
+    for place in range(1, ADMISSION_BITS + 1):
+        mask |= 1 << place
+        if steps >> (ADMISSION_BITS - place) & 1:
+            patterns.append((value, mask))
+            value |= 1 << place
+    return patterns
+
+
+def load_rules(load: Load, hops: Sequence[Wire]) -> Iterator[Rule]:
+    """Admit a load at its access point, carry it to its app, and carry the replies back."""
+    client, service = load.client, _ip(ipv4_dst=load.service_address)
+    if load.server is None or load.admitted_fraction < 1 - 1e-9:
+        yield from _admission_rules(load)
+    if load.server is None:
+        return
+    yield Rule(client.switch, ADMIT, 10, service, goto=STEER)
+    yield Rule(client.switch, STEER, 10, service, _fields(ipv4_dst=load.app_address), goto=FORWARD)
+
+    request = _ip(ipv4_src=client.address, ipv4_dst=load.app_address)
+    reply = _ip(ipv4_src=load.app_address, ipv4_dst=client.address)
+    for hop in hops:
+        yield Rule(hop.a, FORWARD, 20, request, output=hop.port_a)
+        yield Rule(hop.b, FORWARD, 20, reply, output=hop.port_b)
+    yield _deliver(load.server, 20, request)
+    yield _deliver(client, 20, reply, ipv4_src=load.service_address)
+
+
+def _deliver(host: Endpoint, priority: int, match: Fields, **rewrite: Any) -> Rule:
+    fields = _fields(eth_dst=addresses.mac_of(host.address), **rewrite)
+    return Rule(host.switch, FORWARD, priority, match, fields, host.port)
+
+
+def _admission_rules(load: Load) -> Iterator[Rule]:
+    """Let a share pass, and send the rest back, so that the client can tell it from a loss."""
+    switch, protocol = load.client.switch, load.protocol
+    requests = _ip(ipv4_dst=load.service_address, ip_proto=_IP_PROTOCOL[protocol])
+    for pattern in admitted_ports(load.admitted_fraction):
+        yield Rule(switch, ADMIT, 30, (*requests, (f"{protocol}_src", pattern)), goto=STEER)
+
+    def send_back(match: Fields, **rewrite: Any) -> Rule:
+        home = load.client.address
+        fields = _fields(eth_dst=addresses.mac_of(home), ipv4_dst=home, **rewrite)
+        return Rule(switch, ADMIT, 20, match, fields, IN_PORT)
+
+    if protocol == "udp":
+        yield send_back(requests, ipv4_src=load.service_address, udp_dst=addresses.REFUSAL_PORT)
+        return
+    # A switch can't make a TCP reset. The client's own kernel does, when the SYN reaches a closed
+    # port of its own, and the switch passes that reset off as the service's.
+    mirror = addresses.mirror_of(load.service_address)
+    yield send_back(requests, ipv4_src=mirror, tcp_dst=addresses.REFUSAL_PORT)
+    resets = _ip(ipv4_dst=mirror, ip_proto=_IP_PROTOCOL[protocol])
+    yield send_back(resets, ipv4_src=load.service_address, tcp_src=load.service_port)
+
+
+def host_rules(host: Endpoint, next_ports: dict[str, int]) -> Iterator[Rule]:
+    """Plain forwarding to a host, given the port by which each other switch reaches it."""
+    match = _ip(ipv4_dst=host.address)
+    yield _deliver(host, 10, match)
+    for switch, port in next_ports.items():
+        yield Rule(switch, FORWARD, 10, match, output=port)
+
+
+def learning_rule(switch: str) -> Rule:
+    """Keep a switch that had no controller working as a learning switch for other traffic."""
+    return Rule(switch, CLASSIFY, 0, (), output=NORMAL)

@@ -1,0 +1,1 @@
+"""Linux calls and helper processes, shared by the stages that need root."""

@@ -1,0 +1,47 @@
+"""JSON messages, one a line, between rpwa and a helper process."""
+
+import json
+import os
+import socket
+from collections import deque
+from typing import Any
+
+FD_VARIABLE = "RPWA_CHANNEL_FD"
+
+
+class Channel:
+    def __init__(self, sock: socket.socket) -> None:
+        self._socket = sock
+        self._partial = b""
+        self._lines: deque[bytes] = deque()
+
+    @classmethod
+    def to_parent(cls) -> "Channel":
+        fd = int(os.environ.pop(FD_VARIABLE))
+        os.set_inheritable(fd, False)
+        return cls(socket.socket(fileno=fd))
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def send(self, message: object) -> None:
+        self._socket.sendall(json.dumps(message).encode() + b"\n")
+
+    def receive(self, timeout_s: float | None = None) -> Any:
+        """The next message. Raises TimeoutError, or EOFError once the other side is gone."""
+        self._socket.settimeout(timeout_s)
+        try:
+            while not self._lines:
+                data = self._socket.recv(1 << 16)
+                if not data:
+                    raise EOFError
+                *lines, self._partial = (self._partial + data).split(b"\n")
+                self._lines.extend(lines)
+        except ConnectionError:
+            raise EOFError from None
+        finally:
+            self._socket.settimeout(None)
+        return json.loads(self._lines.popleft())
+
+    def close(self) -> None:
+        self._socket.close()

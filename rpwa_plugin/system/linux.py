@@ -1,0 +1,132 @@
+"""The Linux calls that Python 3.10 has no wrapper for, and a few that every helper needs."""
+
+import ctypes
+import os
+import resource
+import select
+import signal
+import socket
+import struct
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+NEW_MOUNT = 0x00020000
+NEW_UTS = 0x04000000
+NEW_IPC = 0x08000000
+NEW_PID = 0x20000000
+NEW_NET = 0x40000000
+
+MOUNT_BIND = 0x1000
+MOUNT_RECURSIVE = 0x4000
+_MOUNT_PRIVATE = 0x40000
+_SET_PARENT_DEATH_SIGNAL = 1
+_SET_NO_NEW_PRIVILEGES = 38
+_SO_TIMESTAMPNS = 35
+_TIMESPEC = struct.Struct("@ll")
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+def _call(name: str, *arguments: object) -> None:
+    if getattr(_libc, name)(*arguments) != 0:
+        number = ctypes.get_errno()
+        raise OSError(number, f"{name}: {os.strerror(number)}")
+
+
+def _prctl(option: int, value: int) -> None:
+    _call("prctl", option, *(ctypes.c_ulong(v) for v in (value, 0, 0, 0)))
+
+
+def unshare(flags: int) -> None:
+    _call("unshare", flags)
+
+
+def enter(namespace_fd: int) -> None:
+    _call("setns", namespace_fd, 0)
+
+
+def mount(source: str, target: str, kind: str = "", flags: int = 0, options: str = "") -> None:
+    paths = (os.fsencode(source), os.fsencode(target))
+    _call("mount", *paths, kind.encode(), ctypes.c_ulong(flags), options.encode() or None)
+
+
+def open_network_of(pid: int) -> int:
+    return os.open(f"/proc/{pid}/ns/net", os.O_RDONLY)
+
+
+def own_mounts() -> None:
+    """Take a private copy of the mount table, with a /proc for this PID namespace."""
+    unshare(NEW_MOUNT)
+    mount("none", "/", flags=MOUNT_RECURSIVE | _MOUNT_PRIVATE)
+    mount("proc", "/proc", "proc")
+
+
+@contextmanager
+def _fresh_namespace(kind: str, flag: int) -> Iterator[None]:
+    home = os.open(f"/proc/thread-self/ns/{kind}", os.O_RDONLY)
+    try:
+        unshare(flag)
+        try:
+            yield
+        finally:
+            enter(home)
+    finally:
+        os.close(home)
+
+
+@contextmanager
+def fresh_network() -> Iterator[None]:
+    """Put this thread, and what it starts, in an empty network namespace for a while."""
+    with _fresh_namespace("net", NEW_NET):
+        yield
+
+
+@contextmanager
+def fresh_pids() -> Iterator[None]:
+    """Make the one process started in this block the first of a new PID namespace."""
+    with _fresh_namespace("pid", NEW_PID):
+        yield
+
+
+def drop_privileges(uid: int, gid: int) -> None:
+    _prctl(_SET_NO_NEW_PRIVILEGES, 1)
+    os.setgroups([])
+    os.setresgid(gid, gid, gid)
+    os.setresuid(uid, uid, uid)
+    _prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)  # a change of user clears it
+
+
+def prefer(pid: int = 0) -> None:
+    """Let a thread that moves packets run ahead of the apps, as far as the machine allows."""
+    try:
+        os.sched_setscheduler(pid, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(1))
+    except OSError:
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, pid, -15)
+
+
+def allow_open_files(count: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(count, hard)), hard))
+
+
+def ready(poller: "select.epoll", timeout_s: float | None) -> list[int]:
+    """Wait for events. epoll alone would round the timeout up to a whole millisecond."""
+    select.select([poller], [], [], None if timeout_s is None else max(0.0, timeout_s))
+    return [fd for fd, _ in poller.poll(0)]
+
+
+def stamp_arrivals(sock: socket.socket) -> None:
+    sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+
+
+def receive_stamped(sock: socket.socket) -> tuple[bytes, object, float]:
+    """A datagram, its sender, and when the kernel received it, on the monotonic clock."""
+    data, extras, _, sender = sock.recvmsg(4096, socket.CMSG_SPACE(_TIMESPEC.size))
+    while True:  # a stall between the readings of the two clocks would shift the result
+        before, wall_ns, now = time.monotonic(), time.time_ns(), time.monotonic()
+        if now - before < 1e-3:
+            break
+    seconds, nanoseconds = _TIMESPEC.unpack(extras[0][2])
+    return data, sender, now - max(0, wall_ns - seconds * 10**9 - nanoseconds) / 1e9

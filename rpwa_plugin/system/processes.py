@@ -1,0 +1,136 @@
+"""Commands and helper processes that end with their owner and say why they failed."""
+
+import os
+import shlex
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from rpwa_plugin.errors import TestbedError
+from rpwa_plugin.system.channel import FD_VARIABLE, Channel
+
+PATIENCE_S = 120.0  # for anything that takes a moment on a healthy machine
+DIE_WITH_PARENT = ("setpriv", "--pdeathsig", "KILL")
+
+
+def run(*command: object, feed: str = "") -> str:
+    """Run a short command without a shell, and return its output."""
+    words = [str(word) for word in command]
+    shown = shlex.join(words)[:200]
+    try:
+        done = subprocess.run(
+            words,
+            input=feed,
+            capture_output=True,
+            text=True,
+            timeout=PATIENCE_S,
+            start_new_session=True,  # Ctrl-C is ours to handle
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise TestbedError(f"`{shown}` failed: {error}. `rpwa doctor` may say why.") from None
+    if done.returncode:
+        raise TestbedError(f"`{shown}` failed: {done.stderr.strip()}")
+    return done.stdout
+
+
+def python_module(name: str) -> list[str]:
+    """The command that runs one of our modules, whatever files the current folder holds."""
+    start = f"import sys; del sys.path[0]; from {name} import main; main()"
+    return [sys.executable, "-c", start]
+
+
+class Daemon:
+    """A long-running process. It writes to a log, and dies when we do."""
+
+    def __init__(
+        self,
+        name: str,
+        command: Sequence[str],
+        log: Path,
+        *,
+        environment: Mapping[str, str] | None = None,
+        pass_fds: Sequence[int] = (),
+    ) -> None:
+        self.name, self.log = name, log
+        with log.open("ab") as output:
+            self._process = subprocess.Popen(
+                [*DIE_WITH_PARENT, *command],
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                env={**os.environ, **(environment or {})},
+                pass_fds=pass_fds,
+                start_new_session=True,
+            )
+        self.pid = self._process.pid
+
+    def check(self) -> None:
+        if self._process.poll() is not None:
+            raise self._failure()
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.wait()
+
+    def _failure(self) -> TestbedError:
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(2)
+        status = self._process.returncode
+        if status is None:
+            what = "does not answer"
+        elif status < 0:
+            what = f"was killed ({signal.strsignal(-status)})"
+        else:
+            what = f"stopped with status {status}"
+            if last_words := self.log.read_text(errors="replace").strip().splitlines():
+                what += f": {last_words[-1][:400].rstrip('.')}"
+        return TestbedError(f"The {self.name} {what}. Its log is {self.log}.")
+
+
+class Helper(Daemon):
+    """One of our modules as a process, with a channel to it."""
+
+    def __init__(self, name: str, module: str, log: Path, arguments: Sequence[str] = ()) -> None:
+        ours, theirs = socket.socketpair()
+        with theirs:
+            super().__init__(
+                name,
+                [*python_module(module), *arguments],
+                log,
+                environment={FD_VARIABLE: str(theirs.fileno()), "PYTHONUNBUFFERED": "1"},
+                pass_fds=[theirs.fileno()],
+            )
+        self._channel = Channel(ours)
+
+    def send(self, message: object) -> None:
+        try:
+            self._channel.send(message)
+        except OSError:
+            raise self._failure() from None
+
+    def poll(self, timeout_s: float) -> Any:
+        """The next message, or None if none comes in time."""
+        try:
+            return self._channel.receive(timeout_s)
+        except TimeoutError:
+            return None
+        except EOFError:
+            raise self._failure() from None
+
+    def receive(self) -> Any:
+        if (message := self.poll(PATIENCE_S)) is None:
+            raise self._failure()
+        return message
+
+    def ask(self, message: object) -> Any:
+        self.send(message)
+        return self.receive()
+
+    def stop(self) -> None:
+        super().stop()
+        self._channel.close()
