@@ -1,0 +1,159 @@
+"""Running HiGHS within a budget, on a Pyomo model or on a matrix."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rpwa_plugin.planning.budget import Budget
+from rpwa_plugin.planning.delays import Floats, Ints
+
+_STEPS_PER_NODE = 10  # a node of branch and bound takes about as long as this many search steps
+_OPTIONS = {
+    "output_flag": False,
+    "threads": 1,
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 1e-7,
+    "mip_feasibility_tolerance": 1e-7,
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    values: Floats | None  # the best solution found, by column
+    bound: float  # no solution has a smaller objective: inf if none exists
+    proved: bool  # the solution is optimal, or none exists
+
+
+class Program:
+    """A mixed-integer program that minimises, built from arrays."""
+
+    def __init__(self) -> None:
+        self._columns: list[Floats] = []  # blocks of (cost, lower, upper, integer)
+        self._rows: list[tuple[Ints, Floats, float, float]] = []
+        self.width = 0
+
+    def columns(
+        self,
+        shape: int | tuple[int, ...],
+        *,
+        cost: ArrayLike = 0,
+        lower: ArrayLike = 0,
+        upper: ArrayLike = inf,
+        integer: ArrayLike = False,
+    ) -> Ints:
+        """Add an array of variables, and return their column numbers."""
+        block = [np.broadcast_to(part, shape).ravel() for part in (cost, lower, upper, integer)]
+        self._columns.append(np.array(block, dtype=float))
+        first, self.width = self.width, self.width + len(block[0])
+        return np.arange(first, self.width).reshape(shape)
+
+    def row(
+        self, *terms: tuple[ArrayLike, ArrayLike], lower: float = -inf, upper: float = inf
+    ) -> None:
+        """Add lower ≤ Σ coefficients × columns ≤ upper. No column may occur twice."""
+        columns = [np.asarray(columns, dtype=np.intp) for _, columns in terms]
+        values = [np.full(c.shape, v, dtype=float) for (v, _), c in zip(terms, columns, strict=True)]
+        self._rows.append(
+            (np.concatenate(columns, axis=None), np.concatenate(values, axis=None), lower, upper)
+        )
+
+    def solve(
+        self,
+        budget: Budget,
+        *,
+        max_nodes: float = inf,
+        start: Floats | None = None,
+        on_bounds: Callable[[float, float], None] | None = None,
+    ) -> Outcome:
+        """Solve until the budget is spent. `on_bounds` hears of the best objective and bound."""
+        if budget.spent:
+            return Outcome(None, -inf, proved=False)
+        highs = self._load()
+        highs.setOptionValue("time_limit", budget.seconds_left)
+        nodes = min(max_nodes, 1 + budget.work_left / _STEPS_PER_NODE, highspy.kHighsIInf)
+        highs.setOptionValue("mip_max_nodes", int(nodes))
+        if start is not None:
+            highs.setSolution(self.width, np.arange(self.width, dtype=np.int32), start)
+
+        def poll(event: Any) -> None:
+            if on_bounds:
+                on_bounds(event.data_out.mip_primal_bound, event.data_out.mip_dual_bound)
+            if budget.spent:
+                event.interrupt()
+
+        highs.cbMipInterrupt.subscribe(poll)
+        highs.run()
+        budget.spend(_STEPS_PER_NODE * max(1, highs.getInfo().mip_node_count))
+        return _outcome(highs)
+
+    def _load(self) -> Any:
+        highs = highspy.Highs()
+        for name, value in _OPTIONS.items():
+            highs.setOptionValue(name, value)
+        cost, lower, upper, integer = np.concatenate(self._columns, axis=1)
+        columns, values, row_lower, row_upper = zip(*self._rows, strict=True)
+        starts = np.cumsum([0, *map(len, columns)], dtype=np.int32)
+        status = highs.passModel(
+            *(self.width, len(self._rows), int(starts[-1])),
+            *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
+            *(cost, lower, upper, np.array(row_lower, float), np.array(row_upper, float)),
+            *(starts, np.concatenate(columns).astype(np.int32), np.concatenate(values)),
+            integer.astype(np.int32),
+        )
+        if status == highspy.HighsStatus.kError:
+            raise ValueError("HiGHS refuses the model")
+        return highs
+
+
+def _outcome(highs: Any) -> Outcome:
+    status, info = highs.getModelStatus(), highs.getInfo()
+    kinds = highspy.HighsModelStatus
+    if status in (kinds.kInfeasible, kinds.kUnboundedOrInfeasible):  # our objectives are bounded
+        return Outcome(None, inf, proved=True)
+    found = info.primal_solution_status == highspy.kSolutionStatusFeasible
+    values = np.array(highs.getSolution().col_value) if found else None
+    if status == kinds.kOptimal:
+        return Outcome(values, info.objective_function_value, proved=True)
+    stopped = status in (kinds.kTimeLimit, kinds.kSolutionLimit, kinds.kInterrupt)
+    return Outcome(values, info.mip_dual_bound if stopped else -inf, proved=False)
+
+
+def solve_model(model: Any, budget: Budget, *, max_nodes: float = inf) -> Outcome:
+    """Solve a linear Pyomo model that minimises `model.objective`, and set its variables.
+
+    Pyomo's own interfaces to HiGHS take over the process's output and cannot be interrupted.
+    """
+    from pyomo.core import Constraint, Var
+    from pyomo.repn.standard_repn import generate_standard_repn
+
+    variables = list(model.component_data_objects(Var))
+    number = {id(variable): i for i, variable in enumerate(variables)}
+
+    def linear(expression: Any) -> tuple[Sequence[float], list[int], float]:
+        form = generate_standard_repn(expression, quadratic=False)
+        return form.linear_coefs, [number[id(v)] for v in form.linear_vars], form.constant
+
+    def limits(item: Any, offset: float = 0) -> tuple[float, float]:
+        lower, upper = item.lb, item.ub
+        return -inf if lower is None else lower - offset, inf if upper is None else upper - offset
+
+    program, cost = Program(), np.zeros(len(variables))
+    values, columns, constant = linear(model.objective.expr)
+    cost[columns] = values
+    lowers, uppers = zip(*map(limits, variables), strict=True)
+    integer = [variable.is_integer() for variable in variables]
+    program.columns(len(variables), cost=cost, lower=lowers, upper=uppers, integer=integer)
+    for constraint in model.component_data_objects(Constraint, active=True):
+        values, columns, offset = linear(constraint.body)
+        lower, upper = limits(constraint, offset)
+        program.row((values, columns), lower=lower, upper=upper)
+    outcome = program.solve(budget, max_nodes=max_nodes)
+    if outcome.values is not None:
+        for variable, value in zip(variables, outcome.values.tolist(), strict=True):
+            variable.set_value(round(value) if variable.is_integer() else value, True)
+    return Outcome(outcome.values, outcome.bound + constant, outcome.proved)

@@ -1,0 +1,91 @@
+"""The two steps of RPWA-D, and what they tell the user."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+
+from rpwa_plugin.errors import NoPlanError
+from rpwa_plugin.planning.delays import network_parts
+from rpwa_plugin.planning.problem import Instance, Problem, Solution
+from rpwa_plugin.planning.rpwa_d.dala import Part, SizedApp, solve_dala
+from rpwa_plugin.planning.rpwa_d.mesd import Mesd, Order, Packing
+from rpwa_plugin.planning.rpwa_d.nearness import Placement
+from rpwa_plugin.planning.rpwa_d.notes import why_no_servers, why_turned_away
+from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel
+
+
+def solve(problem: Problem) -> Solution:
+    scenario = problem.scenario
+    parts = [
+        Part(aps, float(problem.delays_ms[np.ix_(aps, aps)].max()))
+        for aps in network_parts(problem.delays_ms)
+    ]
+    kinds = [_within_catalogue(scenario, kind) for kind in scenario.types.values()]
+    apps, dala_proved = _size_apps(problem, kinds, parts)
+    notes = [note for kind in kinds if (note := why_turned_away(problem, kind, parts, apps))]
+    if not apps:
+        raise NoPlanError("\n  ".join(["RPWA-D admits no load.", *notes]))
+    groups = {p: [app for app in apps if app.part == p] for p in sorted({a.part for a in apps})}
+    site_costs = np.array([scenario.site_cost[ap] for ap in scenario.access_points], dtype=float)
+    orders = [
+        Order(np.array([app.cpu_ghz for app in group]), np.sort(site_costs[parts[p].aps]))
+        for p, group in groups.items()
+    ]
+    mesd = Mesd(orders, list(scenario.servers.values()), scenario.cost_per_ghz)
+    packings, mesd_proved = mesd.solve(problem.budget.portion(0.6))
+    if packings is None:
+        raise NoPlanError(why_no_servers(scenario, apps, proved=mesd_proved))
+    servers, instances = {}, []
+    for (p, group), packing in zip(groups.items(), packings, strict=True):
+        placement = Placement(problem, parts[p].aps, group, packing)
+        placement.improve(_catalogue_for(scenario, packing, packings), problem.budget.portion(0.5))
+        packing.models[:] = placement.models  # the later parts may use only what is left
+        sites = [scenario.access_points[s] for s in placement.sites[placement.site_of]]
+        servers |= {site: model.name for site, model in zip(sites, placement.models, strict=True)}
+        instances += _instances(scenario, placement, sites)
+    return Solution(servers, instances, optimal=dala_proved and mesd_proved, notes=notes)
+
+
+def _within_catalogue(scenario: Scenario, kind: AppType) -> AppType:
+    """No app can be larger than the largest server."""
+    largest_ghz = max((m.cpu_ghz for m in scenario.servers.values() if m.count != 0), default=0)
+    return replace(kind, max_cpu_ghz=max(kind.min_cpu_ghz, min(kind.max_cpu_ghz, largest_ghz)))
+
+
+def _size_apps(
+    problem: Problem, kinds: Sequence[AppType], parts: Sequence[Part]
+) -> tuple[list[SizedApp], bool]:
+    """DALA for each type.
+
+    Like rates are solved by counting, faster than a thread starts. Unlike rates may need HiGHS,
+    which runs outside Python's lock, so those types are solved side by side.
+    """
+    rates = [problem.rates_rps(kind.name) for kind in kinds]
+    budgets = problem.budget.portion(0.4).split(len(kinds))
+    jobs = (kinds, rates, [parts] * len(kinds), budgets)
+    if sum(len(np.unique(rate[rate > 0])) > 1 for rate in rates) > 1:
+        with ThreadPoolExecutor(min(len(kinds), 16)) as pool:
+            solved = list(pool.map(solve_dala, *jobs))
+    else:
+        solved = list(map(solve_dala, *jobs))
+    return [app for apps, _ in solved for app in apps], all(proved for _, proved in solved)
+
+
+def _catalogue_for(
+    scenario: Scenario, own: Packing, packings: Sequence[Packing]
+) -> list[ServerModel]:
+    taken = Counter(model.name for other in packings if other is not own for model in other.models)
+    return [
+        model if model.count is None else replace(model, count=model.count - taken[name])
+        for name, model in scenario.servers.items()
+    ]
+
+
+def _instances(scenario: Scenario, placement: Placement, sites: list[str]) -> Iterator[Instance]:
+    for app, server in zip(placement.apps, placement.server_of, strict=True):
+        aps = [scenario.access_points[ap] for ap in app.aps]
+        admitted_rps = dict(zip(aps, placement.admitted_rps(app).tolist(), strict=True))
+        yield Instance(app.kind.name, sites[server], app.cpu_ghz, admitted_rps)

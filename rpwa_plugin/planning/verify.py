@@ -1,0 +1,183 @@
+"""Checking every constraint and figure of a plan, with arithmetic and no solver."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from math import inf, isclose
+from typing import Literal
+
+from rpwa_plugin.planning.delays import Floats, resolve_delays
+from rpwa_plugin.planning.plan import Plan
+from rpwa_plugin.planning.queueing import app_loads_rps, repredict
+from rpwa_plugin.scenario.model import Scenario
+
+TOLERANCE = 1e-6
+FIGURE_TOLERANCE = 0.005  # relative: a plan written by hand rounds its predictions
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One way in which a plan breaks its scenario.
+
+    Only "deadline" and "route" depend on the delays. A plan with nothing but "deadline" faults
+    can be deployed, but won't perform as it says.
+    """
+
+    kind: Literal["name", "server", "app", "load", "figure", "route", "deadline"]
+    message: str
+
+
+def verify_plan(scenario: Scenario, plan: Plan, delays: Floats | None = None) -> list[Fault]:
+    """All that is wrong with a plan. If it uses wrong names, only those faults are listed."""
+    return name_faults(scenario, plan) or [
+        *(Fault("server", message) for message in _server_faults(scenario, plan)),
+        *(Fault("app", message) for message in _app_faults(scenario, plan)),
+        *(Fault("load", message) for message in _load_faults(scenario, plan)),
+        *(Fault("figure", message) for message in _figure_faults(scenario, plan)),
+        *_delay_faults(scenario, plan, resolve_delays(scenario, delays)),
+    ]
+
+
+def name_faults(scenario: Scenario, plan: Plan) -> list[Fault]:
+    sites = [server.site for server in plan.servers] + [app.site for app in plan.apps]
+    aps = sites + [load.ap for load in plan.assignments]
+    types = [app.type for app in plan.apps] + [load.type for load in plan.assignments]
+    used_apps = [load.app for load in plan.assignments if load.app is not None]
+    apps = [app.name for app in plan.apps]
+    messages = [
+        f"The {owner} has no {what} {name!r}."
+        for owner, what, names, known in [
+            ("scenario", "access point", aps, set(scenario.access_points)),
+            ("scenario", "type", types, set(scenario.types)),
+            ("scenario", "server model", [s.model for s in plan.servers], set(scenario.servers)),
+            ("plan", "app", used_apps, set(apps)),
+        ]
+        for name in dict.fromkeys(names)
+        if name not in known
+    ]
+    messages += [f"{count} apps are named {name!r}." for name, count in _repeated(apps)]
+    return [Fault("name", message) for message in messages]
+
+
+def _repeated(names: Iterable[str]) -> list[tuple[str, int]]:
+    return [(name, count) for name, count in Counter(names).items() if count > 1]
+
+
+def _within(value: float, least: float, most: float) -> bool:
+    return least - TOLERANCE <= value <= most + TOLERANCE  # false for NaN
+
+
+def _server_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
+    for site, count in _repeated(server.site for server in plan.servers):
+        yield f"{site} has {count} servers; a site holds one at most."
+    for model, count in Counter(server.model for server in plan.servers).items():
+        limit = scenario.servers[model].count
+        if limit is not None and count > limit:
+            yield f"The plan buys {count} of server model {model}; its count is {limit}."
+    used_ghz: dict[str, float] = defaultdict(float)
+    for app in plan.apps:
+        used_ghz[app.site] += app.cpu_ghz
+    for server in plan.servers:
+        has_ghz = scenario.servers[server.model].cpu_ghz
+        if not _within(server.cpu_ghz, has_ghz, has_ghz):
+            yield (
+                f"The server at {server.site} states {server.cpu_ghz:g} GHz; "
+                f"model {server.model} has {has_ghz:g}."
+            )
+        if not _within(used_ghz[server.site], 0, has_ghz):
+            yield (
+                f"The apps at {server.site} take {used_ghz[server.site]:.7g} GHz; "
+                f"its server has {has_ghz:g}."
+            )
+
+
+def _app_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
+    sites = {server.site for server in plan.servers}
+    for app in plan.apps:
+        kind = scenario.types[app.type]
+        if app.site not in sites:
+            yield f"{app.name} runs at {app.site}, which has no server."
+        if not _within(app.cpu_ghz, kind.min_cpu_ghz, kind.max_cpu_ghz):
+            yield (
+                f"{app.name} has {app.cpu_ghz:.7g} GHz; its type takes "
+                f"{kind.min_cpu_ghz:g} to {kind.max_cpu_ghz:g}."
+            )
+    for name, count in Counter(app.type for app in plan.apps).items():
+        limit = scenario.types[name].max_instances
+        if limit is not None and count > limit:
+            yield f"The plan runs {count} apps of {name}; its max_instances is {limit}."
+
+
+def _load_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
+    listed = Counter((load.ap, load.type) for load in plan.assignments)
+    for ap, name in dict.fromkeys([*scenario.demand_rps, *listed]):
+        if not listed[ap, name]:
+            yield f"{name} from {ap} has no assignment. To turn it away, give it the app null."
+        elif listed[ap, name] > 1:
+            yield f"{name} from {ap} has {listed[ap, name]} assignments; a load goes to one app."
+    type_of = {app.name: app.type for app in plan.apps}
+    for load in plan.assignments:
+        who = f"{load.type} from {load.ap}"
+        offered_rps = scenario.demand_rps.get((load.ap, load.type), 0.0)
+        if not _within(load.offered_rps, offered_rps, offered_rps):
+            yield f"{who} offers {offered_rps:g} requests/s, not {load.offered_rps:g}."
+        if not 0 <= load.admitted_rps <= offered_rps + TOLERANCE:
+            yield f"{who} is admitted at {load.admitted_rps:g} requests/s, of {offered_rps:g}."
+        if load.app is None and load.admitted_rps > 0:
+            yield f"{who} is admitted but has no app."
+        if load.app is not None and type_of[load.app] != load.type:
+            yield f"{who} goes to {load.app}, an app of {type_of[load.app]}."
+
+
+def _figure_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
+    cost = sum(scenario.server_cost(server.site, server.model) for server in plan.servers)
+    if not isclose(plan.cost, cost, rel_tol=1e-9, abs_tol=TOLERANCE):
+        yield f"The plan states a cost of {plan.cost:.10g}; its servers cost {cost:.10g}."
+    fraction = admitted_fraction(scenario, sum(load.admitted_rps for load in plan.assignments))
+    if not isclose(plan.admitted_fraction, fraction, abs_tol=1e-3):
+        yield (
+            f"The plan states that it admits {plan.admitted_fraction:.2%} of the load; "
+            f"it admits {fraction:.2%}."
+        )
+    if plan.lower_bound is not None and fraction >= 1 and not _within(plan.lower_bound, -inf, cost):
+        yield f"The lower bound of {plan.lower_bound:g} is above the plan's own cost of {cost:g}."
+
+
+def admitted_fraction(scenario: Scenario, admitted_rps: float) -> float:
+    offered_rps = sum(scenario.demand_rps.values())
+    return 1.0 if isclose(admitted_rps, offered_rps) else admitted_rps / (offered_rps or 1)
+
+
+def _delay_faults(scenario: Scenario, plan: Plan, delays_ms: Floats) -> Iterator[Fault]:
+    index = {ap: i for i, ap in enumerate(scenario.access_points)}
+    apps = {app.name: app for app in plan.apps}
+    loads_rps = app_loads_rps(plan)
+    recomputed = repredict(scenario, plan, delays_ms).assignments
+    for stated, load in zip(plan.assignments, recomputed, strict=True):
+        if load.app is None or load.predicted_ms is None:
+            continue
+        app, who = apps[load.app], f"{load.type} from {load.ap}"
+        deadline_ms = scenario.types[load.type].deadline_ms
+        if delays_ms[index[load.ap], index[app.site]] == inf:
+            yield Fault("route", f"{who} has no route to {app.name} at {app.site}.")
+        elif load.predicted_ms == inf:
+            can_rps = scenario.types[app.type].service_rps(app.cpu_ghz)
+            yield Fault(
+                "deadline",
+                f"{who} waits without end: {app.name} gets {loads_rps[app.name]:g} requests/s "
+                f"and can finish {can_rps:g}.",
+            )
+        elif load.admitted_rps > 0 and load.predicted_ms > deadline_ms * (1 + TOLERANCE):
+            yield Fault(
+                "deadline",
+                f"{who} takes {load.predicted_ms:.7g} ms at {app.name}; "
+                f"its deadline is {deadline_ms:g} ms.",
+            )
+        elif stated.predicted_ms is not None and not isclose(
+            stated.predicted_ms, load.predicted_ms, rel_tol=FIGURE_TOLERANCE
+        ):
+            yield Fault(
+                "deadline",
+                f"{who} is predicted at {stated.predicted_ms:.4g} ms; "
+                f"these delays give {load.predicted_ms:.4g} ms.",
+            )
