@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from rpwa_plugin import __version__
+from rpwa_plugin.cli import plan, verify
 from rpwa_plugin.cli.output import exit_status_of
 
 app = typer.Typer(
@@ -16,6 +17,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(plan.plan)
+app.command()(verify.verify)
 
 
 def _print_version(asked: bool) -> None:

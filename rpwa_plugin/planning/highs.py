@@ -57,7 +57,9 @@ class Program:
     ) -> None:
         """Add lower ≤ Σ coefficients × columns ≤ upper. No column may occur twice."""
         columns = [np.asarray(columns, dtype=np.intp) for _, columns in terms]
-        values = [np.full(c.shape, v, dtype=float) for (v, _), c in zip(terms, columns, strict=True)]
+        values = [
+            np.full(c.shape, v, dtype=float) for (v, _), c in zip(terms, columns, strict=True)
+        ]
         self._rows.append(
             (np.concatenate(columns, axis=None), np.concatenate(values, axis=None), lower, upper)
         )

@@ -42,7 +42,8 @@ def make_plan(
 def _as_plan(scenario: Scenario, method: str, solution: Solution, seconds: float) -> Plan:
     order = {name: i for i, name in enumerate(scenario.access_points)}
     numbers: Counter[str] = Counter()
-    apps, served = [], {}
+    apps = []
+    served: dict[tuple[str, str], tuple[str, float]] = {}
     for app in sorted(solution.apps, key=lambda app: order[app.site]):
         numbers[app.type] += 1
         name = f"{app.type}-{numbers[app.type]}"

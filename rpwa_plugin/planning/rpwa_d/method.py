@@ -38,7 +38,8 @@ def solve(problem: Problem) -> Solution:
     packings, mesd_proved = mesd.solve(problem.budget.portion(0.6))
     if packings is None:
         raise NoPlanError(why_no_servers(scenario, apps, proved=mesd_proved))
-    servers, instances = {}, []
+    servers: dict[str, str] = {}
+    instances: list[Instance] = []
     for (p, group), packing in zip(groups.items(), packings, strict=True):
         placement = Placement(problem, parts[p].aps, group, packing)
         placement.improve(_catalogue_for(scenario, packing, packings), problem.budget.portion(0.5))

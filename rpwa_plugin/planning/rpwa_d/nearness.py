@@ -67,7 +67,7 @@ class Placement:
         return float(self._pull()[np.arange(len(self.apps)), self.site_of[self.server_of]].sum())
 
     def _move_servers(self) -> None:
-        """Match servers to sites: all that are cheaper than the dearest in use, and some as dear."""
+        """Match servers to sites: all cheaper than the dearest in use, and some as dear."""
         pull = np.zeros((len(self.models), len(self.sites)))
         np.add.at(pull, self.server_of, self._pull())
         side = np.sign(self._site_costs - self._site_costs[self.site_of].max())
@@ -114,7 +114,7 @@ class Placement:
         model.buys = pyo.Var(sites, models, domain=pyo.Binary)
         model.runs = pyo.Var(apps, sites, domain=pyo.Binary)
         model.rules = pyo.ConstraintList()
-        spent = 0
+        spent = 0.0
         for s in sites:
             is_open = sum(model.buys[s, m] for m in models)
             ghz = sum(catalogue[m].cpu_ghz * model.buys[s, m] for m in models)
@@ -133,14 +133,16 @@ class Placement:
         if cost > 0:
             model.rules.add(spent <= float(cost))
         model.rules.add(sum(model.buys.values()) <= len(self.models) + (len(apps) if cost else 0))
-        model.objective = pyo.Objective(expr=sum(pull[a][s] * model.runs[a, s] for a, s in model.runs))
+        model.objective = pyo.Objective(
+            expr=sum(pull[a][s] * model.runs[a, s] for a, s in model.runs)
+        )
         return model
 
 
 def _exchange(
     sizes: Floats, bin_of: Ints, pull: Floats, floors: Floats, ceilings: Floats, budget: Budget
 ) -> None:
-    """Give each item its best move or swap that lowers Σ pull[item, bin] within the bins' limits."""
+    """Give each item the move or swap, within the limits, that most lowers Σ pull[item, bin]."""
     count, bins = pull.shape
     partner_sizes = np.concatenate([sizes, np.zeros(bins)])  # a move is a swap with nothing
     partner_bins = np.concatenate([bin_of, np.arange(bins)])

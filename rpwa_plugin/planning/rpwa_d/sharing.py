@@ -111,7 +111,9 @@ def least_cpu(loads: Loads, given: Sharing, budget: Budget) -> Sharing:
     bound_rps = loads.carried_free(evenest_fills(loads.rates_rps, apps)) - loads.tolerance_rps
 
     def regret(fills: Floats) -> float:
-        return bound_rps - loads.carried_free(fills) if loads.carried(fills) >= least_rps else np.inf
+        return (
+            bound_rps - loads.carried_free(fills) if loads.carried(fills) >= least_rps else np.inf
+        )
 
     def regret_of(app_of: Ints) -> float:
         return regret(fills_of(loads.rates_rps, app_of, apps))

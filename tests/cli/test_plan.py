@@ -1,0 +1,72 @@
+import json
+import sys
+
+import pytest
+
+from rpwa_plugin.cli import main
+from tests.planning.scenarios import PAPER
+
+HALF = PAPER / "table5-l15-a4.yaml"
+
+
+@pytest.fixture
+def rpwa(monkeypatch, capsys, tmp_path):
+    """Run a command in a scratch folder, and give (exit status, output, errors)."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["rpwa", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def test_plan_shows_cost_servers_and_why_load_is_turned_away(rpwa):
+    status, out, _ = rpwa("plan", HALF)
+    assert status == 0
+    assert "cost 16, admits 50.00% of 3600 requests/s, 4 apps on 2 servers" in out
+    assert "vision-1 (1.9)" in out
+    assert "note: vision: 450 of 900 requests/s (50%) are turned away. max_instances is 1" in out
+
+
+def test_json_is_all_that_is_printed(rpwa, tmp_path):
+    _, out, _ = rpwa("plan", HALF, "--json", "-o", "p.json")
+    assert json.loads(out)["cost"] == 16
+    assert out == (tmp_path / "p.json").read_text()
+
+
+def test_a_file_is_replaced_only_with_force(rpwa, tmp_path):
+    (tmp_path / "p.json").write_text("mine")
+    status, _, err = rpwa("plan", HALF, "-o", "p.json")
+    assert (status, (tmp_path / "p.json").read_text()) == (2, "mine")
+    assert "--force" in err
+    assert rpwa("plan", HALF, "-o", "p.json", "--force")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "reason"),
+    [
+        ([PAPER / "fig8-10ms.yaml"], 3, "admits no load"),
+        ([HALF, "--method", "rpwad"], 2, "Did you mean rpwa-d?"),
+        ([HALF, "--time-limit", "nan"], 2, "above 0"),
+    ],
+)
+def test_failures_give_a_reason_and_no_file(rpwa, tmp_path, arguments, status, reason):
+    found, out, err = rpwa("plan", *arguments, "-o", "p.json")
+    assert (found, out, list(tmp_path.iterdir())) == (status, "", [])
+    assert reason in err
+
+
+def test_verify_accepts_a_plan_and_refuses_it_once_changed(rpwa, tmp_path):
+    rpwa("plan", HALF, "-o", "p.json")
+    assert rpwa("verify", HALF, "p.json")[:2] == (
+        0,
+        "p.json holds: cost 16, admits 50.00% of the load.\n",
+    )
+    file = tmp_path / "p.json"
+    file.write_text(file.read_text().replace('"cpu_ghz": 1.9', '"cpu_ghz": 1.8', 1))
+    status, out, _ = rpwa("verify", HALF, "p.json", "--json")
+    assert status == 1
+    assert {fault["kind"] for fault in json.loads(out)["faults"]} == {"deadline"}

@@ -1,0 +1,74 @@
+"""Scenarios for the planner's tests."""
+
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+from hypothesis import strategies as st
+
+from rpwa_plugin.scenario import AppType, Link, Scenario, ServerModel, Topology, load_scenario
+
+PAPER = Path(__file__).parents[2] / "topologies" / "paper"
+VISION = AppType("vision", 10, 2e6, 1.7, 1.9)
+C6 = ServerModel("c6", 6)
+
+
+def paper(name):
+    return load_scenario(PAPER / f"{name}.yaml")
+
+
+def build(links, demand, types=(VISION,), servers=(C6,), site_costs=None, aps=None):
+    """A scenario from (a, b, ms) links and rates by (access point, type)."""
+    ends = [end for a, b, _ in links for end in (a, b)]
+    switches = tuple(dict.fromkeys([*(aps or ()), *ends]))
+    aps = tuple(aps or switches)
+    return Scenario(
+        topology=Topology(switches, tuple(Link(*link) for link in links)),
+        access_points=aps,
+        types={kind.name: kind for kind in types},
+        demand_rps={load: rate for load, rate in demand.items() if rate},
+        servers={model.name: model for model in servers},
+        cost_per_ghz=1,
+        site_cost={ap: (site_costs or {}).get(ap, 2) for ap in aps},
+    )
+
+
+def line(rates, delay_ms=0.1, servers=(C6,), site_costs=None, **changes):
+    """Access points ap0, ap1, ... in a row, with one type, changed as given."""
+    aps = [f"ap{i}" for i in range(len(rates))]
+    links = [(a, b, delay_ms) for a, b in pairwise(aps)]
+    demand = {(ap, "vision"): rate for ap, rate in zip(aps, rates, strict=True)}
+    return build(links, demand, [replace(VISION, **changes)], servers, site_costs, aps)
+
+
+@st.composite
+def small_scenarios(draw, max_aps=4, max_types=2):
+    """Every feature at a size that brute force can solve. The network may be in parts."""
+
+    def pick(*values):
+        return draw(st.sampled_from(values))
+
+    aps = [f"ap{i}" for i in range(draw(st.integers(2, max_aps)))]
+    links = [
+        (aps[draw(st.integers(0, i - 1))], aps[i], pick(0.5, 0, 0.2, 1.3, 2.5, 6))
+        for i in range(1, len(aps))
+        if pick(True, True, True, True, True, False)
+    ]
+    types = [
+        AppType(
+            f"t{t}",
+            pick(20, 6, 10, 50),
+            pick(2e6, 1e6, 3e6),
+            *pick((1.7, 1.9), (0.2, 3.0), (1.0, 1.0), (0.5, 2.2)),
+            percentile=pick(None, None, 95),
+            max_instances=pick(None, None, None, 1, 2),
+        )
+        for t in range(draw(st.integers(1, max_types)))
+    ]
+    demand = {(ap, kind.name): pick(300, 0, 35, 120, 210, 440, 700) for ap in aps for kind in types}
+    demand["ap0", "t0"] = pick(60, 250, 1200)
+    servers = [
+        ServerModel(f"c{ghz}", ghz, pick(None, None, 1, 2))
+        for ghz in pick((6,), (2, 4), (3, 5.4), (2.5, 3.6, 7))
+    ]
+    return build(links, demand, types, servers, {ap: pick(2, 0, 5, 9.5) for ap in aps}, aps)
