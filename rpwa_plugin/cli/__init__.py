@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from rpwa_plugin import __version__
-from rpwa_plugin.cli import plan, verify
+from rpwa_plugin.cli import init, inspect, plan, verify
 from rpwa_plugin.cli.output import exit_status_of
 
 app = typer.Typer(
@@ -19,6 +19,8 @@ app = typer.Typer(
 )
 app.command()(plan.plan)
 app.command()(verify.verify)
+app.command()(inspect.inspect)
+app.command()(init.init)
 
 
 def _print_version(asked: bool) -> None:

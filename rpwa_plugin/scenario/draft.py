@@ -36,7 +36,9 @@ class Draft:
     links: list[DraftLink] = field(default_factory=list)
     hosts: dict[str, tuple[str, ...]] = field(default_factory=dict)
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
+    format: str = "inline links"
     from_mininet: bool = False  # where a link that states no delay has none
+    host_links: int = 0  # they count as written, but are no part of a Topology
 
 
 def check_size(source: str, nodes: int, links: int, findings: Findings) -> None:
@@ -68,6 +70,17 @@ def distance_km(a: tuple[float, float], b: tuple[float, float]) -> float:
     lon_a, lat_a, lon_b, lat_b = map(radians, (*a, *b))
     half = sin((lat_b - lat_a) / 2) ** 2 + cos(lat_a) * cos(lat_b) * sin((lon_b - lon_a) / 2) ** 2
     return 2 * EARTH_RADIUS_KM * asin(sqrt(min(1.0, half)))
+
+
+def delay_origins(draft: Draft) -> list[str]:
+    """For each link of the completed topology: `stated`, `distance` or `default`."""
+
+    def origin(link: DraftLink) -> str:
+        if link.delay_ms is not None:
+            return "stated"
+        return "default" if _known_delay_ms(link, draft) is None else "distance"
+
+    return [origin(link) for link in draft.links if link.a != link.b]
 
 
 def _known_delay_ms(link: DraftLink, draft: Draft) -> float | None:

@@ -6,5 +6,5 @@ MAX_LINKS = 100_000
 MAX_LOADS = 500_000  # access points × types
 MAX_NAME_LENGTH = 200
 MAX_NESTING = 32
-MAX_YAML_VALUES = 2_000_000  # with every alias expanded
+MAX_VALUES = 2_000_000  # in one file, with every YAML alias expanded
 MAX_PROBLEMS = 100  # in one message

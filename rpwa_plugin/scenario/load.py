@@ -4,7 +4,8 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
-from rpwa_plugin.scenario.draft import complete
+from rpwa_plugin.scenario.demand_table import Loads, read_demand_table
+from rpwa_plugin.scenario.draft import Draft, complete
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.limits import MAX_LOADS
 from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel, Service, Topology
@@ -12,12 +13,10 @@ from rpwa_plugin.scenario.names import listing
 from rpwa_plugin.scenario.reach import default_access_points, main_part, warn_of_cut_off
 from rpwa_plugin.scenario.schema import CostKeys, ScenarioKeys, ServerKeys, TypeKeys
 from rpwa_plugin.scenario.section import Section
-from rpwa_plugin.scenario.text import read_text
+from rpwa_plugin.scenario.text import locate, read_text
 from rpwa_plugin.scenario.topology_section import read_topology_section
 from rpwa_plugin.scenario.units import parse_amount
 from rpwa_plugin.scenario.yaml_tree import parse_yaml
-
-Loads = dict[tuple[str, str], float]  # requests/s by (access point, type)
 
 
 def load_scenario(path: str | os.PathLike[str], *, topology: Topology | None = None) -> Scenario:
@@ -25,17 +24,22 @@ def load_scenario(path: str | os.PathLike[str], *, topology: Topology | None = N
 
     With `topology`, the scenario is set on that network instead of the file's own.
     """
-    path, findings = Path(path), Findings()
-    root = open_scenario(read_text(path, findings), path, findings)
+    return read_scenario(Path(path), topology)[0]
+
+
+def read_scenario(path: Path, topology: Topology | None = None) -> tuple[Scenario, Draft | None]:
+    """The scenario, and its topology as written unless one is given."""
+    findings, draft = Findings(), None
+    root = _open(read_text(path, findings), path, findings)
     if topology is None:
         draft, default_delay_ms = read_topology_section(root["topology"], path.parent)
         topology = complete(draft, default_delay_ms, findings) if draft else None
     elif root["topology"]:
         root["topology"].warn("ignored, because the scenario runs on a network that is given.")
-    return resolve(root, topology, path.parent)
+    return _resolve(root, topology, path.parent), draft
 
 
-def open_scenario(text: str, path: Path, findings: Findings) -> Section:
+def _open(text: str, path: Path, findings: Findings) -> Section:
     root = Section(parse_yaml(text, str(path), findings), "", str(path), findings)
     children = root.node.value
     if not isinstance(children, dict) or not children.keys() & ScenarioKeys.model_fields.keys():
@@ -45,7 +49,7 @@ def open_scenario(text: str, path: Path, findings: Findings) -> Section:
     return root
 
 
-def resolve(root: Section, topology: Topology | None, folder: Path) -> Scenario:
+def _resolve(root: Section, topology: Topology | None, folder: Path) -> Scenario:
     """Read all but the topology, which is None if it had errors."""
     access_points = _access_points(root["access_points"], topology)
     type_sections = _at_least_one(root["types"])
@@ -129,7 +133,7 @@ def _service(section: Section, keys: TypeKeys, folder: Path) -> Service | None:
     if keys.port is None:
         section.error("'port' is missing. Add the port on which the command listens.")
         return None
-    directory = Path(os.path.abspath(folder / keys.directory))  # noqa: PTH100 (keeps symlinks)
+    directory = Path(os.path.abspath(locate(folder, keys.directory)))  # noqa: PTH100 (keeps symlinks)
     if not os.path.isdir(directory):  # noqa: PTH112 (never raises)
         # No error: a run's saved scenario must still open on another machine.
         section["directory"].warn(f"there is no folder {directory}, so the command cannot start.")
@@ -143,6 +147,11 @@ def _demand(
     folder: Path,
 ) -> Loads:
     loads: Loads = {}
+    if section and isinstance(section.node.value, str):
+        with section.findings.going_on(section.error):
+            path = locate(folder, section.node.value)
+            return read_demand_table(path, access_points, types, section.findings)
+        return loads
     for access_point, entry in section.named().items():
         entry.is_among(access_point, access_points, "an access point")
         for name, rate_rps in _amounts(entry, types, "a type").items():

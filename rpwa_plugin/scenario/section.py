@@ -99,6 +99,8 @@ class Section:
 
     def _unknown_key(self, key: str, known: Collection[str]) -> str:
         hint = suggestion(key, known)
+        if not self[key] and not hint.startswith("Did"):
+            hint += " Inside { }, a comma ends a value: use a decimal point, or quote the value."
         line = self[key].node.line
         self.findings.error(self.source, line, self._about(f"unknown key {key!r}. {hint}"))
         return hint

@@ -1,7 +1,10 @@
 """The one place where a user's file becomes text."""
 
 import codecs
+import os
 import re
+import unicodedata
+from collections.abc import Collection
 from pathlib import Path
 
 from rpwa_plugin.errors import InputError
@@ -15,7 +18,21 @@ _ENCODING_BY_MARK = {  # UTF-32's little-endian mark starts like UTF-16's, so it
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _ARCHIVE_MARKS = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")
-_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+_DECLARED = re.compile(  # by an XML declaration, or a comment at the top of a Python script
+    rb"""(?:\s*<\?xml[^>]*|(?:#.*\n)?#.*)coding\s*[=:]\s*["']?([\w.-]+)"""
+)
+_CODE_PAGES = (  # of Windows, then those that spreadsheets offer for DOS and the Mac
+    *(f"cp{number}" for number in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)),
+    *("cp850", "cp437", "cp852", "cp866", "mac-roman"),
+)
+
+
+def locate(folder: Path, written: str) -> Path:
+    """The path that a file in `folder` means, also if it was written on Windows."""
+    path = folder / os.path.expanduser(written)  # noqa: PTH111 (never raises)
+    if "\\" in written and not os.path.lexists(path):
+        return folder / written.replace("\\", "/")
+    return path
 
 
 def read_bytes(path: Path) -> bytes:
@@ -36,7 +53,7 @@ def decode(data: bytes, encoding: str) -> str | None:
     """The text with plain line ends, or None if it is not in this encoding."""
     try:
         text = data.decode(encoding)
-    except (UnicodeError, LookupError):
+    except (ValueError, LookupError):
         return None
     if "\0" in text:
         return None
@@ -52,20 +69,36 @@ def decode_marked(data: bytes) -> str | None:
         big_endian = data[:200:2].count(0) > data[1:200:2].count(0)
         return decode(data, "utf-16-be" if big_endian else "utf-16-le")
     text = decode(data, "utf-8")
-    if text is None and (declared := _DECLARED.match(data)):
+    if text is None and (declared := _DECLARED.match(data[:500])):
         return decode(data, declared[1].decode())
     return text
 
 
-def read_text(path: Path, findings: Findings) -> str:
-    return text_of(read_bytes(path), path, findings)
+def read_text(path: Path, findings: Findings, names: Collection[str] = ()) -> str:
+    """Read a file in any encoding.
 
-
-def text_of(data: bytes, path: Path, findings: Findings) -> str:
-    """Decode a file. An unnamed code page is taken as Windows-1252, with a warning."""
+    An unnamed code page is told by the `names` that the file is expected to hold. Failing that, it
+    is taken as Windows-1252, with a warning.
+    """
+    data = read_bytes(path)
     text = decode_marked(data)
-    if text is not None:
-        return text
+    if text is None:
+        text = _decode_by_names(data, names)
+    return _decode_by_guess(data, path, findings) if text is None else text
+
+
+def _decode_by_names(data: bytes, names: Collection[str]) -> str | None:
+    telling = {name.casefold() for name in names if not name.isascii()}
+    best, most = None, 0
+    for code_page in _CODE_PAGES if telling else ():
+        text = decode(data, code_page) or ""
+        folded = unicodedata.normalize("NFC", text).casefold()
+        if (found := sum(name in folded for name in telling)) > most:
+            best, most = text, found
+    return best
+
+
+def _decode_by_guess(data: bytes, path: Path, findings: Findings) -> str:
     text = decode(data, "cp1252")
     if text is None:
         raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.")

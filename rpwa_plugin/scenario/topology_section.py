@@ -4,18 +4,36 @@ from collections.abc import Collection
 from pathlib import Path
 
 from rpwa_plugin.scenario.draft import Draft, DraftLink, check_size
+from rpwa_plugin.scenario.formats import Source
 from rpwa_plugin.scenario.schema import CoordinateKeys, LinkKeys, TopologyKeys
 from rpwa_plugin.scenario.section import Section
+from rpwa_plugin.scenario.text import locate
+
+_SOURCES = ("links", "file", "mininet", "topohub")
 
 
 def read_topology_section(section: Section, folder: Path) -> tuple[Draft | None, float | None]:
     """The draft, unless errors hide its switches, and the default delay."""
     keys = section.read(TopologyKeys)
-    default_delay_ms = keys.default_delay if keys else None
-    if not section["links"]:
-        section.error("give the network as 'links'.")
+    given = [key for key in _SOURCES if section[key]]
+    if len(given) != 1 and given != ["file", "mininet"]:
+        if given or keys:
+            found = f", not {' and '.join(map(repr, given))}" if given else ""
+            section.error(f"give one of 'links', 'file', 'mininet' and 'topohub'{found}.")
         return None, None
-    return _inline(section), default_delay_ms
+    default_delay_ms = keys.default_delay if keys else None
+    if section["links"]:
+        return _inline(section), default_delay_ms
+    for key in ("switches", "hosts", "coordinates"):
+        if section[key]:
+            section[key].error(f"goes with 'links', not with {given[0]!r}. Remove it.")
+    if keys:
+        source = Source(
+            locate(folder, keys.file) if keys.file else None, keys.mininet, keys.topohub
+        )
+        with section.findings.going_on(section[given[0]].error):
+            return source.read(section.findings), default_delay_ms
+    return None, None
 
 
 def _inline(section: Section) -> Draft | None:

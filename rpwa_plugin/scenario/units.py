@@ -29,6 +29,11 @@ def parse_time_ms(text: str) -> float:
     return _amount(text, _MS_PER_UNIT, "a time", "10ms, 500us or 2s")
 
 
+def has_unit(text: str) -> bool:
+    match = _QUANTITY.fullmatch(text.strip().lower())
+    return not match or bool(match[2])
+
+
 def parse_cpu_ghz(text: str) -> float:
     return _amount(text, _GHZ_PER_UNIT, "a CPU speed", "1.9GHz or 800MHz")
 
@@ -37,6 +42,10 @@ def parse_bandwidth_mbps(text: str) -> float:
     if re.search(r"[kKMG\d]\s*B(ps|/s)", text):
         raise ValueError(f"{text!r} is in bytes. Give bits a second, such as 100Mbps.")
     return _amount(text, _MBPS_PER_UNIT, "a bandwidth", "100Mbps or 1Gbps")
+
+
+def parse_length_km(text: str) -> float:
+    return _amount(text, {"km": "1", "m": "1e-3", "mi": "1.609344"}, "a distance", "120km")
 
 
 def parse_percent(text: str) -> float:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import yaml
 
 from rpwa_plugin.scenario.findings import Findings
-from rpwa_plugin.scenario.limits import MAX_NESTING, MAX_YAML_VALUES
+from rpwa_plugin.scenario.limits import MAX_NESTING, MAX_VALUES
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
@@ -121,6 +121,6 @@ class _Builder:
 
     def _count(self, values: int, line: int) -> None:
         self._values += values
-        if self._values > MAX_YAML_VALUES:
-            message = f"more than the limit of {MAX_YAML_VALUES:,} values, with aliases expanded."
+        if self._values > MAX_VALUES:
+            message = f"more than the limit of {MAX_VALUES:,} values, with aliases expanded."
             self._findings.stop(self._source, line, message)

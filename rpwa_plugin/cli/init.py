@@ -1,0 +1,47 @@
+"""`rpwa init`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rpwa_plugin.cli.inspect import MininetChoice
+from rpwa_plugin.cli.output import warn
+from rpwa_plugin.errors import InputError
+from rpwa_plugin.files import check_writable, write_atomically
+
+
+def init(
+    file: Annotated[Path, typer.Argument(metavar="[FILE]", help="The scenario to write.")] = Path(
+        "scenario.yaml"
+    ),
+    topology: Annotated[
+        str | None,
+        typer.Option(
+            metavar="T",
+            help="A topology file, one of Mininet's (tree,depth=2) or TopoHub's (sndlib/polska). "
+            "A .py file is executed.",
+        ),
+    ] = None,
+    mininet: MininetChoice = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
+) -> None:
+    """Write a commented scenario to start from."""
+    from rpwa_plugin.scenario.formats import Source
+    from rpwa_plugin.scenario.starter import starter_yaml
+
+    if file.is_file() and file.suffix.lower() not in (".yaml", ".yml"):
+        raise InputError(
+            f"{file} exists, and is not named like a scenario, so it is kept. "
+            f"To start from a topology, use: rpwa init --topology {shlex.quote(str(file))}"
+        )
+    check_writable(file, overwrite=force)
+    source = Source(mininet=mininet) if mininet else None
+    if topology is not None:
+        source = Source.from_argument(topology, mininet)
+    text, warnings = starter_yaml(source, file.parent)
+    for warning in warnings:
+        warn(warning)
+    write_atomically(file, text)
+    print(f"Wrote {file}. Next: rpwa plan {shlex.quote(str(file))}")

@@ -1,0 +1,102 @@
+"""`rpwa inspect`."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+import typer
+
+from rpwa_plugin.cli.output import console, warn
+
+MininetChoice = Annotated[
+    str | None,
+    typer.Option(metavar="NAME,ARGS", help="Pick from a script's topologies, as with mn --topo."),
+]
+_MOST_LINKS_SHOWN = 40
+
+
+def inspect(
+    file: Annotated[
+        str,
+        typer.Argument(metavar="FILE", help="A scenario or a topology. A .py file is executed."),
+    ],
+    mininet: MininetChoice = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print all of it as JSON.")] = False,
+) -> None:
+    """Show a topology or a scenario as it was understood."""
+    from rpwa_plugin.scenario.formats import Source
+    from rpwa_plugin.scenario.inspection import inspect_any
+
+    facts = inspect_any(Source.from_argument(file, mininet)).facts()
+    for warning in facts["warnings"]:
+        warn(warning)
+    if as_json:
+        print(json.dumps(facts, indent=2))
+    else:
+        _print_facts(file, facts)
+
+
+def _print_facts(file: str, facts: Mapping[str, Any]) -> None:
+    from rpwa_plugin.scenario.names import counted, listing
+
+    nodes = counted(facts["switches"], "switch")
+    if facts["hosts"]:
+        nodes += f", {counted(facts['hosts'], 'host')}"
+    print(f"{file} ({facts['format']}): {nodes}, {counted(facts['links'], 'link')}")
+    access_points = facts["access_points"]
+    print(f"{counted(len(access_points), 'access point')}: {listing(access_points, 12)}")
+    print(f"Largest delay between two access points: {facts['max_delay_ms']:.4g} ms one way")
+    links = facts["switch_links"]
+    _print_table([_link_row(link) for link in links[:_MOST_LINKS_SHOWN]])
+    if len(links) > _MOST_LINKS_SHOWN:
+        print(f"and {len(links) - _MOST_LINKS_SHOWN} more, which --json lists")
+    _print_table([_type_row(app_type) for app_type in facts.get("types", ())])
+    _print_table([_server_row(model) for model in facts.get("servers", ())])
+
+
+def _link_row(link: Mapping[str, Any]) -> dict[str, str]:
+    return {
+        "link": " - ".join(link["between"]),
+        "delay": f"{link['delay_ms']:.4g} ms",
+        "from": link["delay_from"],
+        "bandwidth": f"{link['bandwidth_mbps']:g} Mbps" if link["bandwidth_mbps"] else "",
+        "loss": f"{link['loss_percent']:g}%" if link["loss_percent"] else "",
+        "jitter": f"{link['jitter_ms']:g} ms" if link["jitter_ms"] else "",
+    }
+
+
+def _type_row(app_type: Mapping[str, Any]) -> dict[str, str]:
+    on = f"p{app_type['percentile']:g}" if app_type["percentile"] else "mean"
+    return {
+        "type": app_type["name"],
+        "deadline": f"{app_type['deadline_ms']:g} ms ({on})",
+        "cycles": f"{app_type['cycles_per_request']:g}",
+        "CPU": f"{app_type['min_cpu_ghz']:g} to {app_type['max_cpu_ghz']:g} GHz",
+        "most apps": str(app_type["max_instances"] or ""),
+        "total load": f"{sum(app_type['demand_rps'].values()):g}/s",
+        "command": " ".join(app_type["command"] or ()),
+    }
+
+
+def _server_row(model: Mapping[str, Any]) -> dict[str, str]:
+    return {
+        "server": model["name"],
+        "CPU": f"{model['cpu_ghz']:g} GHz",
+        "count": str(model["count"] or "no limit"),
+    }
+
+
+def _print_table(rows: Sequence[Mapping[str, str]]) -> None:
+    """Print the columns that hold something."""
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    if not rows:
+        return
+    headings = [heading for heading in rows[0] if any(row[heading] for row in rows)]
+    columns = (Column(heading, overflow="fold") for heading in headings)
+    table = Table(*columns, box=None, pad_edge=False)
+    for row in rows:
+        table.add_row(*(Text(row[heading]) for heading in headings))
+    print()
+    console().print(table)

@@ -1,0 +1,78 @@
+"""Topologies from elsewhere. Each format's reader gives a Graph, and `graph.py` does the rest."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from rpwa_plugin.errors import InputError
+from rpwa_plugin.scenario.draft import Draft
+from rpwa_plugin.scenario.findings import Findings
+from rpwa_plugin.scenario.formats.gml import read_gml
+from rpwa_plugin.scenario.formats.graph import Graph, draft_of
+from rpwa_plugin.scenario.formats.graphml import read_graphml
+from rpwa_plugin.scenario.formats.json_graphs import TOPOHUB_GROUPS, read_json, read_topohub
+from rpwa_plugin.scenario.formats.mininet_scripts import BUILT_IN, read_built_in, read_script
+from rpwa_plugin.scenario.formats.sndlib import read_sndlib_native, read_sndlib_xml
+from rpwa_plugin.scenario.formats.xml_tree import parse_xml
+from rpwa_plugin.scenario.text import read_text
+
+_FORMATS = "GraphML, GML, SNDlib, MiniEdit, node-link JSON and Mininet scripts (.py)"
+
+
+class ScenarioGivenError(InputError):
+    """A scenario stands where a topology is expected."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a topology comes from, under the keys of a scenario's `topology`."""
+
+    file: Path | None = None
+    mininet: str | None = None
+    topohub: str | None = None
+
+    @classmethod
+    def from_argument(cls, text: str, mininet: str | None = None) -> "Source":
+        """A file if there is one, else one of Mininet's own topologies or a key of TopoHub."""
+        if not mininet and not os.path.lexists(text):
+            if text.split(",")[0] in BUILT_IN:
+                return cls(mininet=text)
+            if "/" in text and text.split("/")[0] in TOPOHUB_GROUPS and not Path(text).suffix:
+                return cls(topohub=text)
+        return cls(Path(text), mininet)
+
+    def read(self, findings: Findings) -> Draft:
+        if self.file:
+            graph = _read_file(self.file, self.mininet, findings)
+        elif self.mininet:
+            graph = read_built_in(self.mininet)
+        else:
+            graph = read_topohub(self.topohub or "", findings)
+        return draft_of(graph, findings)
+
+
+def _read_file(path: Path, mininet: str | None, findings: Findings) -> Graph:
+    """The content tells the format, but only the name `.py` has a file executed."""
+    text, source = read_text(path, findings), str(path)
+    if path.suffix.lower() == ".py":
+        return read_script(text, path, mininet, findings)
+    if mininet:
+        raise InputError(f"'mininet' picks from a script (.py), which {path} is not. Remove it.")
+    if len(set(re.findall(r'(?m)^ {0,4}"?(types|servers)"? *:', text))) == 2:
+        raise ScenarioGivenError(f"{path} is a scenario, not a topology. rpwa reads {_FORMATS}.")
+    start = text.lstrip()[:1]
+    if start == "<":
+        root = parse_xml(text, source, findings)
+        if root.tag == "graphml":
+            return read_graphml(root, source, findings)
+        if root.tag == "network":
+            return read_sndlib_xml(root, source, findings)
+    elif start == "{":
+        return read_json(text, source, findings)
+    elif re.search(r"(?im)^[ \t]*NODES[ \t]*\(", text):
+        return read_sndlib_native(text, source, findings)
+    elif re.search(r"(?i)\bgraph\s*\[", text):
+        return read_gml(text, source, findings)
+    problem = "is not a topology in a known format" if start else "is empty"
+    raise InputError(f"{path} {problem}. rpwa reads {_FORMATS}.")

@@ -1,0 +1,98 @@
+"""A topology or a scenario as it was understood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rpwa_plugin.scenario.draft import Draft, complete, delay_origins
+from rpwa_plugin.scenario.findings import Findings
+from rpwa_plugin.scenario.formats import ScenarioGivenError, Source
+from rpwa_plugin.scenario.load import read_scenario
+from rpwa_plugin.scenario.model import Scenario, Topology
+from rpwa_plugin.scenario.reach import default_access_points, max_delay_ms
+
+
+@dataclass(frozen=True)
+class Inspection:
+    written: Draft
+    topology: Topology
+    access_points: Sequence[str]
+    warnings: Sequence[str]
+    scenario: Scenario | None = None
+
+    def facts(self) -> dict[str, Any]:
+        """Plain data, which `rpwa inspect --json` prints."""
+        written, topology = self.written, self.topology
+        return {
+            "format": written.format,
+            "nodes": len(written.switches) + len(written.hosts),
+            "links": len(written.links) + written.host_links,
+            "switches": len(topology.switches),
+            "hosts": len(topology.hosts),
+            "max_delay_ms": round(max_delay_ms(topology, self.access_points), 6),
+            "warnings": list(self.warnings),
+            "access_points": list(self.access_points),
+            "switch_links": [
+                {
+                    "between": [link.a, link.b],
+                    "delay_ms": link.delay_ms,
+                    "delay_from": origin,
+                    "bandwidth_mbps": link.bandwidth_mbps,
+                    "loss_percent": link.loss_percent,
+                    "jitter_ms": link.jitter_ms,
+                }
+                for link, origin in zip(topology.links, delay_origins(written), strict=True)
+            ],
+            **(_scenario_facts(self.scenario) if self.scenario else {}),
+        }
+
+
+def inspect_topology(source: Source) -> Inspection:
+    findings = Findings()
+    draft = source.read(findings)
+    topology = complete(draft, None, findings)
+    findings.raise_errors()
+    access_points = default_access_points(topology, draft.source, findings)
+    return Inspection(draft, topology, access_points, findings.warnings)
+
+
+def inspect_any(source: Source) -> Inspection:
+    """Inspect a scenario or a topology, whichever the source is."""
+    path = source.file
+    if path is None or source.mininet:
+        return inspect_topology(source)
+    if path.suffix.lower() not in (".yaml", ".yml"):
+        try:
+            return inspect_topology(source)
+        except ScenarioGivenError:
+            pass
+    scenario, draft = read_scenario(path)
+    assert draft
+    return Inspection(draft, scenario.topology, scenario.access_points, scenario.warnings, scenario)
+
+
+def _scenario_facts(scenario: Scenario) -> dict[str, Any]:
+    demand_rps: dict[str, dict[str, float]] = {name: {} for name in scenario.types}
+    for (access_point, name), rate_rps in scenario.demand_rps.items():
+        demand_rps[name][access_point] = rate_rps
+    return {
+        "types": [
+            {
+                "name": name,
+                "deadline_ms": app_type.deadline_ms,
+                "percentile": app_type.percentile,
+                "cycles_per_request": app_type.cycles_per_request,
+                "min_cpu_ghz": app_type.min_cpu_ghz,
+                "max_cpu_ghz": app_type.max_cpu_ghz,
+                "max_instances": app_type.max_instances,
+                "command": list(app_type.service.command) if app_type.service else None,
+                "demand_rps": demand_rps[name],
+            }
+            for name, app_type in scenario.types.items()
+        ],
+        "servers": [
+            {"name": name, "cpu_ghz": model.cpu_ghz, "count": model.count}
+            for name, model in scenario.servers.items()
+        ],
+        "cost": {"per_ghz": scenario.cost_per_ghz, "sites": dict(scenario.site_cost)},
+    }

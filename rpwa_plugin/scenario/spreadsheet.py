@@ -1,0 +1,119 @@
+"""Tables as spreadsheets save them, with any delimiter, decimal mark or title."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+
+from rpwa_plugin.scenario.findings import Findings
+from rpwa_plugin.scenario.limits import MAX_VALUES
+from rpwa_plugin.scenario.units import parse_amount
+
+_DELIMITERS = ",;\t|"
+_TITLE_ROWS = 50  # the most that may stand above the header
+_USUAL_MARK = {",": ".", ";": ","}  # the decimal mark that goes with a delimiter
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d*)?")
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    cells: list[str]
+    line: int
+
+    def at(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    delimiter: str
+    header: Row
+    rows: list[Row]
+
+    def used_columns(self) -> list[int]:
+        return [
+            index
+            for index, heading in enumerate(self.header.cells)
+            if heading or any(row.at(index) for row in self.rows)
+        ]
+
+
+def read_sheet(
+    text: str, header_score: Callable[[list[str]], int], source: str, findings: Findings
+) -> Sheet | None:
+    """The header is the first of the rows that score highest, with any delimiter."""
+    best, most = None, 0
+    for delimiter in _DELIMITERS:
+        with suppress(csv.Error):
+            for row in islice(_rows(text, delimiter), _TITLE_ROWS + 1):
+                if (score := header_score(row.cells)) > most:
+                    best, most = (delimiter, row), score
+    if best is None:
+        return None
+    delimiter, header = best
+    rows, cells, line = [], 0, header.line
+    try:
+        for row in _rows(text, delimiter):
+            cells, line = cells + max(len(row.cells), len(header.cells)), row.line
+            if cells > MAX_VALUES:
+                findings.stop(source, line, f"more than the limit of {MAX_VALUES:,} values.")
+            if line > header.line and row.cells != header.cells:
+                rows.append(row)
+    except csv.Error:
+        findings.stop(source, line + 1, "a cell is far too long. Check for a quote left open.")
+    return Sheet(delimiter, header, rows)
+
+
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    for cells in reader:
+        trimmed = [unicodedata.normalize("NFC", cell).strip() for cell in cells]
+        if any(trimmed):
+            yield Row(trimmed, line)
+        line = reader.line_num + 1
+
+
+class Numbers:
+    """Reads 1.234 and 1,234 by the decimal mark of the other cells, else by the delimiter's."""
+
+    def __init__(self, cells: Iterable[str], delimiter: str) -> None:
+        self._marks = {mark for cell in cells if (mark := _decimal_mark(cell))}
+        self._usual = _USUAL_MARK.get(delimiter)
+
+    def parse(self, text: str) -> float:
+        if not text:
+            raise ValueError("the cell is empty. Fill it in.")
+        plain = text
+        if _EITHER.fullmatch(text):
+            mark = text[-4]
+            if len(self._marks) == 2 or not (self._marks or mark == self._usual):
+                whole = text.replace(mark, "")
+                raise ValueError(
+                    f"{text!r} may have a thousands separator or a decimal mark. "
+                    f"Write {whole} or {text}0."
+                )
+            if self._marks and mark not in self._marks:
+                plain = text.replace(mark, "")
+        elif grouped := _GROUPED.fullmatch(text):
+            plain = grouped[1].replace(grouped[2], "") + (grouped[3] or "")
+        plain = plain.replace(",", ".")
+        try:
+            return parse_amount(plain)
+        except ValueError as error:
+            raise ValueError(str(error).replace(repr(plain), repr(text))) from None
+
+
+def _decimal_mark(text: str) -> str | None:
+    """The decimal mark that a number shows beyond doubt."""
+    if _EITHER.fullmatch(text):
+        return None
+    if grouped := _GROUPED.fullmatch(text):
+        return grouped[3][0] if grouped[3] else {".": ",", ",": "."}.get(grouped[2])
+    match = re.fullmatch(r"[+-]?\d*([.,])\d+(?:[eE][+-]?\d+)?", text)
+    return match[1] if match else None

@@ -1,0 +1,125 @@
+"""The commented scenario that `rpwa init` writes, fitted to its network.
+
+Whatever the network, one app of each type can admit all load: the rates add up to the same totals,
+and each deadline leaves the same time for the app after the longest round trip.
+"""
+
+import json
+import os
+import re
+from collections.abc import Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from pathlib import Path
+
+import yaml
+
+from rpwa_plugin.scenario.formats import Source
+from rpwa_plugin.scenario.inspection import inspect_topology
+from rpwa_plugin.scenario.reach import max_delay_ms
+
+_MEASURING_MARGIN = 1.1  # a run plans from measured delays, which lie a little above the declared
+
+_OWN_LINKS = """\
+  links:  # delays are one way; a link also takes bandwidth, loss and jitter
+    - {between: [ap1, core], delay: 2ms}
+    - {between: [ap2, core], delay: 3ms}
+    - {between: [ap3, core], delay: 1ms, bandwidth: 100Mbps}
+  # Or, in place of links, one of:
+  # file: network.graphml  # GraphML, GML, SNDlib, MiniEdit or a Mininet script
+  # mininet: tree,depth=2
+  # topohub: sndlib/polska"""
+
+_TEMPLATE = """\
+# A scenario for rpwa. The types, rates and prices are examples: put in your own.
+# 'rpwa inspect' shows how it is read, 'rpwa plan' plans it and 'rpwa run' measures it.
+version: 1
+
+topology:
+{topology}
+  # default_delay: 1ms  # for links with no delay and no coordinates
+
+# Load enters at access points, and servers stand there.
+# The default is the switches that have hosts, else every switch.
+{access_points}
+
+# The longest round trip between two access points is {round_trip_ms:.4g} ms.
+# RPWA-D turns away a type whose deadline is not above that.
+types:
+  vision:
+    deadline: {vision_ms}ms  # on the mean response time
+    cycles_per_request: 4e6
+    min_cpu: 0.5GHz  # the least and the most that one app gets
+    max_cpu: 1GHz
+    rate: {vision_rps}  # requests/s from every access point
+  speech:
+    deadline: {speech_ms}ms
+    percentile: 95  # the deadline is on this percentile
+    cycles_per_request: 5e6
+    min_cpu: 0.5GHz
+    max_cpu: 1GHz
+    # max_instances: 3  # default: no limit
+    rate: {speech_rps}
+
+# Rates that differ from a type's own, here or as the path of a CSV file.
+# demand:
+#   {first}: {{vision: 20}}
+
+servers:
+  small: {{cpu: 2GHz}}
+  large: {{cpu: 6GHz, count: 2}}  # count defaults to no limit
+
+# A server costs its site's cost plus per_ghz for each of its GHz.
+cost:
+  per_ghz: 1
+  site: 2
+  # sites: {{{first}: 5}}
+"""
+
+
+def starter_yaml(source: Source | None, folder: Path) -> tuple[str, Sequence[str]]:
+    """The text of a scenario to be saved in `folder`, and the warnings about its topology."""
+    if source is None:
+        return _filled(_OWN_LINKS, ["ap1", "ap2", "ap3"], 5.0, listed=True), ()
+    seen = inspect_topology(source)
+    keys = {
+        "file": source.file and _as_seen_from(folder, source.file),
+        "mininet": source.mininet,
+        "topohub": source.topohub,
+    }
+    topology = "\n".join(f"  {key}: {_scalar(text)}" for key, text in keys.items() if text)
+    delay_ms = max_delay_ms(seen.topology, seen.access_points)
+    return _filled(topology, seen.access_points, delay_ms, listed=False), seen.warnings
+
+
+def _filled(topology: str, access_points: Sequence[str], delay_ms: float, *, listed: bool) -> str:
+    names = [_scalar(name) for name in access_points[:3]]
+    travel_ms = 2 * delay_ms * _MEASURING_MARGIN
+    return _TEMPLATE.format(
+        topology=topology,
+        access_points=f"{'' if listed else '# '}access_points: [{', '.join(names)}]",
+        first=names[0],
+        round_trip_ms=2 * delay_ms,
+        vision_ms=_two_digits(travel_ms + 20, ROUND_CEILING),
+        speech_ms=_two_digits(travel_ms + 60, ROUND_CEILING),
+        vision_rps=_two_digits(60 / len(access_points), ROUND_FLOOR),
+        speech_rps=_two_digits(40 / len(access_points), ROUND_FLOOR),
+    )
+
+
+def _two_digits(number: float, rounding: str) -> str:
+    return f"{Context(prec=2, rounding=rounding).create_decimal(f'{number:.9g}'):f}"
+
+
+def _as_seen_from(folder: Path, file: Path) -> str:
+    """Relative, so that the two files can move together, unless they share only the root."""
+    start, target = folder.resolve(), file.parent.resolve() / file.name
+    if os.path.commonpath([start, target]) == start.anchor:
+        return str(target)
+    relative = os.path.relpath(target, start)
+    return f"./{relative}" if relative.startswith("~") or relative.lower() == "null" else relative
+
+
+def _scalar(text: str) -> str:
+    """Quoted, unless every YAML reader takes it as this text."""
+    plain = re.fullmatch(r"[A-Za-z./][\w./-]*", text) and isinstance(yaml.safe_load(text), str)
+    return text if plain else json.dumps(text, ensure_ascii=False)
