@@ -71,10 +71,9 @@ class RpwaSteering(app_manager.OSKenApp):
     def _do_hello(self) -> None:
         self._channel.send({})
 
-    def _do_network(self, dpids: dict[str, int], wires: list[list], learning: list[str]) -> None:
+    def _do_network(self, dpids: dict[str, int], wires: list[list]) -> None:
         self._dpids, self._wires = dpids, [Wire(*wire) for wire in wires]
-        base = rules.base_rules(dpids, self._wires)
-        self._want("base", itertools.chain(base, map(rules.learning_rule, learning)))
+        self._want("base", rules.base_rules(dpids, self._wires))
 
     def _do_routes(self, delays_ms: list[float | None], among: list[str]) -> None:
         self._delays_ms = delays_ms

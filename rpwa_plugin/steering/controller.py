@@ -40,11 +40,9 @@ class Controller:
     def wait_until_started(self) -> None:
         self._ask("hello")
 
-    def take_network(
-        self, dpids: Mapping[str, int], wires: Sequence[Wire], learning: Sequence[str]
-    ) -> None:
+    def take_network(self, dpids: Mapping[str, int], wires: Sequence[Wire]) -> None:
         """Returns once every switch is connected and answers probes."""
-        self._ask("network", dpids=dpids, wires=wires, learning=learning)
+        self._ask("network", dpids=dpids, wires=wires)
 
     def route(self, delays_ms: Sequence[float | None], among: Sequence[str]) -> Paths:
         """Fix the routes for these link delays. `steer` installs no others."""

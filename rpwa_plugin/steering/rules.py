@@ -16,7 +16,7 @@ COOKIE_MASK = 0xFFFF_FFFF_0000_0000
 CLASSIFY, ADMIT, STEER, FORWARD = 0, 100, 101, 102
 PRIORITY = 60000  # in table 0, ours lie from here to 60009
 
-IN_PORT, NORMAL, LOCAL = 0xFFFFFFF8, 0xFFFFFFFA, 0xFFFFFFFE
+IN_PORT, LOCAL = 0xFFFFFFF8, 0xFFFFFFFE
 PROBE_ETHERTYPE = 0x88B5  # IEEE's first type for local experiments
 PROBE_OUT, PROBE_BACK = "02:01:00:00:00:01", "02:01:00:00:00:02"
 ADMISSION_BITS = 12
@@ -143,8 +143,3 @@ def host_rules(host: Endpoint, next_ports: dict[str, int]) -> Iterator[Rule]:
     yield _deliver(host, 10, match)
     for switch, port in next_ports.items():
         yield Rule(switch, FORWARD, 10, match, output=port)
-
-
-def learning_rule(switch: str) -> Rule:
-    """Keep a switch that had no controller working as a learning switch for other traffic."""
-    return Rule(switch, CLASSIFY, 0, (), output=NORMAL)

@@ -7,9 +7,12 @@ import select
 import signal
 import socket
 import struct
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
 
 NEW_MOUNT = 0x00020000
 NEW_UTS = 0x04000000
@@ -51,8 +54,8 @@ def mount(source: str, target: str, kind: str = "", flags: int = 0, options: str
     _call("mount", *paths, kind.encode(), ctypes.c_ulong(flags), options.encode() or None)
 
 
-def open_network_of(pid: int) -> int:
-    return os.open(f"/proc/{pid}/ns/net", os.O_RDONLY)
+def open_namespace(process: int | str, kind: str) -> BinaryIO:
+    return Path(f"/proc/{process}/ns/{kind}").open("rb", buffering=0)
 
 
 def own_mounts() -> None:
@@ -63,30 +66,47 @@ def own_mounts() -> None:
 
 
 @contextmanager
-def _fresh_namespace(kind: str, flag: int) -> Iterator[None]:
-    home = os.open(f"/proc/thread-self/ns/{kind}", os.O_RDONLY)
-    try:
-        unshare(flag)
+def fresh_network() -> Iterator[None]:
+    """Put this thread, and what it starts, in an empty network namespace for a while."""
+    with open_namespace("thread-self", "net") as home:
+        unshare(NEW_NET)
         try:
             yield
         finally:
-            enter(home)
-    finally:
-        os.close(home)
+            enter(home.fileno())
 
 
 @contextmanager
-def fresh_network() -> Iterator[None]:
-    """Put this thread, and what it starts, in an empty network namespace for a while."""
-    with _fresh_namespace("net", NEW_NET):
-        yield
+def network_of(pid: int) -> Iterator[None]:
+    """Put this thread, and what it starts, in another process's network namespace for a while."""
+    with open_namespace("thread-self", "net") as home, open_namespace(pid, "net") as there:
+        enter(there.fileno())
+        try:
+            yield
+        finally:
+            enter(home.fileno())
 
 
-@contextmanager
-def fresh_pids() -> Iterator[None]:
-    """Make the one process started in this block the first of a new PID namespace."""
-    with _fresh_namespace("pid", NEW_PID):
-        yield
+def fork_first_process() -> int:
+    """Fork, with the child as the first process of a new PID namespace.
+
+    The child dies with this process, and the kernel then ends all else in the namespace.
+    """
+    sys.stdout.flush()
+    sys.stderr.flush()
+    lifeline, held = os.pipe()
+    with open_namespace("thread-self", "pid") as home:
+        unshare(NEW_PID)
+        if pid := os.fork():
+            enter(home.fileno())
+            os.close(lifeline)
+            return pid
+    os.close(held)
+    _prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+    if select.select([lifeline], [], [], 0)[0]:  # the parent died before the line above
+        os._exit(1)
+    os.close(lifeline)
+    return 0
 
 
 def drop_privileges(uid: int, gid: int) -> None:

@@ -1,1 +1,1 @@
-"""The emulated network, its probes and its containers."""
+"""The emulated network, its measurement, and the servers and containers on it."""

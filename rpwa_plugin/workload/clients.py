@@ -5,7 +5,7 @@ import select
 import socket
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from rpwa_plugin.steering.addresses import REFUSAL_PORT
 from rpwa_plugin.system import linux
@@ -34,12 +34,12 @@ class Sockets:
     def __init__(self) -> None:
         self.poller = select.epoll()
         self._handlers: dict[int, Callable[[], Answer | None]] = {}
-        self._networks: dict[int, int] = {}
+        self._networks: dict[int, BinaryIO] = {}
 
     def open(self, host_pid: int, kind: int, port: int) -> socket.socket:
         if host_pid not in self._networks:
-            self._networks[host_pid] = linux.open_network_of(host_pid)
-        linux.enter(self._networks[host_pid])
+            self._networks[host_pid] = linux.open_namespace(host_pid, "net")
+        linux.enter(self._networks[host_pid].fileno())
         sock = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK)
         if kind == socket.SOCK_DGRAM:
             linux.stamp_arrivals(sock)

@@ -1,0 +1,76 @@
+"""Choosing the time dilation: the least slow-down at which this machine is accurate."""
+
+from collections import defaultdict
+from math import floor, isfinite, log10
+from typing import NamedTuple
+
+import networkx as nx
+
+from rpwa_plugin.planning.plan import Plan
+from rpwa_plugin.scenario.model import Scenario
+from rpwa_plugin.testbed.cgroups import shortest_period_s
+from rpwa_plugin.testbed.cpu_scale import APPS_SHARE, built_in_cores_per_ghz
+from rpwa_plugin.testbed.probes import Overhead
+
+_AIM, _TOLERABLE = 0.007, 0.025  # overhead as a share of the predicted latency
+_PATIENCE_S = 100.0  # of load; past this, accuracy is traded for time down to _TOLERABLE
+_PERIODS_A_REQUEST = 5
+_FORWARDING_CORES = 0.25
+_HOSTS_S = 3e-4  # a request's cost in the client and the app, which probes don't see
+_STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
+
+
+class Dilation(NamedTuple):
+    factor: float
+    reason: str
+
+
+def choose_dilation(
+    scenario: Scenario, plan: Plan, overhead: Overhead, cores: float, core_ghz: float, load_s: float
+) -> Dilation:
+    """The dilation for a plan like this one, under load for `load_s` model seconds."""
+    share, busy_cores = _overhead(scenario, plan, overhead)
+    affordable = max(_PATIENCE_S / load_s, share / _TOLERABLE)
+    own_ghz = sum(app.cpu_ghz for app in plan.apps if scenario.types[app.type].service)
+    factor, reason = max(
+        (1.0, "this machine is fast enough"),
+        (min(share / _AIM, affordable), "the overhead of forwarding"),
+        (busy_cores / _FORWARDING_CORES, "the CPU that forwarding needs"),
+        (_for_quotas(scenario, plan, cores), "the CPU that the apps need"),
+        (own_ghz / (APPS_SHARE * cores * core_ghz), "the CPU that the apps need"),
+    )
+    decade = 10 ** floor(log10(factor))
+    return Dilation(next(s * decade for s in _STEPS if s * decade >= factor), reason)
+
+
+def _overhead(scenario: Scenario, plan: Plan, overhead: Overhead) -> tuple[float, float]:
+    """Without dilation: the worst type's overhead as a share of its latency, and the cores used."""
+    graph = nx.MultiGraph()
+    graph.add_nodes_from(scenario.topology.switches)
+    graph.add_weighted_edges_from((k.a, k.b, k.delay_ms) for k in scenario.topology.links)
+    sites = {app.name: app.site for app in plan.apps}
+    paths = {site: nx.single_source_dijkstra_path(graph, site) for site in set(sites.values())}
+    extra: dict[str, float] = defaultdict(float)
+    latency: dict[str, float] = defaultdict(float)
+    busy_cores = 0.0
+    for load in plan.assignments:
+        busy_cores += load.offered_rps * (overhead.edge_s + _HOSTS_S)
+        if load.app and load.predicted_ms and isfinite(load.predicted_ms) and load.admitted_rps:
+            hops = len(paths[sites[load.app]].get(load.ap, [load.ap])) - 1
+            way_s = overhead.edge_s + 2 * hops * overhead.hop_s
+            busy_cores += load.admitted_rps * way_s
+            extra[load.type] += load.admitted_rps * (way_s + overhead.edge_s + _HOSTS_S)
+            mean_s = load.predicted_ms / 1e3 / max(scenario.types[load.type].tail_factor, 1)
+            latency[load.type] += load.admitted_rps * mean_s
+    return max((extra[kind] / latency[kind] for kind in extra), default=0.0), busy_cores
+
+
+def _for_quotas(scenario: Scenario, plan: Plan, cores: float) -> float:
+    """A quota acts like a slow processor only over several of its periods."""
+    per_ghz = built_in_cores_per_ghz(plan, cores)
+    factors = [
+        _PERIODS_A_REQUEST * shortest_period_s(app.cpu_ghz * per_ghz) * kind.service_rps(app.cpu_ghz)
+        for app in plan.apps
+        if not (kind := scenario.types[app.type]).service
+    ]
+    return max(factors, default=0.0)

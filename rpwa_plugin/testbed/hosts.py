@@ -1,0 +1,118 @@
+"""The Mininet hosts that rpwa adds to a network: clients, edge servers and apps."""
+
+import itertools
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mininet.link import Link as MininetLink
+from mininet.node import Host
+
+from rpwa_plugin.errors import TestbedError
+from rpwa_plugin.steering.addresses import GATEWAY, mac_of
+from rpwa_plugin.steering.fabric import Endpoint
+from rpwa_plugin.system import linux
+from rpwa_plugin.system.processes import run
+from rpwa_plugin.testbed import ovs
+from rpwa_plugin.testbed.network import Network, ip_batch, silence
+
+
+class Plugged(NamedTuple):
+    """A host on a switch."""
+
+    host: Host
+    endpoint: Endpoint
+
+
+class Hosts:
+    """A set of hosts that are removed together."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, self._net = network, network.net
+        self._hosts: list[Host] = []
+        self._switch_links: list[MininetLink] = []
+
+    def plug_in(self, role: str, addresses: Mapping[str, str]) -> dict[str, Plugged]:
+        """Give each of these switches a new host with this address."""
+        plugged, ports = {}, []
+        for name, address in addresses.items():
+            host, switch = self._new_host(role), self._network.switches[name]
+            link = MininetLink(switch, host, addr1=mac_of(GATEWAY), addr2=mac_of(address))
+            self._switch_links.append(link)
+            silence(link.intf1.name)
+            _configure(link.intf2, address)
+            # In the user's network, `pingall` and the like stay about the user's own hosts.
+            if not self._network.borrowed:
+                self._net.hosts.append(host)
+                self._net.links.append(link)
+            ports.append((switch.name, link.intf1.name, switch.ports[link.intf1]))
+            plugged[name] = Plugged(host, Endpoint(name, switch.ports[link.intf1], address))
+        ovs.add_ports(ports)
+        return plugged
+
+    def behind(self, server: Host, address: str) -> Host:
+        """A new host that this server routes to."""
+        host = self._new_host("app")
+        link = MininetLink(server, host, addr1=mac_of(GATEWAY), addr2=mac_of(address))
+        _configure(link.intf2, address)
+        with linux.network_of(server.pid):
+            Path("/proc/sys/net/ipv4/ip_forward").write_text("1")
+            ip_batch(_neighbour(address, link.intf1.name))
+        return host
+
+    def _new_host(self, role: str) -> Host:
+        names = (f"{role}{number}" for number in itertools.count(1))
+        host = Host(next(name for name in names if name not in self._net))
+        self._hosts.append(host)
+        self._net.nameToNode[host.name] = host
+        with linux.network_of(host.pid):
+            silence("default")
+        return host
+
+    def remove(self) -> None:
+        ends = [link.intf1 for link in self._switch_links]
+        with suppress(TestbedError):  # Open vSwitch may be what has failed
+            ovs.vsctl(("--if-exists", "del-port", end.name) for end in ends)
+        with suppress(TestbedError):  # the namespaces would take these along, but only later
+            run("ip", "-force", "-batch", "-", feed="".join(f"link del {e.name}\n" for e in ends))
+        for end in ends:
+            end.node.delIntf(end)
+        self._net.links[:] = [link for link in self._net.links if link not in self._switch_links]
+        self._switch_links.clear()
+        self.end()
+
+    def end(self) -> None:
+        """Enough for a network that is about to go as a whole, and much faster than `remove`."""
+        self._net.hosts[:] = [host for host in self._net.hosts if host not in self._hosts]
+        while self._hosts:
+            host = self._hosts.pop()
+            host.terminate()
+            del self._net.nameToNode[host.name]
+
+
+def _neighbour(address: str, interface: str) -> list[str]:
+    return [
+        f"route add {address}/32 dev {interface}",
+        f"neigh add {address} lladdr {mac_of(address)} dev {interface} nud permanent",
+    ]
+
+
+def _configure(intf: Any, address: str) -> None:
+    """Send everything to a fixed gateway. ARP would have to be flooded, and loops make storms."""
+    intf.ip, intf.prefixLen = address, 32
+    with linux.network_of(intf.node.pid):
+        ip_batch(
+            [
+                "link set lo up",
+                f"address add {address}/32 dev {intf.name}",
+                *_neighbour(GATEWAY, intf.name),
+                f"route add default via {GATEWAY}",
+            ]
+        )
+        finish_checksums(intf.name)
+
+
+def finish_checksums(interface: str) -> None:
+    """The userspace datapath and the delay line pass on frames as they are, unfinished or not."""
+    run("ethtool", "-K", interface, "tx", "off")

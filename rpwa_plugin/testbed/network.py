@@ -1,0 +1,121 @@
+"""A running Mininet network under the user's switch names, and building one from a topology."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mininet.link import Link as MininetLink
+from mininet.net import Mininet
+from mininet.node import OVSSwitch
+
+from rpwa_plugin.scenario.model import Topology
+from rpwa_plugin.steering.fabric import Wire
+from rpwa_plugin.system import linux
+from rpwa_plugin.system.processes import Daemon, run
+from rpwa_plugin.testbed import ovs
+from rpwa_plugin.testbed.machine import Backends
+from rpwa_plugin.testbed.shaping import Shape, Shaper, start_shaper
+
+
+@dataclass(frozen=True)
+class Network:
+    net: Mininet
+    switches: Mapping[str, OVSSwitch]  # by the user's names
+    links: Sequence[MininetLink]  # in the topology's order, with intf1 at the link's `a`
+    shaper: Shaper
+    processes: Sequence[Daemon]  # without any of these, the network stops
+    borrowed: bool  # the user built it
+
+    def dpids(self) -> dict[str, int]:
+        return {name: int(switch.dpid, 16) for name, switch in self.switches.items()}
+
+    def wires(self) -> list[Wire]:
+        names = {switch: name for name, switch in self.switches.items()}
+
+        def end(intf: Any) -> tuple[str, int]:
+            return names[intf.node], intf.node.ports[intf]
+
+        return [Wire(*end(link.intf1), *end(link.intf2)) for link in self.links]
+
+    def interfaces(self) -> list[Any]:
+        return [intf for link in self.links for intf in (link.intf1, link.intf2)]
+
+    def shape(self, shapes: Sequence[Shape]) -> None:
+        """Give each link its shape, in both directions."""
+        pairs = zip(self.links, shapes, strict=True)
+        self.shaper.shape({i.name: shape for link, shape in pairs for i in (link.intf1, link.intf2)})
+
+    def add_controller(self, port: int) -> None:
+        """Connect every switch to a controller on loopback, beside any that it has."""
+        # No keep-alives: they cost the forwarding thread time, and a busy controller its switches.
+        settings = (f'target="tcp:127.0.0.1:{port}"', "inactivity_probe=0", "max_backoff=1000")
+        settings += ("connection_mode=out-of-band",)
+        ovs.vsctl(
+            (
+                *(f"--id=@c{number}", "create", "Controller", *settings),
+                *("--", "add", "Bridge", switch.name, "controller", f"@c{number}"),
+            )
+            for number, switch in enumerate(self.switches.values())
+        )
+        ip_batch([f"link set {switch.name} up" for switch in self.switches.values()])  # for probes
+
+
+def ip_batch(lines: Sequence[str]) -> None:
+    run("ip", "-batch", "-", feed="".join(f"{line}\n" for line in lines))
+
+
+def silence(interface: str) -> None:
+    """Keep an interface of this network namespace from sending IPv6 announcements."""
+    with suppress(FileNotFoundError):
+        Path(f"/proc/sys/net/ipv6/conf/{interface}/disable_ipv6").write_text("1")
+
+
+class _ShapedLink(MininetLink):
+    def __init__(self, *args: Any, shaper: Shaper, **kwargs: Any) -> None:
+        self._shaper = shaper
+        super().__init__(*args, **kwargs)
+
+    def makeIntfPair(self, intfname1: str, intfname2: str, *_: Any, **__: Any) -> None:
+        self._shaper.make_pair(intfname1, intfname2)
+
+
+class _Mininet(Mininet):
+    inited = True  # skips fixLimits, which would change settings of the whole machine
+
+
+@contextmanager
+def build_network(topology: Topology, backends: Backends, logs: Path, seed: int) -> Iterator[Network]:
+    """Build the topology in a new network namespace, which this thread enters meanwhile.
+
+    Interfaces and bridges need no undoing: they go with the namespace.
+    """
+    linux.allow_open_files(1 << 16)
+    with ExitStack() as stack:
+        stack.enter_context(linux.fresh_network())
+        silence("default")
+        ip_batch(["link set lo up"])
+        processes = stack.enter_context(ovs.private_ovs(logs))
+        shaper = start_shaper(backends.delay, logs, seed)
+        for process in shaper.processes:
+            stack.callback(process.stop)
+
+        net = _Mininet(controller=None, build=False)
+        datapath = "kernel" if backends.datapath == "kernel" else "user"
+        switches = {}
+        for number, name in enumerate(topology.switches, start=1):
+            switches[name] = net.addSwitch(f"s{number}", OVSSwitch, datapath=datapath, batch=True)
+            stack.callback(switches[name].terminate)
+        for link in topology.links:
+            ends = switches[link.a], switches[link.b]
+            net.addLink(*ends, cls=_ShapedLink, shaper=shaper, addr1=None, addr2=None)
+        net.start()
+
+        network = Network(
+            net, switches, tuple(net.links), shaper, (*processes, *shaper.processes), borrowed=False
+        )
+        for process in network.processes:
+            process.check()
+        ovs.check_ports([(intf.name, intf.node.ports[intf]) for intf in network.interfaces()])
+        yield network

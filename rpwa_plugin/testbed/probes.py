@@ -1,0 +1,152 @@
+"""Timing links with probe frames.
+
+A probe enters a switch by its local port, crosses one link, is turned round by a rule at the far
+end, and comes back out of the local port. A probe that the first switch turns round at once
+times all but the link, and that is taken off.
+"""
+
+import select
+import socket
+import struct
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from math import ceil
+from statistics import median
+from typing import NamedTuple
+
+from rpwa_plugin.errors import TestbedError
+from rpwa_plugin.steering.rules import PROBE_BACK, PROBE_ETHERTYPE, PROBE_OUT, probe_address
+from rpwa_plugin.system import linux
+from rpwa_plugin.testbed.network import Network
+from rpwa_plugin.testbed.shaping import Shape
+from rpwa_plugin.workload.wire import FRAME_BYTES
+
+_ANSWERS = 9  # their median shrugs off four stalls
+_ANSWERS_WITH_JITTER = 101
+_MOST_PROBES = 400
+_OVERHEAD_PROBES = 60
+_ROUND_S = 0.03  # a link's probes lie at least this far apart, so that one stall hits few
+_SILENCE_S = 5.0
+_STAMP = struct.Struct("!d")
+
+
+class Overhead(NamedTuple):
+    """What the emulator adds to a frame's way, in wall seconds."""
+
+    edge_s: float  # from a host through its switch and out again
+    hop_s: float  # for each link crossed
+
+
+class _Probe(NamedTuple):
+    switch: str
+    port: int  # 0: no link
+
+
+class Prober:
+    def __init__(self, network: Network, tick: Callable[[], None]) -> None:
+        self._tick, self._stack = tick, ExitStack()
+        self._links = [_Probe(wire.a, wire.port_a) for wire in network.wires()]
+        self._poller = self._stack.enter_context(select.epoll())
+        self._sockets: dict[str, socket.socket] = {}
+        self._switch_of_fd: dict[int, str] = {}
+        self._round_trips: dict[_Probe, list[float]] = {}
+        self._since = 0.0
+        for name, switch in network.switches.items():
+            sock = self._stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
+            linux.stamp_arrivals(sock)
+            sock.bind((switch.name, PROBE_ETHERTYPE))
+            self._poller.register(sock, select.EPOLLIN)
+            self._sockets[name], self._switch_of_fd[sock.fileno()] = sock, name
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def overhead(self) -> Overhead:
+        """Time the emulator itself. The links must have no shape yet."""
+        edge_s = self._lockstep([_Probe(name, 0) for name in self._sockets])
+        if edge_s is None:
+            raise TestbedError("No switch answers probes. `rpwa doctor` may say why.")
+        both_ways_s = self._lockstep(self._links) or edge_s
+        return Overhead(edge_s, max(both_ways_s - edge_s, 0.0) / 2)
+
+    def _lockstep(self, probes: Sequence[_Probe]) -> float | None:
+        """The median round trip, with one probe under way at a time."""
+        self._round_trips, self._since = {}, time.monotonic()
+        for count in range(_OVERHEAD_PROBES if probes else 0):
+            probe = probes[count * max(1, len(probes) // _OVERHEAD_PROBES) % len(probes)]
+            self._send(probe)
+            self._listen(0.25, first_only=True)
+            self._listen(0.002)  # a machine that has gone idle is slower, as it will be in a run
+        times = [time_s for found in self._round_trips.values() for time_s in found]
+        return median(times) if times else None
+
+    def link_delays_s(
+        self, shapes: Sequence[Shape], overhead: Overhead, progress: Callable[[float], None]
+    ) -> list[float | None]:
+        """Each link's one-way delay in wall seconds, or None if it doesn't answer.
+
+        The shapes set only how many probes are sent, and how long they are waited for.
+        """
+        self._round_trips, self._since = {}, time.monotonic()
+        counts = [_probes_needed(shape) for shape in shapes]
+        rates = [shape.bits_per_s for shape in shapes if shape.bits_per_s]
+        round_s = max([_ROUND_S, *(2 * 8 * FRAME_BYTES / rate for rate in rates)])
+        for number in range(rounds := max(counts, default=0)):
+            started = time.monotonic()
+            for probe, count in zip(self._links, counts, strict=True):
+                if number < count:
+                    self._send(probe)
+                    self._listen(4 * overhead.hop_s + 1e-3)
+            self._listen(started + round_s - time.monotonic())
+            progress((number + 1) / (rounds + 1))
+        self._wait_for_answers(_SILENCE_S + 8 * max((s.delay_s for s in shapes), default=0))
+        found = (self._round_trips.get(probe) for probe in self._links)
+        return [max(median(times) - overhead.edge_s, 0.0) / 2 if times else None for times in found]
+
+    def _wait_for_answers(self, silence_s: float) -> None:
+        last_sent = time.monotonic()
+        while (waited_s := time.monotonic() - last_sent) < silence_s:
+            slowest_s = max(map(max, self._round_trips.values()), default=0.0)
+            if len(self._round_trips) == len(self._links) and waited_s > 1.1 * slowest_s:
+                return
+            self._listen(0.02)
+
+    def _send(self, probe: _Probe) -> None:
+        header = _mac(probe_address(probe.port)) + _mac(PROBE_OUT) + PROBE_ETHERTYPE.to_bytes(2, "big")
+        frame = (header + _STAMP.pack(time.monotonic())).ljust(FRAME_BYTES, b"\0")
+        try:
+            self._sockets[probe.switch].send(frame)
+        except OSError:  # the switch is gone, so its links don't answer
+            self._tick()
+
+    def _listen(self, duration_s: float, *, first_only: bool = False) -> None:
+        until = time.monotonic() + duration_s
+        self._tick()
+        while (left_s := until - time.monotonic()) > 0:
+            for fd, _ in self._poller.poll(left_s):
+                if self._receive(self._switch_of_fd[fd]) and first_only:
+                    return
+
+    def _receive(self, switch: str) -> bool:
+        try:
+            frame, _, arrived_at = linux.receive_stamped(self._sockets[switch])
+        except OSError:
+            return False
+        if frame[6:12] != _mac(PROBE_BACK) or len(frame) < FRAME_BYTES:
+            return False
+        (sent_at,) = _STAMP.unpack_from(frame, 14)
+        if sent_at >= self._since:
+            probe = _Probe(switch, int.from_bytes(frame[2:6], "big"))
+            self._round_trips.setdefault(probe, []).append(arrived_at - sent_at)
+        return True
+
+
+def _mac(text: str) -> bytes:
+    return bytes.fromhex(text.replace(":", ""))
+
+
+def _probes_needed(shape: Shape) -> int:
+    answers = _ANSWERS_WITH_JITTER if shape.jitter_s else _ANSWERS
+    survives = (1 - shape.loss_percent / 100) ** 2
+    return min(ceil(answers / survives), _MOST_PROBES) if survives else answers
