@@ -43,6 +43,9 @@ class _Names:
         alike = self._by_folded.get(_folded(text), [])
         return alike[0] if len(alike) == 1 else None
 
+    def has(self, text: str) -> bool:
+        return self.names is not None and self.find(text) is not None
+
     def complaint(self, text: str, what: str) -> str:
         if not text:
             return f"the cell for {what} is empty. Fill it in."
@@ -98,11 +101,9 @@ class _Table:
     def _header_score(self, cells: list[str]) -> int:
         """How many cells a header would have. A title may name a type, but has only one cell."""
         columns = _columns(cells)
-        if len(cells) < 2:
+        if len(cells) < 2 or (not columns and self._access_points.has(cells[0])):
             return 0
-        types = sum(bool(cell and self._types.find(cell)) for cell in cells[1:])
-        if self._types.names is None:
-            types = 0
+        types = sum(map(self._types.has, cells[1:]))
         return len(columns) + types if types or "ap" in columns or len(columns) > 1 else 0
 
     def _long(self, columns: dict[str, int]) -> Iterator[_Cell]:
@@ -114,12 +115,13 @@ class _Table:
 
     def _wide(self, columns: dict[str, int]) -> Iterator[_Cell]:
         header, used = self._sheet.header, self._sheet.used_columns()
-        if any(not self._types.find(header.at(columns[key])) for key in columns.keys() - {"ap"}):
+        if columns.keys() - {"ap"} and not any(map(self._types.has, header.cells)):
             missing = " and ".join(repr(key) for key in _HEADINGS if key not in columns)
             message = f"the header lacks {missing}. Name the columns 'ap', 'type' and 'rate'."
             self._findings.stop(self._source, header.line, message)
         first = columns.get("ap", used[0])
-        remarks = [i for i in used if i != first and self._is_remark(i)]
+        row_numbers = [i for i in used if i < first and not header.at(i)]
+        remarks = [i for i in used if i != first and (i in row_numbers or self._is_remark(i))]
         types = {
             index: name
             for index in used
@@ -135,7 +137,7 @@ class _Table:
     def _is_remark(self, column: int) -> bool:
         """Whether a column holds sums or words. One of numbers is more likely a misspelt type."""
         heading = self._sheet.header.at(column)
-        if self._types.names is not None and self._types.find(heading):
+        if self._types.has(heading):
             return False
         cells = [row.at(column) for row in self._sheet.rows if row.at(column)]
         return _folded(heading) in _SUMS or not any(re.match(r"[-+.]?\d", cell) for cell in cells)
@@ -143,7 +145,7 @@ class _Table:
     def _rows(self, column: int) -> Iterator[tuple[str | None, Row]]:
         for row in self._sheet.rows:
             text = row.at(column)
-            if not self._access_points.find(text):
+            if not self._access_points.has(text):
                 if row.at(0).startswith("#"):
                     continue
                 if _folded(text) in _SUMS:

@@ -7,6 +7,8 @@ from typing import NoReturn
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.scenario.limits import MAX_PROBLEMS
 
+_LONGEST_MESSAGE = 800
+
 
 def place(source: object, line: int | None) -> str:
     return f"{source}, line {line}" if line else str(source)
@@ -30,6 +32,8 @@ class Findings:
         if len(self._errors) >= MAX_PROBLEMS:
             self._overflowed = True
             raise _RecordedError(self._report())
+        if len(message) > _LONGEST_MESSAGE:  # it quotes a runaway value
+            message = f"{message[: _LONGEST_MESSAGE // 2]} … {message[-_LONGEST_MESSAGE // 2 :]}"
         self._errors[str(source), line or 0, message] = None
 
     def stop(self, source: object, line: int | None, message: str) -> NoReturn:

@@ -9,7 +9,7 @@ from rpwa_plugin.scenario.draft import Draft, complete
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.limits import MAX_LOADS
 from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel, Service, Topology
-from rpwa_plugin.scenario.names import listing
+from rpwa_plugin.scenario.names import Choices, listing
 from rpwa_plugin.scenario.reach import default_access_points, main_part, warn_of_cut_off
 from rpwa_plugin.scenario.schema import CostKeys, ScenarioKeys, ServerKeys, TypeKeys
 from rpwa_plugin.scenario.section import Section
@@ -55,7 +55,7 @@ def _resolve(root: Section, topology: Topology | None, folder: Path) -> Scenario
     type_sections = _at_least_one(root["types"])
     type_keys = {name: section.read(TypeKeys) for name, section in type_sections.items()}
     types = {
-        name: _app_type(name, keys, _service(type_sections[name], keys, folder))
+        name: _app_type(name, keys, type_sections[name], folder)
         for name, keys in type_keys.items()
         if keys
     }
@@ -96,7 +96,7 @@ def _access_points(section: Section, topology: Topology | None) -> Collection[st
     if topology is None or (section and not listed):
         return listed or None
     if not listed:
-        return dict.fromkeys(default_access_points(topology, section.source, section.findings))
+        return _choices(topology, default_access_points(topology, section.source, section.findings))
     switches = dict.fromkeys(topology.switches)
     known = [name for name, item in listed.items() if item.is_among(name, switches, "a switch")]
     part = main_part(topology, known)
@@ -106,10 +106,24 @@ def _access_points(section: Section, topology: Topology | None) -> Collection[st
             "Add a link, or plan each part in a scenario of its own."
         )
     warn_of_cut_off(topology, part, section.source, section.findings)
-    return listed if len(known) == len(listed) else None
+    return _choices(topology, known) if len(known) == len(listed) else None
 
 
-def _app_type(name: str, keys: TypeKeys, service: Service | None) -> AppType:
+def _choices(topology: Topology, access_points: Collection[str]) -> Choices:
+    part = main_part(topology, access_points)
+    why_not = {
+        name: "It is a switch: list it in 'access_points'."
+        if name in part
+        else "It has no path to the rest of the network: add a link, or remove it here."
+        for name in topology.switches
+    }
+    why_not |= dict.fromkeys(topology.hosts, "It is a host: name its switch.")
+    return Choices(access_points, why_not)
+
+
+def _app_type(name: str, keys: TypeKeys, section: Section, folder: Path) -> AppType:
+    if keys.percentile and keys.percentile < 1:
+        section["percentile"].warn(f"this is a percentage. Did you mean {100 * keys.percentile:g}?")
     return AppType(
         name=name,
         deadline_ms=keys.deadline,
@@ -118,7 +132,7 @@ def _app_type(name: str, keys: TypeKeys, service: Service | None) -> AppType:
         max_cpu_ghz=keys.max_cpu,
         percentile=keys.percentile,
         max_instances=keys.max_instances,
-        service=service,
+        service=_service(section, keys, folder),
     )
 
 

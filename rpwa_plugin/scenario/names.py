@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 
 from rpwa_plugin.scenario.limits import MAX_NAME_LENGTH
@@ -38,8 +38,18 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else plural}"
 
 
+class Choices(dict[str, None]):
+    """Names in order, with a sentence for each name that exists but may not be chosen."""
+
+    def __init__(self, names: Iterable[str], why_not: Mapping[str, str]) -> None:
+        super().__init__(dict.fromkeys(names))
+        self.why_not = why_not
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence with the known name nearest to a misspelt one, else with the choices."""
+    if isinstance(known, Choices) and name in known.why_not:
+        return known.why_not[name]
     by_folded = {each.casefold(): each for each in known}
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     if nearest:

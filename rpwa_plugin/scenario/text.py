@@ -65,7 +65,7 @@ def decode_marked(data: bytes) -> str | None:
     for mark, encoding in _ENCODING_BY_MARK.items():
         if data.startswith(mark):
             return decode(data, encoding)
-    if b"\0" in data[:200]:
+    if data[:200].count(0) > len(data[:200]) / 8:
         big_endian = data[:200:2].count(0) > data[1:200:2].count(0)
         return decode(data, "utf-16-be" if big_endian else "utf-16-le")
     text = decode(data, "utf-8")
@@ -99,6 +99,13 @@ def _decode_by_names(data: bytes, names: Collection[str]) -> str | None:
 
 
 def _decode_by_guess(data: bytes, path: Path, findings: Findings) -> str:
+    as_utf8 = re.sub(r"\r+\n|\r", "\n", data.decode("utf-8", "replace"))
+    bad = as_utf8.count("\ufffd")
+    good = len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) - bad
+    if stray := re.search("[\0\ufffd]" if good >= bad else "\0", as_utf8):
+        where = place(path, as_utf8.count("\n", 0, stray.start()) + 1)
+        what = "a NUL byte" if stray[0] == "\0" else "a byte in another encoding than the rest"
+        raise InputError(f"{where}: there is {what}. Save the file as plain UTF-8 text.")
     text = decode(data, "cp1252")
     if text is None:
         raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.")

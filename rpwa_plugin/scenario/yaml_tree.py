@@ -13,6 +13,7 @@ from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.limits import MAX_NESTING, MAX_VALUES
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_TOO_DEEP = f"nested deeper than {MAX_NESTING} levels."
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,10 +34,16 @@ def parse_yaml(text: str, source: str, findings: Findings) -> Node:
 
 def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> tuple[int, str]:
     line = error.problem_mark.line if error.problem_mark else 0
+    if "nesting depth" in str(error.problem):  # the scanner reads ahead, and has a limit too
+        return line + 1, _TOO_DEEP
     message = f"not valid YAML: {error.problem}"
     if error.context and error.context_mark and error.context_mark.line != line:
         message += f" ({error.context} from line {error.context_mark.line + 1})"
-    if "\t" in "".join(text.split("\n")[line : line + 1]):
+    lines = text.split("\n")
+    for near in (line, max(line - 1, 0)):  # a key that doesn't end is noticed on the next line
+        if "\xa0" in "".join(lines[near : near + 1]):
+            return near + 1, f"{message}. Replace the no-break space with a plain one."
+    if "\t" in "".join(lines[line : line + 1]):
         return line + 1, f"{message}. Use spaces, not tabs."
     return line + 1, f"{message}. Check the indentation, brackets and quotes."
 
@@ -67,7 +74,7 @@ class _Builder:
         assert event.start_mark
         line = event.start_mark.line + 1
         if depth > MAX_NESTING:
-            self._findings.stop(self._source, line, f"nested deeper than {MAX_NESTING} levels.")
+            self._findings.stop(self._source, line, _TOO_DEEP)
         if isinstance(event, yaml.AliasEvent):
             return self._alias(event.anchor, line)
         before = self._values

@@ -4,6 +4,8 @@ import pytest
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.scenario import load_scenario
+from rpwa_plugin.scenario.formats import Source
+from rpwa_plugin.scenario.inspection import inspect_topology
 
 PARTS = {
     "topology": """
@@ -53,3 +55,26 @@ def refusal(load):
         return str(caught.value)
 
     return refusal
+
+
+@pytest.fixture(scope="session")
+def examples(pytestconfig):
+    return pytestconfig.rootpath / "topologies" / "formats"
+
+
+@pytest.fixture
+def see(write):
+    """Save a topology file and inspect it."""
+    return lambda name, content, mininet=None: inspect_topology(
+        Source(write(name, content), mininet)
+    )
+
+
+@pytest.fixture
+def file_refusal(see):
+    def file_refusal(*arguments):
+        with pytest.raises(InputError) as caught:
+            see(*arguments)
+        return str(caught.value)
+
+    return file_refusal

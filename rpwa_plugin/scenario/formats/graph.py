@@ -51,6 +51,10 @@ def as_text(attributes: Mapping[object, object]) -> dict[str, str]:
     return {str(key): str(value) for key, value in attributes.items() if value is not None}
 
 
+def are_degrees(lon: float, lat: float) -> bool:
+    return abs(lon) <= 180 and abs(lat) <= 90
+
+
 def draft_of(graph: Graph, findings: Findings) -> Draft:
     source = graph.source
     check_size(source, len(graph.vertices), len(graph.edges), findings)
@@ -139,7 +143,7 @@ def _coordinates(
         except ValueError as error:
             findings.error(graph.source, vertex.line, f"the coordinates of {name}: {error}")
     for name, (lon, lat) in found.items():
-        if abs(lon) > 180 or abs(lat) > 90:
+        if not are_degrees(lon, lat):
             findings.warn(
                 f"{graph.source}: the coordinates are not used, because they are not longitude "
                 f"and latitude in degrees: {name} is at ({lon:g}, {lat:g})."

@@ -9,7 +9,7 @@ from typing import Any
 from rpwa_plugin.errors import InputError, TestbedError
 from rpwa_plugin.scenario.draft import check_size
 from rpwa_plugin.scenario.findings import Findings
-from rpwa_plugin.scenario.formats.graph import Edge, Graph, Vertex, as_text
+from rpwa_plugin.scenario.formats.graph import Edge, Graph, Vertex, are_degrees, as_text
 from rpwa_plugin.scenario.formats.link_options import MININET
 from rpwa_plugin.scenario.names import listing, suggestion
 
@@ -57,7 +57,10 @@ def read_topohub(key: str, findings: Findings) -> Graph:
         raise InputError(f"{key!r} is not in TopoHub. {suggestion(key, known)}") from None
     if not key.startswith("gabriel/"):  # those lie on a plane
         for node in document["nodes"]:
-            node["lon"], node["lat"] = node.get("pos", (None, None))
+            node["lon"], node["lat"] = node["pos"]
+        if not all(are_degrees(*node["pos"]) for node in document["nodes"]):
+            for edge in document["edges"]:
+                edge.pop("dist", None)  # TopoHub took the positions of a drawing as degrees
     return _node_link(document, key, "TopoHub", findings)
 
 

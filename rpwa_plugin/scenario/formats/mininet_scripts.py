@@ -2,9 +2,10 @@
 
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from importlib import import_module
+from inspect import getfullargspec
 from itertools import count
 from pathlib import Path
 from types import ModuleType
@@ -100,10 +101,22 @@ def _build(makers: Makers, choice: str, source: str) -> Graph:
     name, arguments, keywords = splitArgs(",".join(words))
     if name not in makers:
         raise InputError(f"there is no topology {name!r}. {suggestion(name, makers)}")
+    _check_keywords(name, makers[name], keywords)
     topo = makers[name](*arguments, **keywords)
     if not isinstance(topo, Topo):
         raise InputError(f"{name!r} gives a {type(topo).__name__}. It must return a Topo.")
     return graph_of_topo(topo, source)
+
+
+def _check_keywords(name: str, maker: Any, keywords: Iterable[str]) -> None:
+    """Some of Mininet's own topologies swallow any keyword, such as a delay, without a word."""
+    if isinstance(maker, type) and maker.__module__.startswith("mininet."):
+        known = getfullargspec(getattr(maker, "build", maker)).args[1:]
+        if unknown := [key for key in keywords if key not in known]:
+            hint = suggestion(unknown[0], known)
+            if unknown[0] == "delay":
+                hint = "Set topology.default_delay instead."
+            raise InputError(f"{name} has no argument {unknown[0]!r}. {hint}")
 
 
 @contextmanager
