@@ -13,7 +13,7 @@ from rpwa_plugin.files import check_writable, write_atomically
 
 
 def init(
-    file: Annotated[Path, typer.Argument(metavar="[FILE]", help="The scenario to write.")] = Path(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The scenario to write.")] = Path(
         "scenario.yaml"
     ),
     topology: Annotated[

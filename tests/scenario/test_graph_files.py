@@ -172,6 +172,7 @@ def test_graphml_defaults_groups_and_drawn_labels(see):
         ('{"nodes": [{"id": 1, "id": 2}]}', "the key 'id' is repeated"),
         ('{"a": 1}', "neither MiniEdit's 'switches' nor 'nodes'"),
         pytest.param('{"a":' + "[" * 200_000, "nested too deeply", id="deep JSON"),
+        pytest.param("<graphml>" + "<edge/>" * 100_001, "100,000 links", id="many links"),
         pytest.param("graph [" + "node [ ]" * 10_001 + "]", "10,000 nodes", id="many nodes"),
     ],
 )

@@ -2,9 +2,11 @@
 
 import html
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from rpwa_plugin.scenario.draft import check_size
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.formats.graph import Edge, Graph, Vertex
 from rpwa_plugin.scenario.limits import MAX_NESTING, MAX_VALUES
@@ -53,6 +55,7 @@ def read_gml(text: str, source: str, findings: Findings) -> Graph:
 def _parse(text: str, source: str, findings: Findings) -> _Entry:
     top: list[_Entry] = []
     stack = [(top, 0)]  # the open blocks, each with its line
+    opened: Counter[str] = Counter()
     tokens = _tokens(text)
     for count, (key, line) in enumerate(tokens):
         if count > MAX_VALUES:
@@ -70,6 +73,8 @@ def _parse(text: str, source: str, findings: Findings) -> _Entry:
         elif len(stack) > MAX_NESTING:
             findings.stop(source, line, f"nested deeper than {MAX_NESTING} levels.")
         else:
+            opened[key.lower()] += 1
+            check_size(source, opened["node"], opened["edge"], findings)
             block: list[_Entry] = []
             stack[-1][0].append(_Entry(key, block, line))
             stack.append((block, line))

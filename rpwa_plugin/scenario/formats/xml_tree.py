@@ -1,8 +1,10 @@
 """XML as a tree with line numbers and without namespaces. Entities are refused unexpanded."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
+from rpwa_plugin.scenario.draft import check_size
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.limits import MAX_NESTING, MAX_VALUES
 
@@ -47,6 +49,7 @@ def parse_xml(text: str, source: str, findings: Findings) -> Element:
     skipped_lines = text.count("\n", 0, len(text) - len(body))
     parser = expat.ParserCreate("utf-8")  # the text is decoded, whatever it declares
     stack, count = [Element("", {}, 0)], 0
+    tags: Counter[str] = Counter()
 
     def line() -> int:
         return parser.CurrentLineNumber + skipped_lines
@@ -59,6 +62,8 @@ def parse_xml(text: str, source: str, findings: Findings) -> Element:
         if len(stack) > MAX_NESTING:
             findings.stop(source, line(), f"nested deeper than {MAX_NESTING} levels.")
         element = Element(tag.rpartition(":")[2], attributes, line())
+        tags[element.tag] += 1
+        check_size(source, tags["node"], tags["edge"] + tags["link"], findings)
         stack[-1].children.append(element)
         stack.append(element)
 

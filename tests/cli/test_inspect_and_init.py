@@ -1,0 +1,154 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from itertools import pairwise
+from pathlib import Path
+
+import pytest
+import yaml
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from rpwa_plugin.planning import make_plan
+from rpwa_plugin.scenario import load_scenario
+from rpwa_plugin.scenario.formats import Source
+from rpwa_plugin.scenario.starter import starter_yaml
+
+ROOT = Path(__file__).parents[2]
+EXAMPLES = ROOT / "topologies" / "formats"
+AWKWARD = ["a; touch x", "<b>", "[bold]y[/bold]", "NO", "007", "{z}: #", ":smile:", "São 'P\""]
+
+
+@pytest.fixture
+def rpwa(tmp_path):
+    def run(*arguments, status=0, **environment):
+        done = subprocess.run(
+            [sys.executable, "-m", "rpwa_plugin", *map(str, arguments)],
+            cwd=tmp_path,
+            env=os.environ | {"PYTHONPATH": str(ROOT), "PYTHONIOENCODING": "utf-8"} | environment,
+            capture_output=True,
+            encoding="utf-8",
+        )
+        assert done.returncode == status, done.stderr
+        return done
+
+    return run
+
+
+def write_chain(path, names, delays_ms):
+    links = zip(names, names[1:], delays_ms, strict=False)
+    edges = [{"source": a, "target": b, "delay_ms": delay_ms} for a, b, delay_ms in links]
+    path.write_text(json.dumps({"nodes": [{"id": name} for name in names], "edges": edges}))
+    return path
+
+
+def start(source, folder):
+    path = folder / "started.yaml"
+    path.write_text(starter_yaml(source, folder)[0], encoding="utf-8")
+    return path
+
+
+def assert_admitted_and_light(path):
+    plan = make_plan(load_scenario(path), "rpwa-d")
+    assert all(each.admitted_rps == pytest.approx(each.offered_rps) for each in plan.assignments)
+    assert [app.cpu_ghz for app in plan.apps] == pytest.approx([0.5, 0.5])
+
+
+def test_inspect_counts_as_written(rpwa):
+    facts = json.loads(rpwa("inspect", EXAMPLES / "lab.mn", "--json").stdout)
+    keys = ("nodes", "links", "switches", "hosts", "max_delay_ms", "warnings")
+    assert [facts[key] for key in keys] == [5, 4, 3, 2, 5, []]
+
+
+def test_inspect_shows_a_scenario_whatever_its_name(rpwa, tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "copy")
+    shown = rpwa("inspect", (tmp_path / "copy/iberia.yaml").rename(tmp_path / "copy/s.txt")).stdout
+    assert re.search(r"Madrid - Lisboa +2.515 ms +distance +1000 Mbps", shown)
+    assert re.search(r"speech +80 ms \(p95\) .* 26.5/s", shown)
+
+
+def test_warnings_go_to_standard_error_and_into_the_json(rpwa):
+    done = rpwa("inspect", "tree,depth=2", "--json")
+    (warning,) = json.loads(done.stdout)["warnings"]
+    assert done.stderr == f"warning: {warning}\n"
+    assert "no delay or distance for 2 links" in warning
+
+
+def test_a_long_list_of_links_says_that_it_is_cut(rpwa):
+    assert "and 48 more, which --json lists" in rpwa("inspect", "sndlib/germany50").stdout
+
+
+def test_a_terminal_without_accents_gets_escapes(rpwa):
+    assert "M\\xe1laga" in rpwa("inspect", EXAMPLES / "iberia.gml", PYTHONIOENCODING="ascii").stdout
+
+
+@pytest.mark.parametrize("command", [["inspect"], ["init", "--topology"]])
+def test_bad_input_is_one_message_and_writes_nothing(rpwa, tmp_path, command):
+    done = rpwa(*command, "gone.gml", status=2)
+    assert (
+        done.stderr == "error: Cannot read gone.gml: No such file or directory. Check the path.\n"
+    )
+    assert (done.stdout, list(tmp_path.iterdir())) == ("", [])
+
+
+def test_names_stay_names_from_init_to_plan(rpwa, tmp_path):
+    network = write_chain(tmp_path / "a: b; touch x.json", AWKWARD, [1] * 9)
+    rpwa("init", "--topology", network.name)
+    shown = rpwa("inspect", "scenario.yaml").stdout
+    assert all(f"{a} - {b}" in shown for a, b in pairwise(AWKWARD))
+    plan = json.loads(rpwa("plan", "scenario.yaml", "--json").stdout)
+    assert {each["ap"] for each in plan["assignments"]} == set(AWKWARD)
+    assert {path.name for path in tmp_path.iterdir()} == {network.name, "scenario.yaml"}
+
+
+def test_init_replaces_a_scenario_only_with_force_and_a_topology_never(rpwa, tmp_path):
+    for name in ("scenario.yaml", "net.gml"):
+        (tmp_path / name).write_text("mine")
+    assert "--force" in rpwa("init", status=2).stderr
+    assert "init --topology net.gml" in rpwa("init", "net.gml", "--force", status=2).stderr
+    assert {path.read_text() for path in tmp_path.iterdir()} == {"mine"}
+    rpwa("init", "--force")
+    assert_admitted_and_light(tmp_path / "scenario.yaml")
+
+
+def test_a_scenario_moves_with_its_topology(rpwa, tmp_path):
+    (tmp_path / "work/runs").mkdir(parents=True)
+    shutil.copy(EXAMPLES / "metro.py", tmp_path / "work")
+    rpwa("init", "work/runs/s.yaml", "--topology", "work/metro.py", "--mininet", "metro,sites=6")
+    moved = (tmp_path / "work").rename(tmp_path / "moved")
+    assert len(load_scenario(moved / "runs/s.yaml").access_points) == 6
+
+
+@pytest.mark.parametrize(
+    "argument",
+    [
+        *(str(p) for p in sorted(EXAMPLES.glob("*.*")) if p.suffix not in (".csv", ".yaml")),
+        *("tree,depth=3", "single", "sndlib/polska"),
+    ],
+    ids=os.path.basename,
+)
+def test_every_kind_of_topology_starts_a_scenario_that_plans(tmp_path, argument):
+    assert_admitted_and_light(start(Source.from_argument(argument), tmp_path))
+
+
+@settings(max_examples=30)
+@given(st.integers(1, 120), st.floats(0, 500))
+def test_a_started_scenario_fits_any_size_and_distance(tmp_path_factory, size, delay_ms):
+    folder = tmp_path_factory.getbasetemp()
+    chain = write_chain(folder / "chain.json", range(size), [delay_ms] * size)
+    assert_admitted_and_light(start(Source(chain), folder))
+
+
+@pytest.mark.parametrize("first", AWKWARD)
+def test_the_commented_keys_work_when_uncommented(tmp_path, first):
+    path = start(Source(write_chain(tmp_path / "n.json", [first, "b"], [1])), tmp_path)
+    text = path.read_text(encoding="utf-8")
+    text = re.sub(r"(?m)^( *)# (?=\w+:|  )", r"\1", text)
+    path.write_text(text, encoding="utf-8")
+    scenario = load_scenario(path)
+    assert (scenario.demand_rps[first, "vision"], scenario.site_cost[first]) == (20, 5)
+    assert scenario.types["speech"].max_instances == 3
+    assert yaml.safe_load(text)["access_points"] == [first, "b"]
