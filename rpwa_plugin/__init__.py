@@ -1,3 +1,30 @@
 """Plan edge servers with RPWA-D, deploy them in Mininet and measure live latency."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rpwa_plugin.errors import InputError, NoPlanError, RpwaError, TestbedError
+
+if TYPE_CHECKING:
+    from rpwa_plugin.experiment.testbed import Testbed
+    from rpwa_plugin.results.results import Results
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "InputError",
+    "NoPlanError",
+    "Results",
+    "RpwaError",
+    "Testbed",
+    "TestbedError",
+]
+
+_HOMES = {"Testbed": "experiment.testbed", "Results": "results.results"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that planning needs neither Mininet nor the time to load it."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

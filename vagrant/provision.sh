@@ -10,7 +10,7 @@ set -euo pipefail
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${RPWA_VENV:-$root/.venv}
 python=${PYTHON:-python3}
-packages=(ethtool iproute2 iputils-ping kmod mininet openvswitch-switch python3 python3-venv)
+packages=(ethtool iproute2 iputils-ping kmod mininet net-tools openvswitch-switch python3 python3-venv)
 extras=""
 
 fail() {

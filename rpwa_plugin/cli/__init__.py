@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from rpwa_plugin import __version__
-from rpwa_plugin.cli import init, inspect, plan, verify
+from rpwa_plugin.cli import doctor, init, inspect, mn_plugin, plan, run, verify
 from rpwa_plugin.cli.output import exit_status_of
 
 app = typer.Typer(
@@ -17,10 +17,13 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(run.run)
 app.command()(plan.plan)
 app.command()(verify.verify)
 app.command()(inspect.inspect)
 app.command()(init.init)
+app.command()(doctor.doctor)
+app.command("mn-plugin")(mn_plugin.mn_plugin)
 
 
 def _print_version(asked: bool) -> None:

@@ -1,1 +1,1 @@
-"""From samples to verdicts, tables and the run's folder."""
+"""From a run's samples to verdicts, and the run's folder."""

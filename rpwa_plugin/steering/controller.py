@@ -37,6 +37,9 @@ class Controller:
     def _ask(self, command: str, **arguments: object) -> Any:
         return self.process.ask([command, arguments])
 
+    def stop(self) -> None:
+        self.process.stop()
+
     def wait_until_started(self) -> None:
         self._ask("hello")
 

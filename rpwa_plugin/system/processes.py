@@ -69,8 +69,11 @@ class Daemon:
             )
         self.pid = self._process.pid
 
+    def is_running(self) -> bool:
+        return self._process.poll() is None
+
     def check(self) -> None:
-        if self._process.poll() is not None:
+        if not self.is_running():
             raise self._failure()
 
     def stop(self) -> None:

@@ -54,7 +54,9 @@ def _homes() -> tuple[str, tuple[Path, ...]]:
         return "v1", tuple(dict.fromkeys((cpu, cpuacct)))
     for _, place, kind, _ in _mounts():
         if kind == "cgroup2" and "cpu" in (place / "cgroup.controllers").read_text().split():
-            return "v2", (place,)  # below the top, a group with processes can't have quotas under it
+            return "v2", (
+                place,
+            )  # below the top, a group with processes can't have quotas under it
     return "", ()
 
 
@@ -76,7 +78,9 @@ def own_limit_cores() -> float:
     kind, homes = _homes()
     with suppress(OSError, ValueError):
         if kind == "v1":
-            quota, period = ((homes[0] / f"cpu.cfs_{n}_us").read_text() for n in ("quota", "period"))
+            quota, period = (
+                (homes[0] / f"cpu.cfs_{n}_us").read_text() for n in ("quota", "period")
+            )
         else:
             quota, period = (homes[0] / "cpu.max").read_text().split()
         if int(quota) > 0:

@@ -40,7 +40,7 @@ class _Line:
     def __init__(self, channel: Channel, seed: int) -> None:
         self._channel, self._draw = channel, random.Random(seed)
         self._poller = select.epoll()
-        self._poller.register(channel)
+        self._poller.register(channel, select.EPOLLIN)
         self._by_fd: dict[int, _Direction] = {}
         self._by_name: dict[str, _Direction] = {}
         self._under_way: list[tuple[float, int, _Direction, bytes]] = []
@@ -84,7 +84,9 @@ class _Line:
         if direction.frames >= QUEUE_FRAMES or self._draw.random() * 100 < shape.loss_percent:
             return
         if shape.bits_per_s is not None:
-            now = direction.free_at = max(now, direction.free_at) + 8 * len(frame) / shape.bits_per_s
+            now = direction.free_at = (
+                max(now, direction.free_at) + 8 * len(frame) / shape.bits_per_s
+            )
         due = now + shape.delay_s + self._draw.uniform(-shape.jitter_s, shape.jitter_s)
         direction.frames += 1
         heapq.heappush(self._under_way, (due, next(self._order), direction, frame))

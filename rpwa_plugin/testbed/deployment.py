@@ -44,7 +44,10 @@ class Deployment:
             kind = self._scenario.types[app.type]
             address = addresses.nth(addresses.APPS, number)
             host = self._hosts.behind(self.servers[app.site].host, address)
-            group, cores = groups[app.site].child(host.name), app.cpu_ghz * scale.cores_per_ghz(kind)
+            group, cores = (
+                groups[app.site].child(host.name),
+                app.cpu_ghz * scale.cores_per_ghz(kind),
+            )
             container = Container(app, kind.service, host, group, cores, dilation, logs)
             self._stack.callback(container.process.stop)
             self.containers[app.name] = container
@@ -55,7 +58,9 @@ class Deployment:
             # v1 refuses a quota below a child's, which is rounded, or above a parent's.
             cores = server.cpu_ghz * (per_ghz[server.site] or scale.built_in) * 1.002
             cores = min(cores, cgroups.own_limit_cores())
-            groups[server.site].limit(cores, max(_SERVER_PERIOD_S, cgroups.shortest_period_s(cores)))
+            groups[server.site].limit(
+                cores, max(_SERVER_PERIOD_S, cgroups.shortest_period_s(cores))
+            )
 
     def loads(self, clients: Mapping[str, Plugged]) -> list[Load]:
         """The plan's assignments, as the controller takes them."""

@@ -33,11 +33,11 @@ def choose_dilation(
     affordable = max(_PATIENCE_S / load_s, share / _TOLERABLE)
     own_ghz = sum(app.cpu_ghz for app in plan.apps if scenario.types[app.type].service)
     factor, reason = max(
-        (1.0, "this machine is fast enough"),
-        (min(share / _AIM, affordable), "the overhead of forwarding"),
-        (busy_cores / _FORWARDING_CORES, "the CPU that forwarding needs"),
-        (_for_quotas(scenario, plan, cores), "the CPU that the apps need"),
-        (own_ghz / (APPS_SHARE * cores * core_ghz), "the CPU that the apps need"),
+        (1.0, "as this machine is fast enough"),
+        (min(share / _AIM, affordable), "for the overhead of forwarding"),
+        (busy_cores / _FORWARDING_CORES, "for the CPU that forwarding needs"),
+        (_for_quotas(scenario, plan, cores), "for the CPU that the apps need"),
+        (own_ghz / (APPS_SHARE * cores * core_ghz), "for the CPU that the apps need"),
     )
     decade = 10 ** floor(log10(factor))
     return Dilation(next(s * decade for s in _STEPS if s * decade >= factor), reason)
@@ -69,7 +69,9 @@ def _for_quotas(scenario: Scenario, plan: Plan, cores: float) -> float:
     """A quota acts like a slow processor only over several of its periods."""
     per_ghz = built_in_cores_per_ghz(plan, cores)
     factors = [
-        _PERIODS_A_REQUEST * shortest_period_s(app.cpu_ghz * per_ghz) * kind.service_rps(app.cpu_ghz)
+        _PERIODS_A_REQUEST
+        * shortest_period_s(app.cpu_ghz * per_ghz)
+        * kind.service_rps(app.cpu_ghz)
         for app in plan.apps
         if not (kind := scenario.types[app.type]).service
     ]

@@ -45,21 +45,23 @@ class Network:
     def shape(self, shapes: Sequence[Shape]) -> None:
         """Give each link its shape, in both directions."""
         pairs = zip(self.links, shapes, strict=True)
-        self.shaper.shape({i.name: shape for link, shape in pairs for i in (link.intf1, link.intf2)})
+        self.shaper.shape(
+            {i.name: shape for link, shape in pairs for i in (link.intf1, link.intf2)}
+        )
 
-    def add_controller(self, port: int) -> None:
-        """Connect every switch to a controller on loopback, beside any that it has."""
+    def add_controller(self, port: int) -> list[str]:
+        """Connect every switch to a controller on loopback. Returns the UUIDs of the records."""
+        ip_batch([f"link set {switch.name} up" for switch in self.switches.values()])  # for probes
         # No keep-alives: they cost the forwarding thread time, and a busy controller its switches.
-        settings = (f'target="tcp:127.0.0.1:{port}"', "inactivity_probe=0", "max_backoff=1000")
-        settings += ("connection_mode=out-of-band",)
-        ovs.vsctl(
+        settings = [f'target="tcp:127.0.0.1:{port}"', "inactivity_probe=0", "max_backoff=1000"]
+        settings.append("connection_mode=out-of-band")
+        return ovs.vsctl(
             (
                 *(f"--id=@c{number}", "create", "Controller", *settings),
                 *("--", "add", "Bridge", switch.name, "controller", f"@c{number}"),
             )
             for number, switch in enumerate(self.switches.values())
-        )
-        ip_batch([f"link set {switch.name} up" for switch in self.switches.values()])  # for probes
+        ).split()
 
 
 def ip_batch(lines: Sequence[str]) -> None:
@@ -81,12 +83,18 @@ class _ShapedLink(MininetLink):
         self._shaper.make_pair(intfname1, intfname2)
 
 
-class _Mininet(Mininet):
-    inited = True  # skips fixLimits, which would change settings of the whole machine
+def _empty_network() -> Mininet:
+    inited, Mininet.inited = Mininet.inited, True  # or it changes limits of the whole machine
+    try:
+        return Mininet(controller=None, build=False)
+    finally:
+        Mininet.inited = inited
 
 
 @contextmanager
-def build_network(topology: Topology, backends: Backends, logs: Path, seed: int) -> Iterator[Network]:
+def build_network(
+    topology: Topology, backends: Backends, logs: Path, seed: int
+) -> Iterator[Network]:
     """Build the topology in a new network namespace, which this thread enters meanwhile.
 
     Interfaces and bridges need no undoing: they go with the namespace.
@@ -101,7 +109,7 @@ def build_network(topology: Topology, backends: Backends, logs: Path, seed: int)
         for process in shaper.processes:
             stack.callback(process.stop)
 
-        net = _Mininet(controller=None, build=False)
+        net = _empty_network()
         datapath = "kernel" if backends.datapath == "kernel" else "user"
         switches = {}
         for number, name in enumerate(topology.switches, start=1):

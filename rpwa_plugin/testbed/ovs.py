@@ -57,6 +57,14 @@ def add_flows(bridge: str, flows: Sequence[str]) -> None:
         run("ovs-ofctl", "-O", "OpenFlow13", "add-flows", bridge, "-", feed="\n".join(flows))
 
 
+def delete_flows(bridge: str, match: str) -> None:
+    run("ovs-ofctl", "-O", "OpenFlow13", "del-flows", bridge, match)
+
+
+def version() -> str:
+    return run("ovs-vswitchd", "--version").splitlines()[0].split()[-1]
+
+
 @contextmanager
 def private_ovs(logs: Path) -> Iterator[list[Daemon]]:
     """Start Open vSwitch in this network namespace. Meanwhile, its tools find this instance."""
@@ -78,7 +86,9 @@ def private_ovs(logs: Path) -> Iterator[list[Daemon]]:
             server.check()
             time.sleep(0.01)
         settings = [f"other_config:{name}={value}" for name, value in _SETTINGS.items()]
-        run("ovs-vsctl", "--retry", "--no-wait", "init", "--", "set", "Open_vSwitch", ".", *settings)
+        run(
+            "ovs-vsctl", "--retry", "--no-wait", "init", "--", "set", "Open_vSwitch", ".", *settings
+        )
         switch = start("ovs-vswitchd", f"unix:{socket}")
         linux.prefer(switch.pid)
         yield [server, switch]

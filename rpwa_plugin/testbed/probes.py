@@ -113,7 +113,9 @@ class Prober:
             self._listen(0.02)
 
     def _send(self, probe: _Probe) -> None:
-        header = _mac(probe_address(probe.port)) + _mac(PROBE_OUT) + PROBE_ETHERTYPE.to_bytes(2, "big")
+        header = (
+            _mac(probe_address(probe.port)) + _mac(PROBE_OUT) + PROBE_ETHERTYPE.to_bytes(2, "big")
+        )
         frame = (header + _STAMP.pack(time.monotonic())).ljust(FRAME_BYTES, b"\0")
         try:
             self._sockets[probe.switch].send(frame)

@@ -60,6 +60,8 @@ def _be_the_job(job: Callable[[], int]) -> NoReturn:
         status = job()
     except KeyboardInterrupt:
         status = 128 + signal.SIGINT
+    except SystemExit as request:
+        status = request.code if isinstance(request.code, int) else status
     except BaseException:
         traceback.print_exc()
     finally:

@@ -2,16 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rpwa_plugin.errors import TestbedError
+from rpwa_plugin.errors import InputError, TestbedError
+from rpwa_plugin.scenario.model import AppType
 from rpwa_plugin.system.processes import Helper
 from rpwa_plugin.workload.clients import Target
 from rpwa_plugin.workload.schedule import Stream
 
 DEFAULT_REQUESTS = 1000
 _SILENT_SOURCE_S = 30.0
+
+
+def is_measurable(kind: AppType) -> bool:
+    """Whether the load source can speak to this type's app."""
+    return kind.service is None or kind.service.protocol == "http"
 
 
 class Sample(NamedTuple):
@@ -32,6 +39,14 @@ class Amount:
 
     requests: int | None = None
     duration_s: float | None = None  # model time
+
+    def __post_init__(self) -> None:
+        if self.requests is not None and (not isinstance(self.requests, int) or self.requests < 1):
+            raise InputError(
+                f"The number of requests is {self.requests}. Give a whole one above 0."
+            )
+        if self.duration_s is not None and not 0 < self.duration_s < inf:
+            raise InputError(f"The duration is {self.duration_s} s. Give one above 0.")
 
     def or_default(self) -> "Amount":
         return Amount(DEFAULT_REQUESTS) if self == Amount() else self

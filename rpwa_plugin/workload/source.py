@@ -1,6 +1,7 @@
 """The load source's process: sends every access point's requests on time, on one clock."""
 
 import gc
+import select
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -29,7 +30,7 @@ class _Source:
         self._targets = [Target(*target) for target in order["targets"]]
         for host_pid in {target.host_pid for target in self._targets}:
             listen_for_refusals(self._sockets, host_pid)
-        self._sockets.poller.register(channel)
+        self._sockets.poller.register(channel, select.EPOLLIN)
         self._waiting: dict[int, tuple[Arrival, DatagramRequest | HttpRequest]] = {}
         self._finished: list[list] = []
         self._sent, self._late_s = 0, 0.0

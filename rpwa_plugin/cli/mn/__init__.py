@@ -1,0 +1,1 @@
+"""rpwa inside stock `mn`, and at the `mininet>` prompt."""

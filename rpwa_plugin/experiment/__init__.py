@@ -1,0 +1,1 @@
+"""The stages in a row: network, measure, plan, deploy, load, results."""

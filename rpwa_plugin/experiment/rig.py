@@ -1,0 +1,153 @@
+"""A running network with its controller and clients, dilated and ready to be measured."""
+
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from importlib import metadata
+from pathlib import Path
+
+from mininet.net import VERSION as MININET_VERSION
+from mininet.net import Mininet
+
+from rpwa_plugin.experiment.settings import Settings
+from rpwa_plugin.experiment.sketch import sketch
+from rpwa_plugin.planning import Plan
+from rpwa_plugin.planning.wording import counted
+from rpwa_plugin.scenario import Scenario
+from rpwa_plugin.steering import addresses
+from rpwa_plugin.steering.controller import Controller
+from rpwa_plugin.testbed import borrow, machine, ovs
+from rpwa_plugin.testbed.cpu_scale import CpuScale
+from rpwa_plugin.testbed.deployment import Deployment
+from rpwa_plugin.testbed.dilation import choose_dilation
+from rpwa_plugin.testbed.hosts import Hosts
+from rpwa_plugin.testbed.measured import Delays
+from rpwa_plugin.testbed.network import build_network
+from rpwa_plugin.testbed.probes import Prober
+from rpwa_plugin.testbed.shaping import Shape
+
+
+class Rig:
+    """All that it starts is put on `stack`, which the caller closes."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        settings: Settings,
+        net: Mininet | None,
+        logs: Path,
+        stack: ExitStack,
+    ) -> None:
+        self.scenario, self.settings, self.logs = scenario, settings, logs
+        self.reporter = settings.reporter
+        self.deployment: Deployment | None = None
+        self.backends = machine.probe_backends()
+        self._start_network(net, stack)
+
+        hosts = Hosts(self.network)
+        stack.callback(hosts.remove if net else hosts.end)
+        aps = scenario.access_points
+        self.clients = hosts.plug_in(
+            "client", {ap: addresses.nth(addresses.CLIENTS, n) for n, ap in enumerate(aps)}
+        )
+        stack.callback(self.undeploy, network_stays=net is not None)
+
+        self.prober = Prober(self.network, self.check)
+        stack.callback(self.prober.close)
+        self.network.shape([Shape()] * len(self.network.links))
+        self.overhead = self.prober.overhead()
+        self.dilation = settings.dilation or self._choose_dilation()
+        self.links = scenario.topology.links
+        self.network.shape(self.shapes())
+
+    def _start_network(self, net: Mininet | None, stack: ExitStack) -> None:
+        settings, topology = self.settings, self.scenario.topology
+        if net:
+            borrow.check_borrowable(net)
+            self.backends = replace(self.backends, datapath=borrow.datapath_of(net))
+        backends = self.backends
+        switches = (
+            "1 switch" if len(topology.switches) == 1 else f"{len(topology.switches)} switches"
+        )
+        self.reporter.say(
+            f"Network: {switches}, {counted(len(topology.links), 'link')} "
+            f"({backends.delay}, {backends.datapath} datapath, cgroup {backends.cgroup})"
+        )
+        self.network = stack.enter_context(
+            borrow.borrow_network(net, backends.delay, self.logs, settings.seed)
+            if net
+            else build_network(topology, backends, self.logs, settings.seed)
+        )
+        self.controller = Controller(
+            settings.controller, settings.apps, self.logs / "controller.log"
+        )
+        stack.callback(self.controller.stop)
+        self.controller.wait_until_started()
+        if net:
+            stack.enter_context(borrow.beside_their_controller(self.network, self.controller.port))
+        else:
+            self.network.add_controller(self.controller.port)
+        self.controller.take_network(self.network.dpids(), self.network.wires())
+
+    def _choose_dilation(self) -> float:
+        settings, scenario = self.settings, self.scenario
+        plan = settings.expected_plan or sketch(scenario, settings.expected_method)
+        load_s = settings.expected_amount.or_default().expected_s(sum(scenario.demand_rps.values()))
+        factor, reason = choose_dilation(
+            scenario, plan, self.overhead, machine.usable_cores(), machine.core_ghz(), load_s
+        )
+        self.reporter.say(f"Time dilation: {factor:g}, {reason}")
+        return factor
+
+    def shapes(self) -> list[Shape]:
+        return [Shape.of(link, self.dilation) for link in self.links]
+
+    def check(self) -> None:
+        """Raise TestbedError if a part of the testbed has died."""
+        for process in (*self.network.processes, self.controller.process):
+            process.check()
+
+    def measure(self) -> Delays:
+        def progress(done: float) -> None:
+            self.reporter.progress("Probing links", done)
+
+        wall_s = self.prober.link_delays_s(self.shapes(), self.overhead, progress)
+        progress(1.0)
+        return self.route(
+            [None if s is None else round(s * 1e3 / self.dilation, 6) for s in wall_s]
+        )
+
+    def route(self, measured_ms: list[float | None]) -> Delays:
+        aps = self.scenario.access_points
+        return Delays(self.links, tuple(measured_ms), aps, self.controller.route(measured_ms, aps))
+
+    def deploy(self, plan: Plan) -> None:
+        self.undeploy()
+        scale = CpuScale.of(plan, self.dilation, machine.usable_cores(), machine.core_ghz())
+        self.deployment = Deployment(self.network, self.scenario, plan)
+        try:
+            self.deployment.start(scale, self.dilation, self.logs)
+            self.controller.steer(self.deployment.loads(self.clients))
+        except BaseException:
+            self.undeploy()
+            raise
+
+    def undeploy(self, *, network_stays: bool = True) -> None:
+        if deployment := self.deployment:
+            self.deployment = None
+            deployment.stop(network_stays=network_stays)
+
+    def connect_hosts(self) -> None:
+        """Let clients and servers reach each other, as someone at the prompt expects."""
+        servers = self.deployment.servers.values() if self.deployment else ()
+        self.controller.connect([host.endpoint for host in (*self.clients.values(), *servers)])
+
+    def backend_names(self) -> dict[str, str]:
+        return {**asdict(self.backends), "controller": self.controller.framework}
+
+    def versions(self) -> dict[str, str]:
+        framework = self.controller.framework
+        return {
+            "mininet": MININET_VERSION,
+            "openvswitch": ovs.version(),
+            framework: metadata.version(framework),
+        }

@@ -1,0 +1,60 @@
+"""What M/M/1 queues predict for a plan's loads."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from math import exp, inf, isfinite, log, sqrt
+from typing import NamedTuple
+
+from scipy.optimize import brentq
+
+from rpwa_plugin.planning.plan import Plan
+from rpwa_plugin.scenario.model import Scenario
+
+
+class Response(NamedTuple):
+    """A load's response time: its round trip, plus an exponential time in the app."""
+
+    admitted_rps: float
+    round_trip_ms: float
+    mean_in_app_ms: float  # inf if the app can't keep up
+    memory_ms: float  # the queue's relaxation time, 1 / (√μ − √Λ)²
+
+    def share_beyond(self, time_ms: float) -> float:
+        return exp(-max(time_ms - self.round_trip_ms, 0.0) / self.mean_in_app_ms)
+
+
+def responses(scenario: Scenario, plan: Plan) -> Mapping[tuple[str, str], Response]:
+    """By (access point, type), for the loads that have an app."""
+    carried: dict[str | None, float] = defaultdict(float)
+    for load in plan.assignments:
+        carried[load.app] += load.admitted_rps
+    apps, found = {app.name: app for app in plan.apps}, {}
+    for load in plan.assignments:
+        if load.app is None or load.predicted_ms is None or load.admitted_rps <= 0:
+            continue
+        kind = scenario.types[load.type]
+        service_rps, load_rps = kind.service_rps(apps[load.app].cpu_ghz), carried[load.app]
+        response = Response(load.admitted_rps, 0.0, inf, inf)
+        if isfinite(load.predicted_ms):
+            in_app_ms = 1e3 / (service_rps - load_rps)
+            round_trip_ms = max(load.predicted_ms - kind.tail_factor * in_app_ms, 0.0)
+            memory_ms = 1e3 / (sqrt(service_rps) - sqrt(load_rps)) ** 2
+            response = Response(load.admitted_rps, round_trip_ms, in_app_ms, memory_ms)
+        found[load.ap, load.type] = response
+    return found
+
+
+def predicted_ms(loads: Sequence[Response], percent: float | None) -> float | None:
+    """The mean, or this percentile, over all requests of these loads. None if there is none."""
+    total_rps = sum(load.admitted_rps for load in loads)
+    if not loads or not all(isfinite(load.mean_in_app_ms) for load in loads):
+        return None
+    if percent is None:
+        return sum(r.admitted_rps * (r.round_trip_ms + r.mean_in_app_ms) for r in loads) / total_rps
+    tail = 1 - percent / 100
+
+    def surplus(time_ms: float) -> float:
+        return sum(r.admitted_rps * r.share_beyond(time_ms) for r in loads) / total_rps - tail
+
+    latest_ms = max(r.round_trip_ms - r.mean_in_app_ms * log(tail) for r in loads)
+    return float(brentq(surplus, 0.0, 2 * latest_ms))

@@ -1,0 +1,86 @@
+"""A run's summary as text for a terminal."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from rich.cells import cell_len
+
+from rpwa_plugin.results.rows import MISSED
+
+_MOST_LOAD_ROWS = 24
+_HEADINGS = (
+    *("type", "AP", "deadline", "predicted", "measured", "95% interval", "p95", "p99"),
+    *("admitted", "rejected", "lost", "verdict"),
+)
+_LEFT_ALIGNED = {"type", "AP", "verdict"}
+
+
+def results_text(summary: Mapping[str, Any]) -> str:
+    return "\n".join(_lines(summary))
+
+
+def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
+    loads = summary["loads"]
+    shown = loads
+    if len(loads) > _MOST_LOAD_ROWS:
+        shown = [row for row in loads if row["verdict"] == MISSED][:_MOST_LOAD_ROWS]
+    rows = []
+    for total in summary["types"]:
+        rows += [total, *(row for row in shown if row["type"] == total["type"])]
+    yield "Latency in ms: the mean, or the percentile that the deadline names."
+    yield from aligned([_HEADINGS, *map(_cells, rows)], _LEFT_ALIGNED)
+    if len(shown) < len(loads):
+        verdicts = Counter(row["verdict"] for row in loads).most_common()
+        counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts)
+        yield f"The {len(loads)} loads, each in summary.json: {counts}."
+    yield ""
+    if apps := summary["apps"]:
+        used, throttled = (_range(apps, key) for key in ("used_percent", "throttled_percent"))
+        yield f"Apps used {used} of their CPU quotas and were throttled {throttled} of the time."
+    yield from (f"Note: {note}" for note in summary["notes"])
+    error = summary["emulation_error_percent"]
+    stated = "unknown" if error is None else f"{error:.2f}%"
+    ending = "The run can be trusted." if summary["trusted"] else "DO NOT TRUST THIS RUN:"
+    yield f"Emulation error {stated} at dilation {summary['dilation']:g}. {ending}"
+    yield from (f"- {warning}" for warning in summary["warnings"])
+
+
+def _range(apps: Sequence[Mapping[str, Any]], key: str) -> str:
+    low, high = (f"{pick(app[key] for app in apps):.0f}" for pick in (min, max))
+    return f"{low}%" if low == high else f"{low} to {high}%"
+
+
+def milliseconds(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.{3 if value < 1 else 2 if value < 100 else 0}f}"
+
+
+def _cells(row: Mapping[str, Any]) -> tuple[str, ...]:
+    low, high = row["low_ms"], row["high_ms"]
+    spread = (
+        f"{milliseconds(low)} to {milliseconds(high)}" if high else f"above {milliseconds(low)}"
+    )
+    on = f"p{row['percentile']:g} " if row["percentile"] else ""
+    whole_type = row["ap"] is None
+    return (
+        row["type"] if whole_type else "",
+        "all" if whole_type else row["ap"],
+        f"{on}{row['deadline_ms']:g}",
+        milliseconds(row["predicted_ms"]),
+        milliseconds(row["measured_ms"]),
+        "-" if low is None else spread,
+        milliseconds(row["p95_ms"]),
+        milliseconds(row["p99_ms"]),
+        *(str(row[key]) for key in ("admitted", "rejected", "lost", "verdict")),
+    )
+
+
+def aligned(rows: Sequence[Sequence[str]], left: set[str]) -> Iterator[str]:
+    """Rows under their headings, in columns. No figure is cut short to fit a narrow terminal."""
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        gaps = (" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
+        cells = zip(rows[0], row, gaps, strict=True)
+        yield "  ".join(c + gap if head in left else gap + c for head, c, gap in cells).rstrip()
