@@ -1,12 +1,14 @@
 """`rpwa plan`."""
 
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from rpwa_plugin.cli.output import console, warn
-from rpwa_plugin.cli.planning import Method, TimeLimit, print_plan
+from rpwa_plugin.cli.planning import Headroom, Method, TimeLimit, WorkLimit, print_plan, solve_live
 from rpwa_plugin.files import check_writable, write_atomically
 
 
@@ -17,21 +19,31 @@ def plan(
     ] = None,
     method: Method = "rpwa-d",
     time_limit: TimeLimit = None,
+    work_limit: WorkLimit = None,
+    headroom: Headroom = 0.0,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="Seed of the search.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print the plan as JSON.")] = False,
     force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
 ) -> None:
     """Plan servers and apps from the declared delays. Needs no root."""
-    from rpwa_plugin.planning import check_method, make_plan, plan_json
+    from rpwa_plugin.planning import check_method, plan_json
     from rpwa_plugin.scenario import load_scenario
 
-    check_method(method)
+    with redirect_stdout(sys.stderr):  # a plug-in may print as it is loaded
+        check_method(method)
     if output:
         check_writable(output, overwrite=force)
     scenario = load_scenario(scenario_file)
     for warning in scenario.warnings:
         warn(warning)
-    made = make_plan(scenario, method, time_limit_s=time_limit, seed=seed)
+    made = solve_live(
+        scenario,
+        method,
+        time_limit_s=time_limit,
+        work_limit=work_limit,
+        headroom_percent=headroom,
+        seed=seed,
+    )
     if output:
         write_atomically(output, plan_json(made))
     if as_json:

@@ -1,18 +1,32 @@
-"""What the commands that plan have in common: their options, and how a plan is shown."""
+"""What the commands that plan have in common: their options, solving, and showing a plan."""
 
+import signal
+import sys
+import threading
 from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import replace
 from math import inf
+from time import monotonic
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rpwa_plugin.cli.output import console as open_console
+from rpwa_plugin.errors import NoPlanError
+
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from rpwa_plugin.planning import Plan
+    from rpwa_plugin.planning import Plan, Progress
+    from rpwa_plugin.planning.delays import Floats
     from rpwa_plugin.scenario.model import Scenario
 
 _MAX_ROWS = 40
+_QUIET_S = 1.0  # a solve that is done by then shows no progress
+_REDRAW_S = 0.2
+_LOG_S = 2.0  # between lines of progress in a pipe or a file
 
 
 def _positive(value: float | None) -> float | None:
@@ -21,7 +35,20 @@ def _positive(value: float | None) -> float | None:
     return value
 
 
-Method = Annotated[str, typer.Option("--method", metavar="M", help="How to plan: rpwa-d.")]
+def _percent(value: float) -> float:
+    if not 0 <= value < inf:
+        raise typer.BadParameter("Give a percentage of 0 or more.")
+    return value
+
+
+Method = Annotated[
+    str,
+    typer.Option(
+        "--method",
+        metavar="M",
+        help="How to plan: rpwa-d, delay-aware, mip, dbc, or your own as file.py:function.",
+    ),
+]
 TimeLimit = Annotated[
     float | None,
     typer.Option(
@@ -31,13 +58,149 @@ TimeLimit = Annotated[
         help="Seconds that the method may search.  [default: 10]",
     ),
 ]
+WorkLimit = Annotated[
+    int | None,
+    typer.Option(
+        "--work-limit",
+        metavar="STEPS",
+        min=1,
+        help="Limit the search by steps, not time, so that the same seed gives the same plan. "
+        "50000 take about 10 s.",
+    ),
+]
+Headroom = Annotated[
+    float,
+    typer.Option(
+        "--headroom",
+        metavar="PERCENT",
+        callback=_percent,
+        help="Plan for this much more load than is offered.",
+    ),
+]
+
+
+def solve_live(
+    scenario: "Scenario",
+    method: str,
+    *,
+    delays: "Floats | None" = None,
+    time_limit_s: float | None = None,
+    work_limit: int | None = None,
+    headroom_percent: float = 0.0,
+    seed: int = 0,
+) -> "Plan":
+    """`make_plan`, with the cost and bound shown on standard error while it works.
+
+    Ctrl-C ends the search, and the best plan so far is returned with a note. KeyboardInterrupt
+    is raised if there is none yet, or on a second Ctrl-C. The display uses no thread.
+    """
+    from rpwa_plugin.planning import make_plan
+
+    with _stop_on_interrupt() as stop, _display(method) as show, redirect_stdout(sys.stderr):
+        try:
+            plan = make_plan(
+                scenario,
+                method,
+                delays=delays,
+                time_limit_s=time_limit_s,
+                work_limit=work_limit,
+                headroom_percent=headroom_percent,
+                seed=seed,
+                on_progress=show,
+                stop=stop,
+            )
+        except NoPlanError:
+            if stop.is_set():
+                raise KeyboardInterrupt from None
+            raise
+    if stop.is_set():
+        note = "Ctrl-C ended the search: this is the best plan found until then."
+        return replace(plan, notes=(*plan.notes, note))
+    return plan
+
+
+@contextmanager
+def _stop_on_interrupt() -> Iterator[threading.Event]:
+    stop = threading.Event()
+    if threading.current_thread() is not threading.main_thread():  # only it gets signals
+        yield stop
+        return
+    first_at = inf
+
+    def interrupted(*_: object) -> None:
+        nonlocal first_at
+        if monotonic() > first_at + 0.5:  # sudo or a parent may pass the same Ctrl-C on again
+            raise KeyboardInterrupt
+        if first_at == inf:
+            first_at = monotonic()
+            stop.set()
+
+    before = signal.signal(signal.SIGINT, interrupted)
+    try:
+        yield stop
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+@contextmanager
+def _display(method: str) -> Iterator[Callable[["Progress"], None]]:
+    """One line that is redrawn on a terminal; elsewhere, a new line when the figures change."""
+    from rich.live import Live
+
+    errors = open_console(stderr=True)
+    live = Live(
+        console=errors,
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+    started = monotonic()
+    due, shown = started + _QUIET_S, ""
+
+    def show(progress: "Progress") -> None:
+        nonlocal due, shown
+        if (now := monotonic()) < due:
+            return
+        figures = _progress_figures(progress)
+        line = f"Planning with {method}, {now - started:.0f} s: {figures}"
+        if errors.is_interactive:
+            live.start()
+            live.update(f"{line}. Ctrl-C keeps the best plan.", refresh=True)
+            due = now + _REDRAW_S
+        elif figures != shown:
+            errors.print(line, soft_wrap=True)
+            due, shown = now + _LOG_S, figures
+
+    try:
+        yield show
+    finally:
+        live.stop()
+
+
+def _progress_figures(progress: "Progress") -> str:
+    from rpwa_plugin.planning.wording import share
+
+    figures = _cost_figures(progress.cost, progress.lower_bound)
+    if progress.admitted_fraction is not None and progress.admitted_fraction < 1:
+        figures.append(f"admits {share(progress.admitted_fraction)}")
+    return ", ".join(figures)
+
+
+def _cost_figures(cost: float | None, bound: float | None) -> list[str]:
+    figures = ["no plan yet" if cost is None else f"cost {cost:.10g}"]
+    if bound is not None:
+        figures.append(f"lower bound {bound:.6g}")
+        if cost:
+            figures.append(f"gap {max(0, 1 - bound / cost):.1%}")
+    return figures
 
 
 def print_plan(scenario: "Scenario", plan: "Plan", console: "Console") -> None:
     """The headline figures, each server with its apps, and the notes."""
     from rich.table import Table
 
-    console.print(_headline(scenario, plan))
+    console.print(_headline(scenario, plan), soft_wrap=True)
     apps = defaultdict(list)
     for app in plan.apps:
         apps[app.site].append(app)
@@ -58,12 +221,11 @@ def print_plan(scenario: "Scenario", plan: "Plan", console: "Console") -> None:
 def _headline(scenario: "Scenario", plan: "Plan") -> str:
     from rpwa_plugin.planning.wording import counted, share
 
-    figures = [f"cost {plan.cost:.10g}"]
-    if plan.lower_bound is not None and plan.cost > 0:
-        gap = 1 - plan.lower_bound / plan.cost
-        figures.append(f"lower bound {plan.lower_bound:.6g}, gap {gap:.1%}")
+    figures = _cost_figures(plan.cost, plan.lower_bound)
     offered_rps = sum(scenario.demand_rps.values())
     figures.append(f"admits {share(plan.admitted_fraction)} of {offered_rps:.7g} requests/s")
+    if plan.headroom_percent:
+        figures.append(f"{plan.headroom_percent:g}% headroom")
     size = f"{counted(len(plan.apps), 'app')} on {counted(len(plan.servers), 'server')}"
     return (
         f"Plan by {plan.method} ({plan.status}, {plan.solve_seconds:.2f} s): "

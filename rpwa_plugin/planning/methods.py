@@ -1,25 +1,99 @@
-"""The planning methods, by name."""
+"""The planning methods: ours by name, and a researcher's own as `file.py:function`."""
 
-from collections.abc import Callable
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+from functools import cache
 from importlib import import_module
+from pathlib import Path
+from types import ModuleType
 
-from rpwa_plugin.errors import InputError
+from rpwa_plugin.errors import InputError, RpwaError
 from rpwa_plugin.planning.problem import Problem, Solution
 
 Method = Callable[[Problem], Solution]
 
-_MODULES = {"rpwa-d": "rpwa_d.method"}
+_MODULES = {
+    "rpwa-d": "rpwa_d.method",
+    "mip": "joint.mip",
+    "delay-aware": "joint.delay_aware",
+    "dbc": "dbc",
+}
+METHODS = tuple(_MODULES)
 
 
 def check_method(name: str) -> None:
-    """Raise InputError unless `name` is a method."""
+    """Raise InputError unless `name` is a method. A plug-in's file is run to find out."""
     if name not in _MODULES:
-        near = get_close_matches(name.lower(), _MODULES, n=1)
-        hint = f" Did you mean {near[0]}?" if near else ""
-        raise InputError(f"There is no method {name!r}.{hint} Choose from {', '.join(_MODULES)}.")
+        load_method(name)
 
 
-def load_method(name: str) -> Method:
-    check_method(name)
-    return import_module(f"rpwa_plugin.planning.{_MODULES[name]}").solve
+def load_method(method: str | Method) -> tuple[str, Method]:
+    """What the plan calls the method, and its function."""
+    if callable(method):
+        return getattr(method, "__name__", type(method).__name__), method
+    if method in _MODULES:
+        return method, import_module(f"rpwa_plugin.planning.{_MODULES[method]}").solve
+    file, _, function = method.rpartition(":")
+    if file.endswith(".py"):
+        return f"{Path(file).name}:{function}", _plug_in(Path(file), function)
+    near = get_close_matches(method.lower(), _MODULES, n=1)
+    hint = f" Did you mean {near[0]}?" if near else ""
+    raise InputError(
+        f"There is no method {method!r}.{hint} Choose from {', '.join(_MODULES)}, "
+        "or name your own as file.py:function."
+    )
+
+
+def _plug_in(file: Path, name: str) -> Method:
+    try:
+        source = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the method's file {file}: {error.strerror}.") from None
+    path = file.resolve()
+    module = _run_file(path, source)
+    function = getattr(module, name, None)
+    if not callable(function):
+        own = [
+            key
+            for key, value in vars(module).items()
+            if callable(value) and getattr(value, "__module__", None) == module.__name__
+        ]
+        raise InputError(
+            f"{file} has no function {name!r}. It defines: {', '.join(own) or 'none'}."
+        )
+
+    def solve(problem: Problem) -> Solution:
+        with _running(path):
+            return function(problem)
+
+    return solve
+
+
+@cache
+def _run_file(path: Path, source: bytes) -> ModuleType:
+    module = ModuleType(f"rpwa_method_{path.stem}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses and pickle look for it there
+    with _running(path):
+        exec(compile(source, path, "exec"), vars(module))
+    return module
+
+
+@contextmanager
+def _running(path: Path) -> Iterator[None]:
+    """Let a plug-in import its neighbours, and report its failure with its own last line."""
+    sys.path.append(str(path.parent))
+    try:
+        yield
+    except RpwaError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        place = f"{path}{lines[-1] if lines else ''}"
+        raise InputError(f"{place}: the method failed: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(path.parent))

@@ -43,3 +43,4 @@ class Plan:
     apps: tuple[App, ...]
     assignments: tuple[Assignment, ...]  # one for every load of the scenario
     notes: tuple[str, ...] = ()  # why load is turned away, and what would help
+    headroom_percent: float = 0.0  # status and lower_bound are for this much more load
