@@ -54,11 +54,14 @@ class Budget:
         if self._whole:
             self._whole.spend(steps)
 
-    def portion(self, fraction: float) -> "Budget":
-        """A budget for one phase: this fraction of what is left."""
-        part = Budget(
-            self.seconds_left * fraction, self.work_left * fraction, self._stop, self._on_progress
-        )
+    def twin(self) -> "Budget":
+        """A budget with all that is left, whose work is not charged to this one."""
+        return Budget(self.seconds_left, self.work_left, self._stop)
+
+    def portion(self, fraction: float, steps: float = inf) -> "Budget":
+        """A budget for one phase: this fraction of what is left, and no more than `steps`."""
+        work = min(self.work_left * fraction, steps)
+        part = Budget(self.seconds_left * fraction, work, self._stop, self._on_progress)
         part._whole = self
         return part
 

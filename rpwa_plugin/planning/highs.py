@@ -34,7 +34,8 @@ class Program:
 
     def __init__(self) -> None:
         self._columns: list[Floats] = []  # blocks of (cost, lower, upper, integer)
-        self._rows: list[tuple[Ints, Floats, float, float]] = []
+        self._rows: list[tuple[Any, ...]] = []  # blocks of (lengths, columns, values, limits)
+        self._objective: Sequence[tuple[ArrayLike, Ints]] = ()
         self.width = 0
 
     def columns(
@@ -60,27 +61,45 @@ class Program:
         values = [
             np.full(c.shape, v, dtype=float) for (v, _), c in zip(terms, columns, strict=True)
         ]
-        self._rows.append(
-            (np.concatenate(columns, axis=None), np.concatenate(values, axis=None), lower, upper)
-        )
+        flat = np.concatenate(columns, axis=None)
+        self._rows.append(([len(flat)], flat, np.concatenate(values, axis=None), [lower], [upper]))
+
+    def rows(
+        self, *terms: tuple[ArrayLike, Ints], lower: ArrayLike = -inf, upper: ArrayLike = inf
+    ) -> None:
+        """Add a row for each index of the columns' first axis, summing over their other axes."""
+        count = len(terms[0][1])
+        if not count:
+            return
+        columns = np.hstack([c.reshape(count, -1) for _, c in terms])
+        values = np.hstack([np.broadcast_to(v, c.shape).reshape(count, -1) for v, c in terms])
+        kept = values != 0
+        limits = (np.broadcast_to(limit, count) for limit in (lower, upper))
+        self._rows.append((kept.sum(axis=1), columns[kept], values[kept], *limits))
+
+    def minimise(self, *terms: tuple[ArrayLike, Ints]) -> None:
+        """Set the objective, or the part of it that the columns' own costs don't give."""
+        self._objective = terms
 
     def solve(
         self,
         budget: Budget,
         *,
         max_nodes: float = inf,
-        start: Floats | None = None,
+        cutoff: float = inf,
         on_bounds: Callable[[float, float], None] | None = None,
     ) -> Outcome:
-        """Solve until the budget is spent. `on_bounds` hears of the best objective and bound."""
+        """Solve until the budget is spent. `on_bounds` hears of the best objective and bound.
+
+        Solutions above `cutoff` are not looked for, and the bound says nothing of them.
+        """
         if budget.spent:
             return Outcome(None, -inf, proved=False)
         highs = self._load()
         highs.setOptionValue("time_limit", budget.seconds_left)
         nodes = min(max_nodes, 1 + budget.work_left / _STEPS_PER_NODE, highspy.kHighsIInf)
         highs.setOptionValue("mip_max_nodes", int(nodes))
-        if start is not None:
-            highs.setSolution(self.width, np.arange(self.width, dtype=np.int32), start)
+        highs.setOptionValue("objective_bound", cutoff)
 
         def poll(event: Any) -> None:
             if on_bounds:
@@ -89,7 +108,9 @@ class Program:
                 event.interrupt()
 
         highs.cbMipInterrupt.subscribe(poll)
-        highs.run()
+        if highs.run() == highspy.HighsStatus.kError:
+            highs.setOptionValue("threads", 0)  # the caller's own HiGHS has fixed their number
+            highs.run()
         budget.spend(_STEPS_PER_NODE * max(1, highs.getInfo().mip_node_count))
         return _outcome(highs)
 
@@ -98,13 +119,15 @@ class Program:
         for name, value in _OPTIONS.items():
             highs.setOptionValue(name, value)
         cost, lower, upper, integer = np.concatenate(self._columns, axis=1)
-        columns, values, row_lower, row_upper = zip(*self._rows, strict=True)
-        starts = np.cumsum([0, *map(len, columns)], dtype=np.int32)
+        for values, columns in self._objective:
+            cost[columns] += values
+        lengths, columns, values, *limits = map(np.concatenate, zip(*self._rows, strict=True))
+        starts = np.concatenate([[0], lengths]).cumsum().astype(np.int32)
         status = highs.passModel(
-            *(self.width, len(self._rows), int(starts[-1])),
+            *(self.width, len(lengths), int(starts[-1])),
             *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
-            *(cost, lower, upper, np.array(row_lower, float), np.array(row_upper, float)),
-            *(starts, np.concatenate(columns).astype(np.int32), np.concatenate(values)),
+            *(cost, lower, upper, *(limit.astype(float) for limit in limits)),
+            *(starts, columns.astype(np.int32), values.astype(float)),
             integer.astype(np.int32),
         )
         if status == highspy.HighsStatus.kError:

@@ -1,8 +1,11 @@
 """Optimal values by trying everything, sharing no code with the planner."""
 
 from collections import Counter
-from itertools import product
+from itertools import combinations, product
 from math import inf
+from operator import add
+
+import networkx as nx
 
 
 def partitions(items):
@@ -50,3 +53,68 @@ def placements(scenario, sizes_ghz):
         for site, ghz in zip(sites, sizes_ghz, strict=True):
             used[site] += ghz
         yield cheapest_servers(scenario, used), sites
+
+
+def _shortest_delays(scenario):
+    graph = nx.MultiGraph()
+    graph.add_nodes_from(scenario.topology.switches)
+    graph.add_weighted_edges_from((k.a, k.b, k.delay_ms) for k in scenario.topology.links)
+    return nx.floyd_warshall(graph)
+
+
+def _app_sets(scenario, kind, loads, delays):
+    """Every set of apps for these access points: [(site, requests/s, spare requests/s)]."""
+    for groups in partitions(loads):
+        if kind.max_instances is not None and len(groups) > kind.max_instances:
+            continue
+        for sites in product(scenario.access_points, repeat=len(groups)):
+            apps = []
+            for site, group in zip(sites, groups, strict=True):
+                queue_ms = kind.deadline_ms - 2 * max(delays[ap][site] for ap in group)
+                spare = 1e3 * kind.tail_factor / queue_ms if queue_ms > 0 else inf
+                apps.append((site, sum(scenario.demand_rps[ap, kind.name] for ap in group), spare))
+            yield apps
+
+
+def least_cost(scenario):
+    """The cost of the cheapest plan that admits all load, or inf."""
+    delays, aps = _shortest_delays(scenario), scenario.access_points
+    totals = {(0.0,) * len(aps)}  # GHz at each site
+    for kind in scenario.types.values():
+        loads = [ap for ap in aps if (ap, kind.name) in scenario.demand_rps]
+        options = set()
+        for apps in _app_sets(scenario, kind, loads, delays):
+            sizes = [(site, (rps + spare) / kind.service_rps(1)) for site, rps, spare in apps]
+            if all(ghz <= kind.max_cpu_ghz + 1e-9 for _, ghz in sizes):
+                at = (sum(max(g, kind.min_cpu_ghz) for s, g in sizes if s == ap) for ap in aps)
+                options.add(tuple(at))
+        totals = {tuple(map(add, total, option)) for total in totals for option in options}
+    used = ({ap: ghz for ap, ghz in zip(aps, total, strict=True) if ghz} for total in totals)
+    return min((cheapest_servers(scenario, ghz) for ghz in used), default=inf)
+
+
+def most_load(scenario):
+    """(requests/s, cost) of the best plan for one type, which may admit loads in part."""
+    [kind] = scenario.types.values()
+    delays, answers = _shortest_delays(scenario), [(0, 0)]
+    least, most = kind.service_rps(kind.min_cpu_ghz), kind.service_rps(kind.max_cpu_ghz)
+    loads = [ap for ap, _ in scenario.demand_rps]
+    subsets = (c for size in range(len(loads)) for c in combinations(loads, size + 1))
+    for apps in (a for chosen in subsets for a in _app_sets(scenario, kind, list(chosen), delays)):
+        if any(spare >= most for *_, spare in apps):
+            continue
+        sites = sorted({site for site, *_ in apps})
+        for models in product(scenario.servers.values(), repeat=len(sites)):
+            if any(m.count is not None and n > m.count for m, n in Counter(models).items()):
+                continue
+            admitted = cost = 0
+            for site, model in zip(sites, models, strict=True):
+                here = [(rps, spare, max(least, spare)) for s, rps, spare in apps if s == site]
+                free = kind.service_rps(model.cpu_ghz) - sum(base for *_, base in here)
+                wanted = sum(max(0, min(most, rps + spare) - base) for rps, spare, base in here)
+                admitted += sum(min(rps, base - spare) for rps, spare, base in here)
+                admitted += min(free, wanted) if free > -1e-6 else -inf
+                cost += scenario.server_cost(site, model.name)
+            answers.append((admitted, cost))
+    best = max(admitted for admitted, _ in answers)
+    return best, min(cost for admitted, cost in answers if admitted > best - 1e-6)

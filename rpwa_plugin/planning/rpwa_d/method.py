@@ -10,7 +10,7 @@ import numpy as np
 from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning.delays import network_parts
 from rpwa_plugin.planning.problem import Instance, Problem, Solution
-from rpwa_plugin.planning.rpwa_d.dala import Part, SizedApp, solve_dala
+from rpwa_plugin.planning.rpwa_d.dala import Part, SizedApp, capacity_rps, solve_dala
 from rpwa_plugin.planning.rpwa_d.mesd import Mesd, Order, Packing
 from rpwa_plugin.planning.rpwa_d.nearness import Placement
 from rpwa_plugin.planning.rpwa_d.notes import why_no_servers, why_turned_away
@@ -19,10 +19,7 @@ from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel
 
 def solve(problem: Problem) -> Solution:
     scenario = problem.scenario
-    parts = [
-        Part(aps, float(problem.delays_ms[np.ix_(aps, aps)].max()))
-        for aps in network_parts(problem.delays_ms)
-    ]
+    parts = _parts(problem)
     kinds = [_within_catalogue(scenario, kind) for kind in scenario.types.values()]
     apps, dala_proved = _size_apps(problem, kinds, parts)
     notes = [note for kind in kinds if (note := why_turned_away(problem, kind, parts, apps))]
@@ -48,6 +45,25 @@ def solve(problem: Problem) -> Solution:
         servers |= {site: model.name for site, model in zip(sites, placement.models, strict=True)}
         instances += _instances(scenario, placement, sites)
     return Solution(servers, instances, optimal=dala_proved and mesd_proved, notes=notes)
+
+
+def admits_less(problem: Problem, rate_rps: float) -> bool:
+    """Whether the worst-case delay alone keeps RPWA-D from admitting this much."""
+    scenario, parts = problem.scenario, _parts(problem)
+    most_rps = 0.0
+    for kind in scenario.types.values():
+        rates_rps = problem.rates_rps(kind.name)
+        for part in parts:
+            app_rps = capacity_rps(kind, kind.max_cpu_ghz, part.worst_ms)
+            most_rps += np.minimum(rates_rps[part.aps], app_rps).sum()
+    return most_rps < rate_rps * (1 - 1e-9)
+
+
+def _parts(problem: Problem) -> list[Part]:
+    return [
+        Part(aps, float(problem.delays_ms[np.ix_(aps, aps)].max()))
+        for aps in network_parts(problem.delays_ms)
+    ]
 
 
 def _within_catalogue(scenario: Scenario, kind: AppType) -> AppType:

@@ -33,6 +33,9 @@ def why_turned_away(
 
 
 def _reasons(problem: Problem, kind: AppType, part: Part, apps: int) -> Iterator[str]:
+    if kind.max_instances == 0:
+        yield "max_instances is 0: raise it."
+        return
     rates = problem.rates_rps(kind.name)[part.aps]
     worst_rps = capacity_rps(kind, kind.max_cpu_ghz, part.worst_ms)
     local_rps = capacity_rps(kind, kind.max_cpu_ghz, 0)
@@ -64,7 +67,8 @@ def _reasons(problem: Problem, kind: AppType, part: Part, apps: int) -> Iterator
         leaves = ", which leaves too little of" if worst_rps <= 0 else ", out of"
         yield (
             f"RPWA-D plans for the worst-case delay, {2 * part.worst_ms:.4g} ms from {a} to {b} "
-            f"and back{leaves} the {kind.deadline_ms:g} ms deadline."
+            f"and back{leaves} the {kind.deadline_ms:g} ms deadline. --method delay-aware uses "
+            "each access point's own delay."
         )
 
 
@@ -89,6 +93,6 @@ def why_no_servers(scenario: Scenario, apps: Sequence[SizedApp], *, proved: bool
     return (
         f"RPWA-D needs {counted(len(apps), 'app')} of {span} GHz, {sizes.sum():.5g} GHz in all. "
         f"They {verdict} {limit}: the largest, of {largest_ghz:g} GHz, holds at most "
-        f"{most_that_fit(sizes, largest_ghz)} of them. {cure}, or lower max_instances to admit "
-        "less load."
+        f"{most_that_fit(sizes, largest_ghz)} of them. {cure}, or try --method delay-aware, which "
+        "admits as much as fits."
     )

@@ -1,0 +1,80 @@
+"""`delay-aware`: most load, then least cost, by local search, with a proved bound."""
+
+from dataclasses import replace
+from math import inf
+
+from rpwa_plugin.errors import NoPlanError
+from rpwa_plugin.planning.budget import Budget
+from rpwa_plugin.planning.joint import proofs
+from rpwa_plugin.planning.joint.layout import Layout, layout_of
+from rpwa_plugin.planning.joint.models import choice_count, flow_count
+from rpwa_plugin.planning.joint.notes import why_turned_away
+from rpwa_plugin.planning.joint.search import Search
+from rpwa_plugin.planning.joint.tables import Tables
+from rpwa_plugin.planning.problem import Problem, Solution
+from rpwa_plugin.planning.rpwa_d import method as rpwa_d
+
+# The sizes up to which a model repays, within seconds, the time that it takes from the search.
+_MAX_FLOWS = 9000
+_MAX_CHOICES = 4000
+_STEPS_PER_LOAD = 30  # of search before each model: small scenarios get to their proof at once
+
+
+def solve(problem: Problem) -> Solution:
+    tables, whole = Tables(problem), problem.budget
+    if not tables.kinds:
+        if notes := why_turned_away(Layout(tables)):
+            raise NoPlanError("\n  ".join(["No load can be admitted.", *notes]))
+        return Solution({}, [], optimal=True, lower_bound=0)
+    search = Search(tables)
+    proofs.count_servers(search)
+    _try_rpwa_d(search, whole)
+    budget = whole.portion(0.96)
+    proofs.try_fleets(search, budget.portion(0.4))
+    steps = _STEPS_PER_LOAD * len(tables.size)
+    if flow_count(tables) <= _MAX_FLOWS:
+        _improve(search, budget.portion(0.3, steps=steps))
+        proofs.solve_flows(search, budget.portion(0.5))
+    load_proved = cost_proved = False
+    if choice_count(tables) <= _MAX_CHOICES:
+        _improve(search, budget.portion(0.3, steps=steps))
+        proofs.solve_exactly(search, budget.portion(0.6))
+        if search.bound == inf and not budget.spent:
+            load_proved, cost_proved = proofs.solve_overload(search, budget.portion(0.7))
+    if not cost_proved:
+        if not load_proved:
+            search.admit_more(budget.portion(0.7))
+        search.cut_cost(budget)
+    search.tidy(whole)
+    best, notes = search.best, why_turned_away(search.best)
+    if not best.admits_all and not load_proved:
+        notes.append(
+            "No plan admits all load, but it is not proved that none admits more than this one."
+            if search.bound == inf
+            else "It is not proved that all load cannot fit: a longer search may admit more."
+        )
+    return replace(
+        best.solution(),
+        optimal=search.proved or cost_proved,
+        lower_bound=min(search.bound, best.cost) if tables.complete and best.admits_all else None,
+        notes=notes,
+    )
+
+
+def _improve(search: Search, budget: Budget) -> None:
+    search.admit_more(budget.portion(0.7))
+    search.cut_cost(budget)
+
+
+def _try_rpwa_d(search: Search, budget: Budget) -> None:
+    """Start from RPWA-D's plan if it is better. It gets the limits that it would have alone."""
+    problem = search.tables.problem
+    if search.proved or (
+        search.best.admits_all and rpwa_d.admits_less(problem, search.tables.most_rps)
+    ):
+        return
+    try:
+        solution = rpwa_d.solve(replace(problem, budget=budget.twin()))
+    except NoPlanError:
+        return
+    search.offer(layout_of(search.tables, solution))

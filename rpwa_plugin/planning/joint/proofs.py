@@ -1,0 +1,95 @@
+"""Solving the models, for the bounds that they prove and the plans that they suggest."""
+
+from dataclasses import replace
+from math import inf
+
+from rpwa_plugin.planning.budget import Budget
+from rpwa_plugin.planning.highs import Outcome, Program
+from rpwa_plugin.planning.joint.models import ExactModel, FleetModel, FlowModel
+from rpwa_plugin.planning.joint.search import Search
+
+_FLEET_NODES = 300
+_MARGINS = (0.02, 0.05, 0.1, 0.01)  # of GHz over the counted need, in the fleets that are tried
+
+
+def _bound(search: Search, program: Program, budget: Budget, max_nodes: float = inf) -> Outcome:
+    """Look for a solution that is cheaper than the best plan, and raise the bound."""
+    tables = search.tables
+    cost = search.best.cost if search.best.admits_all else inf
+    outcome = program.solve(
+        budget,
+        max_nodes=max_nodes,
+        cutoff=tables.just_below(cost),
+        on_bounds=lambda _, bound: search.report(bound),
+    )
+    beaten = outcome.bound >= tables.just_below(cost)
+    search.bound = max(search.bound, cost if beaten else tables.round_up(outcome.bound))
+    search.report()
+    return replace(outcome, values=None) if beaten else outcome
+
+
+def count_servers(search: Search) -> None:
+    """The first bound. It takes milliseconds, so no plan goes without it."""
+    model = FleetModel(search.tables, search.needs, cover=False)
+    _bound(search, model.program, Budget(), _FLEET_NODES)
+
+
+def try_fleets(search: Search, budget: Budget) -> None:
+    """Bound the cost with cover, and plan on the cheapest fleets that leave some margin."""
+    tables = search.tables
+    if search.proved or search.bound == inf or budget.spent:
+        return
+    model = FleetModel(tables, search.needs, cover=True)
+    outcome = _bound(search, model.program, budget.portion(0.4), _FLEET_NODES)
+    if outcome.values is None:
+        return
+    cheapest = model.models(outcome.values, search.rng)
+    for margin in _MARGINS:
+        if search.proved or budget.spent:
+            return
+        needs = [replace(need, cpu_ghz=need.cpu_ghz * (1 + margin)) for need in search.needs]
+        model = FleetModel(tables, needs, cover=False, keep=cheapest)
+        cutoff = tables.just_below(search.best.cost) if search.best.admits_all else inf
+        outcome = model.program.solve(budget, max_nodes=_FLEET_NODES, cutoff=cutoff)
+        if outcome.values is not None and outcome.bound < cutoff:
+            search.from_fleet(model.models(outcome.values, search.rng), budget.portion(0.5))
+    if not search.proved:
+        search.from_fleet(cheapest, budget)
+
+
+def solve_flows(search: Search, budget: Budget) -> None:
+    if search.proved or search.bound == inf or budget.spent:
+        return
+    model = FlowModel(search.tables, search.needs)
+    outcome = _bound(search, model.program, budget.portion(0.9))
+    if outcome.values is not None:
+        search.realise(model.layout(outcome.values), budget)
+
+
+def solve_exactly(search: Search, budget: Budget) -> None:
+    """Find the cheapest plan that admits all, or prove that there is none."""
+    if search.proved or search.bound == inf or budget.spent:
+        return
+    model = ExactModel(search.tables, search.needs)
+    outcome = _bound(search, model.program, budget)
+    if outcome.values is not None:
+        search.realise(model.layout(outcome.values), Budget(work_limit=200))
+
+
+def solve_overload(search: Search, budget: Budget) -> tuple[bool, bool]:
+    """Most load, then least cost, where not all fits. Return whether each is proved."""
+    tables = search.tables
+    model = ExactModel(tables, needs=None)
+    model.program.minimise(*((-rps, carried) for rps, carried in model.admitted_rps))
+    most = model.program.solve(budget.portion(0.6), on_bounds=lambda *_: search.report())
+    if most.values is not None:
+        search.polish(model.layout(most.values))
+    admitted_rps = search.best.admitted_rps
+    load_proved = -most.bound <= admitted_rps + 1e-6 * tables.most_rps
+    model.program.minimise(*model.cost)
+    model.program.row(*model.admitted_rps, lower=admitted_rps * (1 - 1e-11))
+    cutoff = tables.just_below(search.best.cost)
+    least = model.program.solve(budget, cutoff=cutoff, on_bounds=lambda *_: search.report())
+    if least.values is not None:
+        search.polish(model.layout(least.values))
+    return load_proved, load_proved and least.bound >= tables.just_below(search.best.cost)

@@ -1,0 +1,213 @@
+"""The local search over whole plans, and the best plan that it has seen."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rpwa_plugin.planning.budget import Budget, Progress
+from rpwa_plugin.planning.delays import Ints
+from rpwa_plugin.planning.joint.fleets import Fleets
+from rpwa_plugin.planning.joint.greedy import Greedy
+from rpwa_plugin.planning.joint.layout import Layout
+from rpwa_plugin.planning.joint.needs import Need, need_of
+from rpwa_plugin.planning.joint.repair import Repair
+from rpwa_plugin.planning.joint.seating import change_fleet, scatter, seat
+from rpwa_plugin.planning.joint.tables import NONE, TINY, Tables
+
+_PATIENCE = 30
+_KICKS = 1
+_REBUILD = 0.3
+_HEAT = 0.1
+_STEPS_PER_APP = 3  # building an app takes about as long as this many steps of repair
+
+
+class Search:
+    def __init__(self, tables: Tables) -> None:
+        self.tables, self.rng = tables, np.random.default_rng(tables.problem.seed)
+        self.needs: Sequence[Need] = [need_of(tables, t) for t in range(len(tables.kinds))]
+        self.bound = 0.0  # on the cost of admitting all: inf once that is proved impossible
+        self._fleets = Fleets(tables, self.needs, self.rng)
+        reach = [
+            (tables.spare[loads] / top).mean()
+            for loads, top in zip(tables.loads, tables.max_ghz, strict=True)
+        ]
+        self._tightest_first = np.argsort(reach, kind="stable")[::-1].tolist()
+        self.best = self._current = Layout(tables)
+        self.offer(self._built(Layout(tables), noise=0))
+
+    @property
+    def proved(self) -> bool:
+        return self.best.admits_all and self.best.cost <= self.bound + 1e-7
+
+    def report(self, bound: float = 0.0) -> None:
+        """Tell of the best plan, and of the best bound, or of `bound` if that is better."""
+        problem, bound = self.tables.problem, max(self.bound, self.tables.round_up(bound))
+        fraction, cost = 1.0, self.best.cost
+        if not (self.tables.complete and self.best.admits_all):
+            fraction = self.best.admitted_rps / sum(problem.scenario.demand_rps.values())
+        problem.budget.report(Progress(cost, fraction, min(bound, cost) if fraction == 1 else None))
+
+    def offer(self, layout: Layout) -> None:
+        """Go on from this layout if it holds and is the best so far."""
+        if layout.holds:
+            layout.shrink_servers()
+            if layout.beats(self.best):
+                self.best = self._current = layout
+                self.report()
+
+    def realise(self, layout: Layout, budget: Budget) -> None:
+        """Make a plan of a layout that is overfull or leaves loads out, buying more if need be."""
+        if self._seat_waiting(layout):
+            Repair(layout, self.rng, budget, layout.cost).run(5 * _PATIENCE, kicks=3)
+        if not layout.holds or not layout.admits_all:
+            layout = self._built(_trimmed(layout), noise=0)
+        self.offer(layout)
+
+    def polish(self, layout: Layout) -> None:
+        """Offer a solver's plan that admits loads in part, freed of the solver's tolerances."""
+        for app in layout.apps:
+            mine = layout.members(app)
+            cut = mine[layout.size[mine] < self.tables.size[mine]]
+            layout.size[cut] *= 1 - 1e-5
+            layout.refresh(app)
+        Greedy(_trimmed(layout), self.rng).top_up()
+        self.offer(layout)
+
+    def from_fleet(self, model: Ints, budget: Budget) -> None:
+        layout = Layout(self.tables)
+        layout.model = model.copy()
+        Greedy(layout, self.rng).complete(self._tightest_first)
+        self.offer(layout.copy())
+        if change_fleet(layout, model, self.rng):
+            self.realise(layout, budget)
+
+    def admit_more(self, budget: Budget) -> None:
+        """Look for a plan that admits more load, at any cost."""
+        rounds = 0
+        while not budget.spent and not self.best.admits_all:
+            rounds += 1
+            if rounds % 20 == 1:
+                self._press_in(budget)
+            scarce = [t for t in self._short_kinds() if self.rng.random() < 0.7]
+            layout = self._rebuilt(budget, scarce)
+            if layout.admitted_rps >= self._current.admitted_rps * (
+                1 - 1e-3 * self.rng.random() ** 4
+            ):
+                self._current = layout
+            self.offer(layout)
+            self.report()
+        self._current = self.best
+
+    def _short_kinds(self) -> list[int]:
+        admitted = self._current.size * (self._current.app_of != NONE)
+        short = self.tables.kind[admitted < self.tables.size - TINY]
+        return np.unique(short).tolist()
+
+    def _press_in(self, budget: Budget) -> None:
+        """Force into the apps the waiting loads of all types that may fit, or of one of them."""
+        tables, layout = self.tables, self._current.copy()
+        kinds = [t for t in self._short_kinds() if self.needs[t].apps <= tables.limit[t]]
+        if not kinds:
+            return
+        if self.bound == np.inf or self.rng.random() < 0.3:
+            kinds = [self.rng.choice(kinds)]
+        chosen = np.isin(tables.kind, kinds)
+        layout.size[chosen] = tables.size[chosen]
+        for app in layout.apps:
+            layout.refresh(app)
+        for site in self.rng.permutation(layout.servers):
+            layout.model[site] = np.flatnonzero(layout.stock_left > 0).max(
+                initial=layout.model[site]
+            )
+        if self._seat_waiting(layout, kinds):
+            Repair(layout, self.rng, budget, np.inf).run(_PATIENCE, kicks=3)
+            self.offer(self._built(_trimmed(layout), noise=0))
+
+    def _seat_waiting(self, layout: Layout, kinds: Sequence[int] | None = None) -> bool:
+        for kind in self._tightest_first if kinds is None else kinds:
+            loads = self.tables.loads[kind]
+            waiting = loads[layout.app_of[loads] == NONE]
+            if len(waiting) and not (scatter(layout, waiting) or seat(layout, waiting, self.rng)):
+                return False
+        return True
+
+    def cut_cost(self, budget: Budget) -> None:
+        """Look for a cheaper plan that admits as much. Plans a little dearer are passed through."""
+        rng = self.rng
+        while not budget.spent and not self.proved and self.best.cost > 0:
+            current = self._current
+            heat = _HEAT * self.best.cost / len(self.best.servers)
+            allowance = max(0.0, self.best.cost + heat * rng.exponential() - current.cost)
+            if rng.random() < _REBUILD:
+                layout: Layout | None = self._rebuilt(budget)
+            else:
+                layout = self._refleeted(budget, allowance)
+            if layout and layout.admitted_rps >= self.best.admitted_rps * (1 - 1e-10):
+                layout.shrink_servers()
+                if layout.cost <= current.cost + allowance + 1e-9:
+                    self._current = layout
+                self.offer(layout)
+            self.report()
+
+    def _refleeted(self, budget: Budget, allowance: float) -> Layout | None:
+        budget.spend(5)
+        model = self._fleets.nearby(self._current, allowance)
+        layout = self._current.copy()
+        if model is None or not change_fleet(layout, model, self.rng):
+            return None
+        gains = layout.cost < self.best.cost - 1e-9
+        ceiling = max(layout.cost, self.tables.just_below(self.best.cost)) if gains else layout.cost
+        patience = int(_PATIENCE * (2 if gains else 1) * (0.3 + self.rng.exponential(0.7)))
+        repair = Repair(layout, self.rng, budget, ceiling)
+        return layout if repair.run(patience, _KICKS + gains) else None
+
+    def _rebuilt(self, budget: Budget, scarce: Sequence[int] = ()) -> Layout:
+        """The current layout with a few neighbouring servers, or apps, taken out and built anew."""
+        layout, rng = self._current.copy(), self.rng
+        apps = layout.apps
+        if len(apps):
+            centre = layout.site[rng.choice(apps)]
+            if rng.random() < 0.5:
+                servers = layout.servers
+                sites = servers[self.tables.near(centre, servers, rng)[: rng.integers(1, 4)]]
+                apps = apps[np.isin(layout.site[apps], sites)]
+            else:
+                apps = apps[self.tables.near(centre, layout.site[apps], rng)[: rng.integers(1, 9)]]
+            for app in apps:
+                layout.stop(app)
+            layout.shrink_servers()
+        budget.spend(_STEPS_PER_APP * (1 + len(apps)))
+        return self._built(layout, 0.3 * rng.random() ** 2, scarce)
+
+    def _built(self, layout: Layout, noise: float, scarce: Sequence[int] = ()) -> Layout:
+        kinds = self._tightest_first
+        if scarce and self.rng.random() < 0.5:  # scarce GHz admit most where requests are small
+            kinds = sorted(kinds, key=lambda t: -self.tables.rps_per_ghz[t])
+        elif self.rng.random() < 2 * noise:
+            kinds = self.rng.permutation(kinds).tolist()
+        Greedy(layout, self.rng, noise).complete(kinds, scarce)
+        return layout
+
+    def tidy(self, budget: Budget) -> None:
+        """Shorten the delays of the best plan, at no more cost."""
+        layout = self.best.copy()
+        Repair(layout, self.rng, budget, layout.cost).tidy(rounds=5)
+        if layout.holds:
+            layout.shrink_servers()
+            self.best = layout
+
+
+def _trimmed(layout: Layout) -> Layout:
+    """Turn away the farthest loads of what is overfull, until the layout holds."""
+    for app in layout.apps:
+        site = layout.site[app]
+        while layout.kind[app] != NONE and (
+            layout.load[app] + layout.far[app] > layout.top[app] + TINY
+            or (
+                layout.used[site] > layout.capacity[site] + TINY
+                and layout.cpu[app] > layout.tables.min_ghz[layout.kind[app]]
+            )
+        ):
+            mine = layout.members(app)
+            layout.assign([mine[layout.tables.spare[mine, site].argmax()]], NONE)
+    return layout

@@ -1,0 +1,75 @@
+"""The joint methods and each of their bounds, against brute force."""
+
+from contextlib import suppress
+from math import inf
+
+import pytest
+from hypothesis import assume, given, settings
+
+from rpwa_plugin.errors import NoPlanError
+from rpwa_plugin.planning import METHODS, Problem, make_plan, verify_plan
+from rpwa_plugin.planning.budget import Budget
+from rpwa_plugin.planning.delays import declared_delays
+from rpwa_plugin.planning.joint.models import ExactModel, FleetModel, FlowModel
+from rpwa_plugin.planning.joint.needs import need_of
+from rpwa_plugin.planning.joint.tables import Tables
+from tests.planning.brute_force import least_cost, most_load
+from tests.planning.scenarios import small_scenarios
+
+STEPS = 20_000
+
+
+@settings(max_examples=100)
+@given(small_scenarios())
+def test_mip_is_optimal_or_proves_that_no_plan_exists(scenario):
+    least = least_cost(scenario)
+    if least == inf:
+        with pytest.raises(NoPlanError, match="No plan admits all load"):
+            make_plan(scenario, "mip", work_limit=STEPS)
+    else:
+        plan = make_plan(scenario, "mip", work_limit=STEPS)
+        assert (plan.cost, plan.lower_bound) == pytest.approx((least, least))
+        assert (plan.status, plan.admitted_fraction) == ("optimal", 1)
+
+
+@settings(max_examples=100)
+@given(small_scenarios())
+def test_the_relaxations_bound_the_optimum_and_the_exact_model_finds_it_unaided(scenario):
+    tables = Tables(Problem(scenario, declared_delays(scenario)))
+    assume(tables.complete)
+    least = least_cost(scenario)
+    needs = [need_of(tables, t) for t in range(len(tables.kinds))]
+    for model in (FleetModel(tables, needs, cover=True), FlowModel(tables, needs)):
+        assert tables.round_up(model.program.solve(Budget()).bound) <= least + 1e-6
+    assert ExactModel(tables, needs).program.solve(Budget()).bound == pytest.approx(least)
+
+
+@settings(max_examples=60)
+@given(small_scenarios(max_types=1))
+def test_delay_aware_admits_the_most_load_at_the_least_cost(scenario):
+    most_rps, cost = most_load(scenario)
+    assume(most_rps > 0)
+    plan = make_plan(scenario, "delay-aware", work_limit=STEPS)
+    admitted_rps = sum(load.admitted_rps for load in plan.assignments)
+    assert (admitted_rps, plan.cost) == pytest.approx((most_rps, cost))
+    assert bool(plan.notes) == (plan.admitted_fraction < 1)
+
+
+@settings(max_examples=80)
+@given(small_scenarios(max_aps=7, max_types=3))
+def test_every_plan_holds_and_delay_aware_is_never_worse_than_rpwa_d(scenario):
+    ranks = {}
+    for method in METHODS:
+        with suppress(NoPlanError):
+            plan = _plan(scenario, method)
+            assert verify_plan(scenario, plan) == []
+            ranks[method] = (round(plan.admitted_fraction, 8), -plan.cost)
+    assert ranks.get("delay-aware", (0, 0)) >= ranks.get("rpwa-d", (0, 0))
+
+
+def _plan(scenario, method):
+    try:
+        return make_plan(scenario, method, work_limit=150)
+    except NoPlanError as error:
+        assert "fails its check" not in str(error)
+        raise
