@@ -4,8 +4,10 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
+from rpwa_plugin.scenario.change_check import Scope
 from rpwa_plugin.scenario.demand_table import Loads, read_demand_table
 from rpwa_plugin.scenario.draft import Draft, complete
+from rpwa_plugin.scenario.events_section import read_events_section
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.limits import MAX_LOADS
 from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel, Service, Topology
@@ -15,7 +17,6 @@ from rpwa_plugin.scenario.schema import CostKeys, ScenarioKeys, ServerKeys, Type
 from rpwa_plugin.scenario.section import Section
 from rpwa_plugin.scenario.text import locate, read_text
 from rpwa_plugin.scenario.topology_section import read_topology_section
-from rpwa_plugin.scenario.units import parse_amount
 from rpwa_plugin.scenario.yaml_tree import parse_yaml
 
 
@@ -65,7 +66,9 @@ def _resolve(root: Section, topology: Topology | None, folder: Path) -> Scenario
     stated_rps = _demand(root["demand"], access_points, type_sections or None, folder)
     servers = _servers(root["servers"])
     cost = root["cost"].read(CostKeys)
-    site_cost = _amounts(root["cost"]["sites"], access_points, "an access point")
+    site_cost = root["cost"]["sites"].amounts(access_points, "an access point")
+    scope = Scope(topology, access_points, type_sections or None)
+    events = read_events_section(root["events"], scope)
     root.findings.raise_errors()
     assert topology and access_points and cost
     rates = {name: keys.rate for name, keys in type_keys.items() if keys}
@@ -79,6 +82,7 @@ def _resolve(root: Section, topology: Topology | None, folder: Path) -> Scenario
         site_cost={name: site_cost.get(name, cost.site) for name in access_points},
         source=root.source,
         warnings=tuple(root.findings.warnings),
+        events=events,
     )
 
 
@@ -168,7 +172,7 @@ def _demand(
         return loads
     for access_point, entry in section.named().items():
         entry.is_among(access_point, access_points, "an access point")
-        for name, rate_rps in _amounts(entry, types, "a type").items():
+        for name, rate_rps in entry.amounts(types, "a type").items():
             loads[access_point, name] = rate_rps
     return loads
 
@@ -194,12 +198,3 @@ def _servers(section: Section) -> dict[str, ServerModel]:
         for name, entry in _at_least_one(section).items()
         if (keys := entry.read(ServerKeys))
     }
-
-
-def _amounts(section: Section, known: Collection[str] | None, what: str) -> dict[str, float]:
-    amounts = {}
-    for name, entry in section.named().items():
-        amount = entry.value(parse_amount)
-        if entry.is_among(name, known, what) and amount is not None:
-            amounts[name] = amount
-    return amounts

@@ -9,6 +9,8 @@ from math import log
 from pathlib import Path
 from typing import Literal
 
+from rpwa_plugin.scenario.events import Event
+
 
 @dataclass(frozen=True)
 class Link:
@@ -82,6 +84,7 @@ class Scenario:
     site_cost: Mapping[str, float]  # for every access point
     source: str = field(default="scenario", compare=False)  # what messages call it
     warnings: tuple[str, ...] = field(default=(), compare=False)
+    events: tuple[Event, ...] = ()  # by time; planning ignores them
 
     def server_cost(self, site: str, model: str) -> float:
         return self.site_cost[site] + self.cost_per_ghz * self.servers[model].cpu_ghz

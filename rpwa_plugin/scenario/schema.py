@@ -15,6 +15,7 @@ from rpwa_plugin.scenario.section import single
 
 VERSION = 1
 _PROTOCOLS = ("tcp", "udp", "http")
+_STATES = ("down", "up")
 
 
 def _parsed_by(parse: Callable[[str], object], *, positive: bool = False) -> BeforeValidator:
@@ -69,6 +70,12 @@ def _protocol(text: str) -> str:
     return text.lower()
 
 
+def _state(text: str) -> str:
+    if text.strip().lower() not in _STATES:
+        raise ValueError(f"{text!r} is not a state. {suggestion(text, _STATES)}")
+    return text.strip().lower()
+
+
 def _url_path(text: str) -> str:
     if not text.startswith("/") or not all("!" <= character <= "~" for character in text):
         raise ValueError(f"{text!r} is not a URL's path. Start with / and write a space as %20.")
@@ -101,6 +108,7 @@ class ScenarioKeys(BaseModel):
     demand: Nested = None
     servers: Nested = Field(description="the models on offer, such as 'servers: {c6: {cpu: 6GHz}}'")
     cost: Nested = None
+    events: Nested = None
 
 
 class TopologyKeys(BaseModel):
@@ -165,3 +173,13 @@ class CostKeys(BaseModel):
     per_ghz: Amount = 1.0
     site: Amount = 0.0
     sites: Nested = None
+
+
+class EventKeys(BaseModel):
+    at: Delay = Field(description="the time from the start of the load, such as 'at: 2s'")
+    link: Annotated[tuple[str, str], BeforeValidator(_ends)] | None = None
+    server: Nested = None
+    app: Nested = None
+    demand: Nested = None
+    state: Annotated[Literal["down", "up"], _parsed_by(_state)] | None = None
+    delay: Delay | None = None

@@ -1,6 +1,7 @@
 """A part of a YAML file that knows where it stands, and reports what is wrong with it."""
 
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -8,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from rpwa_plugin.scenario.findings import Findings, place
 from rpwa_plugin.scenario.names import parse_name, suggestion
+from rpwa_plugin.scenario.units import parse_amount
 from rpwa_plugin.scenario.yaml_tree import Node
 
 T = TypeVar("T")
@@ -64,6 +66,15 @@ class Section:
         """A mapping whose keys are the user's names."""
         return _distinct([(self._key_as_name(key), self[key]) for key in self._mapping() or ()])
 
+    def amounts(self, known: Collection[str] | None, what: str) -> dict[str, float]:
+        """A mapping from known names to numbers of 0 or more."""
+        amounts = {}
+        for name, entry in self.named().items():
+            amount = entry.value(parse_amount)
+            if entry.is_among(name, known, what) and amount is not None:
+                amounts[name] = amount
+        return amounts
+
     def is_among(self, name: str, known: Collection[str] | None, what: str) -> bool:
         """Check a reference. `known` is None where an earlier error hides the names."""
         if known is not None and name not in known:
@@ -89,6 +100,15 @@ class Section:
             for error in failure.errors():
                 self._report(error, schema, meant)
             return None
+
+    def peek(self, schema: type[Entry], key: str) -> Any:
+        """One key's value, or None if it is absent or wrong. `read` reports its errors."""
+        entry = schema.model_construct()
+        with suppress(ValidationError):
+            if self[key]:
+                schema.__pydantic_validator__.validate_assignment(entry, key, self[key].node.value)
+                return getattr(entry, key)
+        return None
 
     def _report(self, error: Mapping[str, Any], schema: type[Entry], meant: list[str]) -> None:
         key = str(error["loc"][0])

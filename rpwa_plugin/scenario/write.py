@@ -1,9 +1,19 @@
 """A scenario as one self-contained YAML text."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import yaml
 
+from rpwa_plugin.scenario.events import (
+    AppDown,
+    Demand,
+    Event,
+    LinkDelay,
+    LinkDown,
+    LinkUp,
+    ServerDown,
+)
 from rpwa_plugin.scenario.model import AppType, Link, Scenario, Service, Topology
 from rpwa_plugin.scenario.schema import VERSION
 
@@ -12,15 +22,12 @@ _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 def scenario_yaml(scenario: Scenario) -> str:
     """The scenario as resolved, which `load_scenario` reads back to an equal one."""
-    demand: dict[str, dict[str, float]] = {}
-    for (access_point, name), rate_rps in scenario.demand_rps.items():
-        demand.setdefault(access_point, {})[name] = _plain(rate_rps)
     document = {
         "version": VERSION,
         "topology": _topology(scenario.topology),
         "access_points": list(scenario.access_points),
         "types": {name: _app_type(app_type) for name, app_type in scenario.types.items()},
-        "demand": demand,
+        "demand": _demand(scenario.demand_rps),
         "servers": {
             name: _given(cpu=_quantity(model.cpu_ghz, "GHz"), count=model.count)
             for name, model in scenario.servers.items()
@@ -29,6 +36,7 @@ def scenario_yaml(scenario: Scenario) -> str:
             "per_ghz": _plain(scenario.cost_per_ghz),
             "sites": {name: _plain(cost) for name, cost in scenario.site_cost.items()},
         },
+        **_given(events=[_event(event) for event in scenario.events] or None),
     }
     return yaml.dump(
         document,
@@ -84,6 +92,30 @@ def _service(service: Service) -> dict[str, Any]:
         path=service.path if service.protocol == "http" else None,
         directory=str(service.directory),
     )
+
+
+def _demand(rates_rps: Mapping[tuple[str, str], float]) -> dict[str, dict[str, float]]:
+    demand: dict[str, dict[str, float]] = {}
+    for (access_point, name), rate_rps in rates_rps.items():
+        demand.setdefault(access_point, {})[name] = _plain(rate_rps)
+    return demand
+
+
+def _event(event: Event) -> dict[str, Any]:
+    at = _quantity(event.at_ms, "ms")
+    match event.change:
+        case LinkDown(a, b):
+            return _given(at=at, link=[a, b], state="down")
+        case LinkUp(a, b):
+            return _given(at=at, link=[a, b], state="up")
+        case LinkDelay(a, b, delay_ms):
+            return _given(at=at, link=[a, b], delay=_quantity(delay_ms, "ms"))
+        case ServerDown(server):
+            return _given(at=at, server=server, state="down")
+        case AppDown(app):
+            return _given(at=at, app=app, state="down")
+        case Demand(rates_rps):
+            return _given(at=at, demand=_demand(rates_rps))
 
 
 def _given(**values: object) -> dict[str, Any]:

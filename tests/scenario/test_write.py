@@ -4,9 +4,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpwa_plugin.scenario import (
+    AppDown,
     AppType,
+    Demand,
+    Event,
     Link,
+    LinkDelay,
+    LinkDown,
+    LinkUp,
     Scenario,
+    ServerDown,
     ServerModel,
     Service,
     Topology,
@@ -44,6 +51,24 @@ def app_types(draw, name):
     return AppType(name, draw(positive), draw(positive), low, high, *optional)
 
 
+def events(topology, aps, types):
+    apps = st.builds("{}-{}".format, st.sampled_from(list(types)), st.integers(1, 99))
+    loads = st.tuples(st.sampled_from(aps), st.sampled_from(list(types)))
+    changes = [
+        st.builds(ServerDown, st.sampled_from(aps) | apps),
+        st.builds(AppDown, apps),
+        st.builds(Demand, st.dictionaries(loads, amounts, min_size=1, max_size=3)),
+    ]
+    for link in topology.links[:1]:
+        delay_ms = max(each.delay_ms for each in topology.links)
+        ends = link.b, link.a
+        changes.append(
+            st.sampled_from([LinkDown(*ends), LinkUp(*ends), LinkDelay(*ends, delay_ms)])
+        )
+    listed = st.lists(st.builds(Event, amounts, st.one_of(changes)), max_size=4)
+    return listed.map(lambda found: tuple(sorted(found, key=lambda event: event.at_ms)))
+
+
 @st.composite
 def scenarios(draw):
     def some(elements):
@@ -70,6 +95,7 @@ def scenarios(draw):
         {name: ServerModel(name, draw(positive), draw(limits)) for name in some(names)},
         draw(amounts),
         {ap: draw(amounts) for ap in aps},
+        events=draw(events(topology, aps, types)),
     )
 
 
