@@ -1,0 +1,157 @@
+"""One look for all figures, and saving them. Nothing here uses pyplot or lasts beyond its call.
+
+with new_figure(6, 3) as figure:
+    axes = figure.subplots()
+    (line,) = axes.plot(x, y, **series(0).line)
+    legend(figure, [(line, name)])
+svg = save_figure(figure, folder / "figures", "cost")
+"""
+
+import io
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
+from matplotlib.legend import Legend
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from rpwa_plugin.errors import InputError
+from rpwa_plugin.files import give_to_sudo_user, write_atomically
+
+INK, GREY, FAINT = "#1a1a1a", "#6b6b6b", "#c9c9c9"
+# Okabe and Ito's palette for colour-blind readers, less its yellow, which is faint on white.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+_MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+_DASHES = ("-", (0, (5, 2)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (2.5, 2.5)))
+
+FORMATS = ("svg", "pdf", "png")
+_UNDATED: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+_FALLBACK_FONTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "WenQuanYi Zen Hei", "Arial Unicode MS")
+_STYLE = {
+    "font.size": 9,
+    "text.parse_math": False,  # a name with two dollar signs is no formula
+    "text.color": INK,
+    "axes.titlesize": 10,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.edgecolor": GREY,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#ebebeb",
+    "lines.linewidth": 1.5,
+    "lines.markersize": 5,
+    "legend.frameon": False,
+    "legend.handlelength": 2.8,
+    "savefig.dpi": 150,
+    "svg.fonttype": "none",  # text stays text, to search and to edit
+    "svg.hashsalt": "rpwa",  # the same figure gives the same bytes
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+}
+
+
+@dataclass(frozen=True)
+class Series:
+    """How one of several series is drawn. Each differs in more than colour."""
+
+    colour: str
+    marker: str
+    dashes: Any
+
+    @property
+    def line(self) -> dict[str, Any]:
+        """Keywords for `plot` and `errorbar`."""
+        return {"color": self.colour, "marker": self.marker, "linestyle": self.dashes}
+
+
+def series(index: int) -> Series:
+    colour, marker = COLOURS[index % len(COLOURS)], _MARKERS[index % len(_MARKERS)]
+    return Series(colour, marker, _DASHES[index % len(_DASHES)])
+
+
+@contextmanager
+def new_figure(width_in: float, height_in: float) -> Iterator[Figure]:
+    """Draw inside the block, where the style holds. The figure may be saved after it."""
+    with _style():
+        yield Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+@contextmanager
+def _style() -> Iterator[None]:
+    style: list[Any] = ["default", _STYLE, {"font.family": _fonts()}]
+    with matplotlib.style.context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        yield
+
+
+@cache
+def _fonts() -> list[str]:
+    installed = set(fontManager.get_font_names())
+    return ["sans-serif", *(name for name in _FALLBACK_FONTS if name in installed)]
+
+
+def legend(owner: Figure | Axes, entries: Iterable[tuple[Any, str]], **options: Any) -> Legend:
+    """A legend of (artist, label) pairs. A figure's goes below its plots."""
+    pairs = list(entries)
+    if isinstance(owner, Figure):
+        widest = max((len(label) for _, label in pairs), default=0)
+        fitting = int(owner.get_figwidth() / (0.7 + 0.07 * widest))
+        options = {"loc": "outside lower center", "ncols": max(fitting, 1), **options}
+    # Matplotlib drops labels that start with an underscore, so they are put in afterwards.
+    made = owner.legend([artist for artist, _ in pairs], ["label"] * len(pairs), **options)
+    for text, (_, label) in zip(made.get_texts(), pairs, strict=True):
+        text.set_text(label)
+    return made
+
+
+def log_scale(axes: Axes, which: Literal["x", "y"]) -> None:
+    """A logarithmic axis with plain numbers. Matplotlib's own labels are formulas."""
+    axes.set(**{f"{which}scale": "log"})
+    axis: Axis = getattr(axes, f"{which}axis")
+    low, high = sorted(axis.get_view_interval())
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 5 * low else range(1, 10)
+    axis.set_major_locator(LogLocator(subs=list(steps)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def shortened(name: str, most: int = 24) -> str:
+    """A name that fits a figure. Long names often differ at their ends, so the middle goes."""
+    return name if len(name) <= most else f"{name[: most // 2]}…{name[-((most - 1) // 2) :]}"
+
+
+def rendered(figure: Figure, file_format: str) -> bytes:
+    """The figure in one of FORMATS."""
+    data = io.BytesIO()
+    with _style():
+        figure.savefig(data, format=file_format, metadata=_UNDATED.get(file_format))
+        figure.set_layout_engine("none")  # laying out is the slow part, and once is enough
+    return data.getvalue()
+
+
+def save_figure(figure: Figure, folder: Path, name: str) -> bytes:
+    """Write NAME.svg and NAME.pdf, making the folder if need be. Returns the SVG, for a page."""
+    try:
+        if not folder.is_dir():
+            folder.mkdir()
+            give_to_sudo_user(folder)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the folder {folder}: {error.strerror}. Copy the results to a place "
+            "that you can write to."
+        ) from None
+    svg = rendered(figure, "svg")
+    write_atomically(folder / f"{name}.svg", svg)
+    write_atomically(folder / f"{name}.pdf", rendered(figure, "pdf"))
+    return svg
