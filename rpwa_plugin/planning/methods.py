@@ -2,16 +2,17 @@
 
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
 from functools import cache
 from importlib import import_module
+from numbers import Real
 from pathlib import Path
 from types import ModuleType
 
 from rpwa_plugin.errors import InputError, RpwaError
-from rpwa_plugin.planning.problem import Problem, Solution
+from rpwa_plugin.planning.problem import Instance, Problem, Solution
 
 Method = Callable[[Problem], Solution]
 
@@ -45,6 +46,40 @@ def load_method(method: str | Method) -> tuple[str, Method]:
         f"There is no method {method!r}.{hint} Choose from {', '.join(_MODULES)}, "
         "or name your own as file.py:function."
     )
+
+
+def check_answer(method: str, answer: object) -> None:
+    """Raise InputError unless the answer has the shape of a Solution."""
+    if not isinstance(answer, Solution):
+        raise InputError(
+            f"{method} returned {type(answer).__name__}. "
+            "A method returns a rpwa_plugin.planning.Solution."
+        )
+    for place, fits, wanted in _shapes(answer):
+        if not fits:
+            raise InputError(f"In the Solution of {method}, {place} must be {wanted}.")
+
+
+def _shapes(answer: Solution) -> Iterator[tuple[str, bool, str]]:
+    """Each part, whether it has its shape, and that shape. A part follows the one that holds it."""
+
+    def by_name(value: object, kind: type) -> bool:
+        return isinstance(value, Mapping) and all(isinstance(v, kind) for v in value.values())
+
+    def listed(value: object) -> bool:
+        return isinstance(value, Collection) and not isinstance(value, str)
+
+    yield "servers", by_name(answer.servers, str), "a dict of the models' names by site"
+    yield "notes", listed(answer.notes), "a list of sentences"
+    yield "lower_bound", isinstance(answer.lower_bound, Real | None), "a number or None"
+    yield "apps", listed(answer.apps), "a list"
+    for i, app in enumerate(answer.apps):
+        place = f"apps[{i}]"
+        yield place, isinstance(app, Instance), "an Instance"
+        yield f"{place}.type", isinstance(app.type, str), "a type's name"
+        yield f"{place}.site", isinstance(app.site, str), "an access point's name"
+        yield f"{place}.cpu_ghz", isinstance(app.cpu_ghz, Real), "a number"
+        yield f"{place}.admitted_rps", by_name(app.admitted_rps, Real), "a dict of rates by name"
 
 
 def _plug_in(file: Path, name: str) -> Method:

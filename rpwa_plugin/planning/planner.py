@@ -10,7 +10,7 @@ from time import perf_counter
 from rpwa_plugin.errors import InputError, NoPlanError
 from rpwa_plugin.planning.budget import Budget, Progress
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.methods import Method, load_method
+from rpwa_plugin.planning.methods import Method, check_answer, load_method
 from rpwa_plugin.planning.plan import App, Assignment, Plan, Server
 from rpwa_plugin.planning.problem import Problem, Solution
 from rpwa_plugin.planning.queueing import repredict
@@ -55,7 +55,8 @@ def make_plan(
             raise NoPlanError(f"With {headroom_percent:g}% headroom: {error}") from None
         raise
     seconds = perf_counter() - started
-    _refuse(name, _misnamed(grown, name, solution))
+    check_answer(name, solution)
+    _refuse(name, _misnamed(grown, solution))
     plan = _as_plan(grown, name, solution, seconds)
     _refuse(name, [fault.message for fault in verify_plan(grown, plan, delays_ms)])
     if headroom_percent:
@@ -79,13 +80,8 @@ def _refuse(method: str, faults: list[str]) -> None:
         raise NoPlanError(f"The plan of {method} fails its check. {listing(faults, ' ')}")
 
 
-def _misnamed(scenario: Scenario, method: str, solution: Solution) -> list[str]:
+def _misnamed(scenario: Scenario, solution: Solution) -> list[str]:
     """The faults that would be lost, or would get in the way, in making a Plan of a Solution."""
-    if not isinstance(solution, Solution):
-        raise InputError(
-            f"{method} returned {type(solution).__name__}. "
-            "A method returns a rpwa_plugin.planning.Solution."
-        )
     sites = {*solution.servers, *(app.site for app in solution.apps)} - {*scenario.access_points}
     models = set(solution.servers.values()) - set(scenario.servers)
     loads = Counter((ap, app.type) for app in solution.apps for ap in app.admitted_rps)

@@ -1,9 +1,13 @@
 import json
+import signal
+import subprocess
 import sys
 
 import pytest
 
+from benchmarks.random_scenarios import random_scenario
 from rpwa_plugin.cli import main
+from rpwa_plugin.scenario import scenario_yaml
 from tests.planning.scenarios import PAPER
 
 HALF = PAPER / "table5-l15-a4.yaml"
@@ -70,3 +74,37 @@ def test_verify_accepts_a_plan_and_refuses_it_once_changed(rpwa, tmp_path):
     status, out, _ = rpwa("verify", HALF, "p.json", "--json")
     assert status == 1
     assert {fault["kind"] for fault in json.loads(out)["faults"]} == {"deadline"}
+
+
+def test_headroom_is_shown_and_its_plan_verifies(rpwa):
+    case = PAPER / "table5-l5-a4.yaml"
+    assert "20% headroom" in rpwa("plan", case, "--headroom", 20, "-o", "p.json")[1]
+    assert rpwa("verify", case, "p.json")[0] == 0
+
+
+def test_what_a_plug_in_prints_stays_out_of_the_json(rpwa, tmp_path):
+    (tmp_path / "loud.py").write_text(
+        "from rpwa_plugin.planning import Solution\n"
+        "print('loading')\n"
+        "def solve(problem):\n"
+        "    print('solving')\n"
+        "    return Solution({}, [])\n"
+    )
+    _, out, err = rpwa("plan", HALF, "--method", "loud.py:solve", "--json")
+    assert (json.loads(out)["method"], err.split()) == ("loud.py:solve", ["loading", "solving"])
+
+
+def test_a_long_solve_shows_its_progress_and_ctrl_c_keeps_the_plan(rpwa, tmp_path, pytestconfig):
+    case, file = tmp_path / "s.yaml", tmp_path / "p.json"
+    case.write_text(scenario_yaml(random_scenario("wide", 90)))
+    command = [sys.executable, "-m", "rpwa_plugin", "plan", case, "-o", file]
+    command += ["--method", "delay-aware", "--time-limit", "200"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=pytestconfig.rootpath, **pipes) as process:
+        shown = next(line for line in process.stderr if "lower bound" in line)
+        process.send_signal(signal.SIGINT)
+        out, _ = process.communicate()
+    assert process.returncode == 0
+    assert "note: Ctrl-C ended the search" in out
+    assert json.loads(file.read_text())["cost"] <= float(shown.split("cost ")[1].split(",")[0])
+    assert rpwa("verify", case, file)[0] == 0

@@ -1,0 +1,73 @@
+"""Where load is turned away, the note names the limit that binds, and its cure helps."""
+
+from dataclasses import replace
+
+import pytest
+
+from rpwa_plugin.errors import NoPlanError
+from rpwa_plugin.planning import make_plan
+from rpwa_plugin.scenario import ServerModel
+from tests.planning.scenarios import VISION, build, line, paper
+
+
+def c(ghz, count=None):
+    return [ServerModel(f"c{ghz}", ghz, count)]
+
+
+def two_types(other=VISION, ghz=6):
+    demand = {("a", "vision"): 100, ("a", "other"): 50}
+    return build([], demand, [VISION, replace(other, name="other")], c(ghz), aps=["a"])
+
+
+@pytest.mark.parametrize(
+    ("scenario", "reason", "cured"),
+    [
+        (
+            line([600, 600], max_instances=1),
+            "max_instances is 1",
+            line([600, 600], max_instances=2),
+        ),
+        (
+            line([600, 600], servers=c(2, 1)),
+            "raise the count of c2 (1)",
+            line([600, 600], servers=c(2, 2)),
+        ),
+        (line([100, 1000]), "offered at ap1: raise max_cpu", line([100, 1000], max_cpu_ghz=2.2)),
+        (
+            line([1000], servers=c(2), max_cpu_ghz=3),
+            "offer a larger server",
+            line([1000], servers=c(3), max_cpu_ghz=3),
+        ),
+        (two_types(ghz=2), "A site holds one server", two_types(ghz=4)),
+        (two_types(replace(VISION, deadline_ms=1)), "Even an idle app", two_types()),
+        (two_types(replace(VISION, max_instances=0)), "max_instances is 0", two_types()),
+        (
+            two_types(replace(VISION, min_cpu_ghz=7, max_cpu_ghz=7)),
+            "min_cpu is above the 6 GHz",
+            two_types(replace(VISION, min_cpu_ghz=7, max_cpu_ghz=7), ghz=9),
+        ),
+    ],
+)
+def test_the_limit_that_binds_is_named(scenario, reason, cured):
+    plan = make_plan(scenario, "delay-aware")
+    [note] = plan.notes
+    assert reason in note
+    assert (plan.status, plan.lower_bound) == ("optimal", None)
+    with pytest.raises(NoPlanError, match=r"(?s)No plan admits all load.*--method delay-aware"):
+        make_plan(scenario, "mip")
+    assert make_plan(cured, "delay-aware").admitted_fraction == 1
+
+
+def test_mip_counts_the_apps_that_a_type_lacks():
+    with pytest.raises(
+        NoPlanError, match="vision needs at least 3 apps, and its max_instances is 1"
+    ):
+        make_plan(paper("table5-l15-a4"), "mip")
+
+
+def test_rpwa_d_blames_its_worst_case_delay_and_names_a_method_that_does_better():
+    scenario = line([800, 800], delay_ms=4)
+    [note] = make_plan(scenario, "rpwa-d").notes
+    assert "worst-case delay, 8 ms from ap0 to ap1 and back" in note
+    assert "--method delay-aware" in note
+    assert make_plan(scenario, "delay-aware").admitted_fraction == 1
