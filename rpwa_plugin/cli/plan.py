@@ -9,6 +9,7 @@ import typer
 
 from rpwa_plugin.cli.output import console, warn
 from rpwa_plugin.cli.planning import Headroom, Method, TimeLimit, WorkLimit, print_plan, solve_live
+from rpwa_plugin.errors import InputError
 from rpwa_plugin.files import check_writable, write_atomically
 
 
@@ -16,6 +17,9 @@ def plan(
     scenario_file: Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario (YAML).")],
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write the plan as JSON.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the plan as .svg, .pdf or .png.")
     ] = None,
     method: Method = "rpwa-d",
     time_limit: TimeLimit = None,
@@ -33,6 +37,13 @@ def plan(
         check_method(method)
     if output:
         check_writable(output, overwrite=force)
+    if plot:
+        from rpwa_plugin.report.network_map import plot_format, plot_plan
+
+        plot_format(plot)
+        check_writable(plot, overwrite=force)
+        if output and output.resolve() == plot.resolve():
+            raise InputError(f"-o and --plot both name {plot}. Give each its own file.")
     scenario = load_scenario(scenario_file)
     for warning in scenario.warnings:
         warn(warning)
@@ -46,6 +57,8 @@ def plan(
     )
     if output:
         write_atomically(output, plan_json(made))
+    if plot:
+        plot_plan(scenario, made, plot)
     if as_json:
         print(plan_json(made), end="")
     else:

@@ -1,1 +1,13 @@
-"""Figures and HTML reports."""
+"""Figures and HTML reports. docs/report.md describes them."""
+
+import os
+from pathlib import Path
+
+__all__ = ["write_report"]
+
+
+def write_report(folder: str | os.PathLike[str]) -> Path:
+    """Write report.html and figures/ into a run's folder, from that folder alone."""
+    from rpwa_plugin.report.run_report import write_run_report  # Matplotlib is slow to import
+
+    return write_run_report(Path(folder))

@@ -1,0 +1,15 @@
+"""`rpwa report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's or a sweep's folder.")],
+) -> None:
+    """Write report.html and figures/ again from a folder's results. Needs no root."""
+    from rpwa_plugin.report import write_report
+
+    print(write_report(folder))

@@ -1,0 +1,174 @@
+"""A run's measurements against what was predicted or declared."""
+
+from collections.abc import Sequence
+from math import ceil, isfinite
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
+
+from rpwa_plugin.report.figures import (
+    COLOURS,
+    FAINT,
+    GREY,
+    INK,
+    legend,
+    log_scale,
+    new_figure,
+    series,
+    shortened,
+)
+from rpwa_plugin.report.run_folder import LinkDelay, Run
+from rpwa_plugin.results.prediction import responses
+from rpwa_plugin.results.record import AppUsage
+from rpwa_plugin.results.rows import Row
+
+WIDTH_IN = 9.0
+DEADLINE: dict[str, Any] = {"color": INK, "linestyle": ":", "linewidth": 1.3}
+_CURVE_POINTS = 400
+_MOST_NAMED_APPS = 24
+_BEFORE: dict[str, Any] = {"color": COLOURS[0], "linewidth": 2}
+_AFTER: dict[str, Any] = {"color": COLOURS[2], "linestyle": "-."}
+_PREDICTED: dict[str, Any] = {"color": COLOURS[1], "linestyle": "--"}
+_EQUAL: dict[str, Any] = {"color": GREY, "linewidth": 0.8}
+
+
+def deadline_text(row: Row) -> str:
+    on = f"p{row.percentile:g}" if row.percentile else "mean"
+    return f"{on} ≤ {row.deadline_ms:g} ms"
+
+
+def first_change_ms(run: Run) -> float:
+    """Until then, the first plan's prediction holds."""
+    times_ms = [event.at_ms for event in run.summary.events]
+    return min(times_ms + [moment.at_ms for moment in run.summary.timeline], default=np.inf)
+
+
+def latency_figure(run: Run) -> Figure | None:
+    """For each type, the share of requests that took longer than each time."""
+    rows = [row for row in run.summary.types if any(r.latency_ms for r in run.requests[row.type])]
+    if not rows:
+        return None
+    columns = 3 if len(rows) > 4 or len(rows) == 3 else min(len(rows), 2)
+    lines = ceil(len(rows) / columns)
+    with new_figure(WIDTH_IN if columns > 1 else 6, 0.4 + 2.7 * lines) as figure:
+        entries: dict[str, Line2D] = {}
+        for index, row in enumerate(rows):
+            axes = figure.add_subplot(lines, columns, index + 1)
+            entries |= _distribution(axes, run, row)
+            if index % columns == 0:
+                axes.set_ylabel("requests that took longer")
+        legend(figure, [(line, text) for text, line in entries.items()], ncols=len(entries))
+    return figure
+
+
+def _distribution(axes: Axes, run: Run, row: Row) -> dict[str, Line2D]:
+    answered = [(r.sent_ms, r.latency_ms) for r in run.requests[row.type] if r.latency_ms]
+    sent_ms, latency_ms = np.array(answered).T
+    change_ms = first_change_ms(run)
+    early, entries = sent_ms < change_ms, {}
+    first = "measured before the first change" if isfinite(change_ms) else "measured"
+    for text, chosen, style in ((first, early, _BEFORE), ("measured after it", ~early, _AFTER)):
+        if count := int(chosen.sum()):
+            values = np.sort(latency_ms[chosen])
+            steps = np.linspace(1, count, _CURVE_POINTS), np.geomspace(1, count, _CURVE_POINTS)
+            left = np.unique(np.concatenate(steps).round().astype(int))[::-1]
+            x, y = np.append(0, values[count - left]), np.append(1, left / count)
+            (entries[text],) = axes.step(x, y, where="pre", **style)
+    right_ms = 1.08 * max(latency_ms.max(), row.deadline_ms)
+    loads = [r for (_, name), r in responses(run.scenario, run.plan).items() if name == row.type]
+    if loads:
+        times_ms = np.linspace(0, min(right_ms, 8 * row.deadline_ms), 160)
+        shares = [[load.share_beyond(time_ms) for load in loads] for time_ms in times_ms]
+        mixed = np.average(shares, axis=1, weights=[load.admitted_rps for load in loads])
+        (entries["M/M/1 prediction"],) = axes.plot(times_ms, mixed, **_PREDICTED)
+    entries["deadline"] = axes.axvline(row.deadline_ms, **DEADLINE)
+    lowest = min(0.7 / len(answered), 0.05)
+    if row.percentile:
+        allowed = 1 - row.percentile / 100
+        lowest = min(lowest, allowed / 2)
+        (entries["share allowed past it"],) = axes.plot(row.deadline_ms, allowed, "D", color=INK)
+    axes.set(xlim=(0, right_ms), ylim=(lowest, 1.15), xlabel="latency (ms)")
+    axes.set_title(f"{shortened(row.type, 18)}: {deadline_text(row)}")
+    log_scale(axes, "y")
+    axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+    return entries
+
+
+def loads_figure(loads: Sequence[Row]) -> Figure | None:
+    """Each load's measured latency against its prediction, both as shares of its deadline."""
+    shown = [row for row in loads if row.predicted_ms and row.measured_ms]
+    if not shown:
+        return None
+    with new_figure(WIDTH_IN * 0.75, 3.8) as figure:
+        axes, entries = figure.subplots(), []
+        for index, name in enumerate(dict.fromkeys(row.type for row in loads)):
+            if not (own := [row for row in shown if row.type == name]):
+                continue
+            cells = [(row.predicted_ms, row.measured_ms, row.low_ms, row.high_ms) for row in own]
+            x, y, low, high = np.array(cells, float).T / own[0].deadline_ms
+            look = series(index)
+            axes.vlines(x, low, high, color=look.colour, linewidth=0.8, alpha=0.5)
+            style = look.line
+            style.update(linestyle="", markersize=5 if len(shown) < 60 else 3.5)
+            entries.append((axes.plot(x, y, **style)[0], shortened(name)))
+        entries.append((axes.axline((0, 0), slope=1, **_EQUAL), "as predicted"))
+        entries.append((axes.axhline(1, **DEADLINE), "deadline"))
+        axes.set(xlabel="predicted, as a share of the deadline", ylabel="measured")
+        axes.set(xlim=(0, max(axes.get_xlim()[1], 1.05)), ylim=(0, max(axes.get_ylim()[1], 1.1)))
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(PercentFormatter(1, decimals=0))
+        legend(figure, entries, loc="outside right upper", ncols=1)
+    return figure
+
+
+def delays_figure(delays: Sequence[LinkDelay]) -> Figure | None:
+    pairs = [
+        (link.declared_ms, link.measured_ms) for link in delays if link.measured_ms is not None
+    ]
+    if not pairs:
+        return None
+    declared_ms, measured_ms = np.array(pairs).T
+    with new_figure(WIDTH_IN, 2.9) as figure:
+        against, excess = figure.subplots(1, 2, sharex=True)
+        dots: dict[str, Any] = {"color": COLOURS[0], "markersize": 5 if len(pairs) < 60 else 3}
+        against.axline((0, 0), slope=1, **_EQUAL)
+        against.plot(declared_ms, measured_ms, "o", **dots)
+        against.set(xlabel="declared delay (ms)", ylabel="measured delay (ms)")
+        excess.axhline(0, **_EQUAL)
+        excess.plot(declared_ms, 1e3 * (measured_ms - declared_ms), "o", **dots)
+        excess.set(xlabel="declared delay (ms)", ylabel="measured − declared (µs)")
+    return figure
+
+
+def cpu_figure(apps: Sequence[AppUsage]) -> Figure | None:
+    if not apps:
+        return None
+    named = len(apps) <= _MOST_NAMED_APPS
+    ordered = apps if named else sorted(apps, key=lambda app: -app.used_percent)
+    places = np.arange(1, len(apps) + 1)
+    used, throttled = np.array([(a.used_percent, a.throttled_percent) for a in ordered]).T
+    top = 1.04 * max(100, used.max(), throttled.max())
+    with new_figure(WIDTH_IN, 1 + 0.24 * len(apps) if named else 2.8) as figure:
+        axes = figure.subplots()
+        if named:
+            axes.barh(places, used, 0.7, color=COLOURS[5])
+            marks = axes.plot(throttled, places, "D", color=INK, markersize=4, clip_on=False)
+            quota = axes.axvline(100, **DEADLINE)
+            axes.set_yticks(places, [shortened(app.name) for app in apps])
+            axes.set(xlim=(0, top), ylim=(len(apps) + 0.6, 0.4))
+        else:
+            axes.stairs(used, np.append(places, len(apps) + 1) - 0.5, fill=True, color=COLOURS[5])
+            marks = axes.plot(places, throttled, "D", color=INK, markersize=2.5, clip_on=False)
+            quota = axes.axhline(100, **DEADLINE)
+            axes.set(xlim=(0.5, len(apps) + 0.5), ylim=(0, top), xlabel="apps, the busiest first")
+        (axes.xaxis if named else axes.yaxis).set_major_formatter(PercentFormatter(decimals=0))
+        axes.grid(visible=False, axis="y" if named else "x")
+        bar = Patch(facecolor=COLOURS[5], edgecolor=FAINT)
+        texts = ("CPU used, of the quota", "throttled, of the time", "quota")
+        legend(figure, zip((bar, marks[0], quota), texts, strict=True))
+    return figure

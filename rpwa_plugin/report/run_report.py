@@ -1,0 +1,151 @@
+"""A run's report.html, section by section."""
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from rpwa_plugin.files import write_atomically
+from rpwa_plugin.report import charts, page, tables
+from rpwa_plugin.report.figures import save_figure
+from rpwa_plugin.report.network_map import map_figure
+from rpwa_plugin.report.positions import is_geographic
+from rpwa_plugin.report.routes import least_delay_routes
+from rpwa_plugin.report.run_folder import Run, read_run
+from rpwa_plugin.report.timeline import timeline_figure
+from rpwa_plugin.report.verdict import headline
+from rpwa_plugin.results.rows import TOO_CLOSE, TOO_FEW
+
+_FILES = ("scenario.yaml", "plan.json", "delays.csv", "samples.csv", "summary.json")
+_UNDECIDED = {
+    TOO_CLOSE: "“Too close” means that the interval holds the deadline.",
+    TOO_FEW: "“Too few” means that the run was too short for an interval.",
+}
+
+
+def write_run_report(folder: Path) -> Path:
+    run = read_run(folder)
+    sections = {
+        "Map": _map,
+        "Latency": _latency,
+        "Link delays": _delays,
+        "CPU": _cpu,
+        "Timeline": _timeline,
+        "To repeat the run": _repeat,
+    }
+    html = page.page(
+        f"rpwa run: {folder.resolve().name}",
+        *_top(run),
+        page.contents(sections),
+        *(page.section(heading, *parts(run)) for heading, parts in sections.items()),
+    )
+    write_atomically(folder / "report.html", html)
+    return folder / "report.html"
+
+
+def _shown(run: Run, figure: Figure | None, name: str, caption: str) -> Markup:
+    if figure is None:
+        return Markup()
+    return page.figure(save_figure(figure, run.folder / "figures", name), name, caption)
+
+
+def _top(run: Run) -> Iterator[str]:
+    summary = run.summary
+    yield headline(run)
+    yield tables.latencies(summary.types)
+    verdicts = {row.verdict for row in (*summary.types, *summary.loads)}
+    remarks = [
+        "Latencies are in model ms, without the warm-up. Predicted, measured and the interval are "
+        "for what the deadline is on. A type misses its deadline if any of its loads does.",
+        *(text for verdict, text in _UNDECIDED.items() if verdict in verdicts),
+    ]
+    if len(summary.phases) > 1:
+        remarks.append("Each stretch between changes has its own table under Timeline.")
+    yield page.paragraph(page.tag("small", " ".join(remarks)))
+    yield page.bullets([*run.plan.notes, *summary.notes])
+
+
+def _map(run: Run) -> Iterator[str]:
+    caption = "The first plan" if len(run.summary.plans) > 1 else "The plan"
+    caption += ", one panel a type. Access points and routes have their server's colour. "
+    if is_geographic(run.scenario.topology):
+        caption += "Switches stand at their coordinates."
+    else:
+        caption += "A link's length says nothing about its delay."
+    routes = run.summary.routes
+    if routes is None:
+        links = ((a, b, ms) for a, b, _, ms in run.delays if ms is not None)
+        routes = least_delay_routes(run.scenario, run.plan, links)
+        caption += " The run recorded no routes, so these are the paths of least measured delay."
+    yield _shown(run, map_figure(run.scenario, run.plan, routes), "map", caption)
+    yield tables.servers(run.plan)
+
+
+def _latency(run: Run) -> Iterator[str]:
+    summary = run.summary
+    caption = (
+        "The distribution of all answered requests, warm-up included. A deadline bounds the mean "
+        "or a percentile, so single requests may pass it."
+    )
+    shown = _shown(run, charts.latency_figure(run), "latency", caption)
+    yield shown or page.paragraph("No request was answered.")
+    caption = "Each point is one access point's load of one type, with its 95% interval if known"
+    caption += ", before the first change." if len(summary.phases) > 1 else "."
+    loads = summary.phases[0].loads if len(summary.phases) > 1 else summary.loads
+    yield _shown(run, charts.loads_figure(loads), "loads", caption)
+    yield tables.folded_if_long(len(summary.loads), "loads", tables.latencies(summary.loads))
+
+
+def _delays(run: Run) -> Iterator[str]:
+    caption = "Each link's one-way delay in model time, as probed before the load."
+    shown = _shown(run, charts.delays_figure(run.delays), "delays", caption)
+    yield shown or page.paragraph("No link was measured.")
+    yield tables.delays(run.delays)
+
+
+def _cpu(run: Run) -> Iterator[str]:
+    caption = "Each app's use of its container's CPU quota while under load."
+    shown = _shown(run, charts.cpu_figure(run.summary.apps), "cpu", caption)
+    yield shown or page.paragraph("No app's CPU use was measured.")
+    yield tables.usage(run.summary.apps)
+
+
+def _timeline(run: Run) -> Iterator[str]:
+    summary = run.summary
+    caption = "Every request, at the time it was sent. Those with no answer are along the top."
+    yield _shown(run, timeline_figure(run), "timeline", caption) or page.paragraph(
+        "No request was sent."
+    )
+    yield tables.events(summary.events)
+    yield tables.moments(summary.timeline)
+    yield tables.plans(summary.plans)
+    for phase in summary.phases if len(summary.phases) > 1 else ():
+        yield page.tag("h3", f"From {phase.from_ms:.0f} to {phase.to_ms:.0f} ms")
+        yield tables.latencies(phase.types)
+        yield page.folded("Each load", tables.latencies(phase.loads))
+
+
+def _repeat(run: Run) -> Iterator[str]:
+    summary = run.summary
+    words = ["rpwa", "run", "scenario.yaml", "--plan", "plan.json", "--seed", str(summary.seed)]
+    words += ["--dilation", f"{summary.dilation:.12g}"]
+    if summary.requests is not None:
+        words += ["--requests", str(summary.requests)]
+    if summary.duration_s is not None:
+        words += ["--duration", f"{summary.duration_s:.12g}s"]
+    yield page.paragraph("In this folder, as root, this offers the same requests to the same plan:")
+    yield page.tag("pre", shlex.join(words))
+    if summary.command:
+        yield page.paragraph("The run was started as:")
+        yield page.tag("pre", shlex.join(summary.command))
+    settings = {
+        "method": f"{run.plan.method} ({run.plan.status})",
+        "back ends": ", ".join(f"{part}: {name}" for part, name in summary.backends.items()),
+        "versions": ", ".join(f"{name} {number}" for name, number in summary.versions.items()),
+        "files": Markup(", ").join(page.link(name, name) for name in _FILES),
+    }
+    yield page.table(("setting", "value"), settings.items(), left={"setting", "value"})
+    scenario = (run.folder / "scenario.yaml").read_text(encoding="utf-8-sig", errors="replace")
+    yield page.folded("The scenario", page.tag("pre", scenario))

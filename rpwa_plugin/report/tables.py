@@ -1,0 +1,115 @@
+"""The tables of a run's report."""
+
+from collections.abc import Sequence
+
+from markupsafe import Markup
+
+from rpwa_plugin.planning import Plan
+from rpwa_plugin.planning.wording import share
+from rpwa_plugin.report import page
+from rpwa_plugin.report.charts import deadline_text
+from rpwa_plugin.report.run_folder import EventResult, LinkDelay, Moment, PlanInForce
+from rpwa_plugin.results.record import AppUsage
+from rpwa_plugin.results.rows import MET, MISSED, Row
+from rpwa_plugin.results.table import milliseconds
+
+_MOST_UNFOLDED = 12
+
+
+def folded_if_long(count: int, plural: str, table: Markup) -> Markup:
+    if count > _MOST_UNFOLDED:
+        return page.folded(f"All {count} {plural}", table)
+    return table if count else Markup()
+
+
+def latencies(rows: Sequence[Row]) -> Markup:
+    """Rows of types, or rows of loads."""
+    names = ("type", "AP", "app") if any(row.ap for row in rows) else ("type",)
+    headings = ("deadline", "predicted", "measured", "95% interval", "p95", "p99")
+    return page.table(
+        (*names, *headings, "admitted", "rejected", "lost", "verdict"),
+        (((r.type, r.ap or "-", r.app or "-")[: len(names)] + _latency(r)) for r in rows),
+        left={*names, "verdict"},
+    )
+
+
+def _latency(row: Row) -> tuple[str, ...]:
+    low, high = milliseconds(row.low_ms), milliseconds(row.high_ms)
+    tone = {MET: "word good", MISSED: "word bad"}.get(row.verdict, "word")
+    return (
+        deadline_text(row),
+        milliseconds(row.predicted_ms),
+        milliseconds(row.measured_ms),
+        "-" if row.low_ms is None else f"{low} to {high}" if row.high_ms else f"above {low}",
+        milliseconds(row.p95_ms),
+        milliseconds(row.p99_ms),
+        *(f"{count:,}" for count in (row.admitted, row.rejected, row.lost)),
+        page.tag("span", row.verdict, class_=tone),
+    )
+
+
+def servers(plan: Plan) -> Markup:
+    rows = []
+    for server in plan.servers:
+        apps = [app for app in plan.apps if app.site == server.site]
+        used = f"{sum(app.cpu_ghz for app in apps):.2f} of {server.cpu_ghz:g}"
+        names = ", ".join(f"{app.name} ({app.cpu_ghz:.3g})" for app in apps)
+        rows.append((server.site, server.model, used, names))
+    headings = ("site", "server", "GHz used", "apps (GHz)")
+    table = page.table(headings, rows, left={"site", "server", "apps (GHz)"})
+    return folded_if_long(len(rows), "servers", table)
+
+
+def delays(links: Sequence[LinkDelay]) -> Markup:
+    rows = (
+        (a, b, f"{declared:.3f}", "no answer" if measured is None else f"{measured:.3f}")
+        for a, b, declared, measured in links
+    )
+    table = page.table(("from", "to", "declared (ms)", "measured (ms)"), rows, left={"from", "to"})
+    return folded_if_long(len(links), "links", table)
+
+
+def usage(apps: Sequence[AppUsage]) -> Markup:
+    rows = (
+        (
+            *(app.name, app.site, f"{app.cpu_ghz:.3g}", f"{app.quota_cores:.3g}"),
+            *(f"{percent:.1f}%" for percent in (app.used_percent, app.throttled_percent)),
+        )
+        for app in apps
+    )
+    headings = ("app", "site", "GHz", "quota (cores)", "used", "throttled")
+    return folded_if_long(len(apps), "apps", page.table(headings, rows, left={"app", "site"}))
+
+
+def events(results: Sequence[EventResult]) -> Markup:
+    rows = (
+        (
+            *(str(number), f"{event.at_ms:g}", event.text),
+            *(milliseconds(event.detect_ms), milliseconds(event.recover_ms)),
+            *("-" if event.lost is None else str(event.lost), event.outcome),
+        )
+        for number, event in enumerate(results, 1)
+    )
+    times = ("detected after (ms)", "recovered after (ms)")
+    headings = ("", "at (ms)", "event", *times, "lost", "outcome")
+    return page.table(headings, rows, left={"event", "outcome"}) if results else Markup()
+
+
+def moments(timeline: Sequence[Moment]) -> Markup:
+    rows = ((f"{moment.at_ms:.1f}", moment.kind, moment.text) for moment in timeline)
+    table = page.table(("at (ms)", "step", "what happened"), rows, left={"step", "what happened"})
+    return folded_if_long(len(timeline), "steps", table)
+
+
+def plans(in_force: Sequence[PlanInForce]) -> Markup:
+    rows = (
+        (
+            page.link(plan.file, plan.file),
+            f"{plan.from_ms:.1f}",
+            "-" if plan.moved_loads is None else str(plan.moved_loads),
+            share(plan.admitted_fraction),
+        )
+        for plan in in_force
+    )
+    table = page.table(("plan", "from (ms)", "loads moved", "admits"), rows, left={"plan"})
+    return table if len(in_force) > 1 else Markup()
