@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from rpwa_plugin.cli.output import CHECK_FAILED, console, warn
-from rpwa_plugin.cli.planning import print_plan
+from rpwa_plugin.cli.planning import print_plan, solve_live
 from rpwa_plugin.experiment.stages import Stages
 from rpwa_plugin.planning import Plan, verify_plan
 from rpwa_plugin.planning.wording import counted, listing
+from rpwa_plugin.report import write_report
 from rpwa_plugin.results import folder as run_folder
 from rpwa_plugin.results.results import Results, evaluate
+from rpwa_plugin.scenario import Event
 from rpwa_plugin.workload.load import Amount
 
 
@@ -26,6 +28,8 @@ class Job:
     seed: int | None = None  # of the load
     as_json: bool = False
     check: bool = False
+    replan: bool = True
+    events: tuple[Event, ...] = ()  # beside the scenario's
 
 
 def measure(stages: Stages) -> None:
@@ -40,22 +44,26 @@ def measure(stages: Stages) -> None:
 
 def prepare(stages: Stages, job: Job) -> None:
     """Measure, plan and deploy. Each stage's file is written as soon as it is known."""
-    run_folder.write_scenario(job.folder, stages.scenario)
+    run_folder.write_scenario(job.folder, stages.rig.scenario)
     measure(stages)
     run_folder.write_delays(job.folder, stages.measured())
-    plan = stages.deploy(job.plan or stages.plan(job.method, **job.planning))
+    plan = stages.deploy(job.plan or stages.plan(job.method, solve_live, **job.planning))
     run_folder.write_plan(job.folder, plan)
-    print_plan(stages.scenario, plan, console(stderr=job.as_json))
-    if late := verify_plan(stages.scenario, plan, stages.measured().matrix()):
+    print_plan(stages.rig.scenario, plan, console(stderr=job.as_json))
+    if late := verify_plan(stages.rig.scenario, plan, stages.measured().matrix()):
         warn(f"With the measured delays: {listing([fault.message for fault in late], ' ')}")
 
 
 def finish(stages: Stages, job: Job) -> int:
     """Offer the load, save and show the results, and give the exit status."""
-    record = stages.bench(job.amount, job.seed)
+    record = stages.bench(job.amount, job.seed, job.events, may_replan=job.replan)
     results = evaluate(record)
     run_folder.write_results(job.folder, record, results.summary())
-    print(f"Results are in {job.folder}", file=sys.stderr, flush=True)
+    print(
+        f"Results are in {job.folder}. See {write_report(job.folder).name}.",
+        file=sys.stderr,
+        flush=True,
+    )
     show(results, as_json=job.as_json)
     if error := record.offered.cut_short_by:
         raise error

@@ -1,12 +1,14 @@
 """`rpwa run`."""
 
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from rpwa_plugin.cli.output import exit_status_of, warn
-from rpwa_plugin.cli.planning import Method, TimeLimit
+from rpwa_plugin.cli.planning import Headroom, Method, TimeLimit, WorkLimit
 from rpwa_plugin.errors import InputError
 
 DEMO = Path(__file__).parents[1] / "experiment" / "demo.yaml"
@@ -29,6 +31,8 @@ def run(
     ] = None,
     method: Method = "rpwa-d",
     time_limit: TimeLimit = None,
+    work_limit: WorkLimit = None,
+    headroom: Headroom = 0.0,
     plan_file: Annotated[
         Path | None, _option("--plan", metavar="FILE", help="Deploy this plan; don't make one.")
     ] = None,
@@ -49,6 +53,9 @@ def run(
     controller: Annotated[
         str, _option(metavar="os-ken|ryu", help="What runs the Ryu apps.  [default: os-ken]")
     ] = "os-ken",
+    no_replan: Annotated[
+        bool, _option("--no-replan", help="Keep the first plan, whatever happens.")
+    ] = False,
     cli: Annotated[
         bool, _option("--cli", help="Open the Mininet prompt on the deployed network.")
     ] = False,
@@ -63,12 +70,13 @@ def run(
     from rpwa_plugin.scenario import load_scenario
     from rpwa_plugin.workload.load import Amount
 
-    check_method(method)
+    with redirect_stdout(sys.stderr):  # a plug-in may print as it is loaded
+        check_method(method)
     amount, factor = Amount(requests, duration_s(duration)), dilation_factor(dilation)
-    if cli and (check or as_json or amount != Amount()):
+    if cli and (check or as_json or no_replan or amount != Amount()):
         raise InputError(
-            "--cli offers no load, so it takes no --requests, --duration, --check or --json. "
-            "At the prompt, use `rpwa bench`."
+            "--cli offers no load, so it takes no --requests, --duration, --no-replan, --check "
+            "or --json. At the prompt, use `rpwa bench`."
         )
     scenario = load_scenario(scenario_file or DEMO)
     for warning in scenario.warnings:
@@ -81,7 +89,7 @@ def run(
 
     from rpwa_plugin.cli import job
     from rpwa_plugin.cli.reporter import TerminalReporter
-    from rpwa_plugin.experiment.bench import streams_of
+    from rpwa_plugin.experiment.bench import check_load
     from rpwa_plugin.experiment.settings import Settings
     from rpwa_plugin.experiment.stages import Stages, check_deployable
     from rpwa_plugin.results.folder import LOGS, folder_for_run
@@ -92,22 +100,24 @@ def run(
     if plan:
         check_deployable(scenario, plan, None, str(plan_file))
     if not cli:
-        streams_of(scenario)
+        check_load(scenario)
     folder = folder_for_run(output, (scenario_file or DEMO).stem, overwrite=force)
-    work = job.Job(folder, amount, method, {"time_limit_s": time_limit}, plan, seed, as_json, check)
+    options = {"time_limit_s": time_limit, "work_limit": work_limit, "headroom_percent": headroom}
+    work = job.Job(folder, amount, method, options, plan, seed, as_json, check, not no_replan)
 
     def in_sandbox() -> int:
         with TerminalReporter() as reporter:
             settings = Settings(
-                factor,
-                controller,
-                tuple(apps or ()),
-                seed,
-                folder / LOGS,
-                reporter,
-                plan,
-                method,
-                amount,
+                dilation=factor,
+                controller=controller,
+                apps=tuple(apps or ()),
+                seed=seed,
+                logs=folder / LOGS,
+                reporter=reporter,
+                command=("rpwa", *sys.argv[1:]),
+                expected_plan=plan,
+                expected_method=method,
+                expected_amount=amount,
             )
             with Stages(scenario, settings) as stages:
                 job.prepare(stages, work)

@@ -1,5 +1,6 @@
 """A running network with its controller and clients, dilated and ready to be measured."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from importlib import metadata
@@ -13,6 +14,7 @@ from rpwa_plugin.experiment.sketch import sketch
 from rpwa_plugin.planning import Plan
 from rpwa_plugin.planning.wording import counted
 from rpwa_plugin.scenario import Scenario
+from rpwa_plugin.scenario.changed import at_its_busiest
 from rpwa_plugin.steering import addresses
 from rpwa_plugin.steering.controller import Controller
 from rpwa_plugin.testbed import borrow, machine, ovs
@@ -27,7 +29,10 @@ from rpwa_plugin.testbed.shaping import Shape
 
 
 class Rig:
-    """All that it starts is put on `stack`, which the caller closes."""
+    """All that it starts is put on `stack`, which the caller closes.
+
+    `scenario` and `down_links` are the true state, which changes keep up to date.
+    """
 
     def __init__(
         self,
@@ -40,6 +45,7 @@ class Rig:
         self.scenario, self.settings, self.logs = scenario, settings, logs
         self.reporter = settings.reporter
         self.deployment: Deployment | None = None
+        self.down_links: frozenset[int] = frozenset()
         self.backends = machine.probe_backends()
         self._start_network(net, stack)
 
@@ -56,7 +62,6 @@ class Rig:
         self.network.shape([Shape()] * len(self.network.links))
         self.overhead = self.prober.overhead()
         self.dilation = settings.dilation or self._choose_dilation()
-        self.links = scenario.topology.links
         self.network.shape(self.shapes())
 
     def _start_network(self, net: Mininet | None, stack: ExitStack) -> None:
@@ -87,11 +92,15 @@ class Rig:
         else:
             self.network.add_controller(self.controller.port)
         self.controller.take_network(self.network.dpids(), self.network.wires())
+        if net:
+            stack.callback(self.set_down_links, frozenset())
 
     def _choose_dilation(self) -> float:
-        settings, scenario = self.settings, self.scenario
-        plan = settings.expected_plan or sketch(scenario, settings.expected_method)
-        load_s = settings.expected_amount.or_default().expected_s(sum(scenario.demand_rps.values()))
+        settings, scenario = self.settings, at_its_busiest(self.scenario)
+        given = settings.expected_plan if scenario == self.scenario else None
+        plan = given or sketch(scenario, settings.expected_method)
+        amount = settings.expected_amount.or_default(self.scenario)
+        load_s = amount.expected_s(sum(scenario.demand_rps.values()))
         factor, reason = choose_dilation(
             scenario, plan, self.overhead, machine.usable_cores(), machine.core_ghz(), load_s
         )
@@ -99,12 +108,18 @@ class Rig:
         return factor
 
     def shapes(self) -> list[Shape]:
-        return [Shape.of(link, self.dilation) for link in self.links]
+        return [Shape.of(link, self.dilation) for link in self.scenario.topology.links]
+
+    def set_down_links(self, links: frozenset[int]) -> None:
+        self.network.switch_links(links - self.down_links, "down")
+        self.network.switch_links(self.down_links - links, "up")
+        self.down_links = links
 
     def check(self) -> None:
         """Raise TestbedError if a part of the testbed has died."""
-        for process in (*self.network.processes, self.controller.process):
+        for process in self.network.processes:
             process.check()
+        self.controller.check()
 
     def measure(self) -> Delays:
         def progress(done: float) -> None:
@@ -116,20 +131,26 @@ class Rig:
             [None if s is None else round(s * 1e3 / self.dilation, 6) for s in wall_s]
         )
 
-    def route(self, measured_ms: list[float | None]) -> Delays:
+    def route(self, measured_ms: Sequence[float | None]) -> Delays:
         aps = self.scenario.access_points
-        return Delays(self.links, tuple(measured_ms), aps, self.controller.route(measured_ms, aps))
+        paths = self.controller.route(list(measured_ms), aps)
+        return Delays(self.scenario.topology.links, tuple(measured_ms), aps, paths)
 
     def deploy(self, plan: Plan) -> None:
         self.undeploy()
         scale = CpuScale.of(plan, self.dilation, machine.usable_cores(), machine.core_ghz())
-        self.deployment = Deployment(self.network, self.scenario, plan)
+        self.deployment = Deployment(self.network, self.scenario, scale, self.dilation, self.logs)
         try:
-            self.deployment.start(scale, self.dilation, self.logs)
-            self.controller.steer(self.deployment.loads(self.clients))
+            self.deployment.start(plan)
+            self.steer()
+            self.controller.retire()
         except BaseException:
             self.undeploy()
             raise
+
+    def steer(self) -> None:
+        if self.deployment:
+            self.controller.steer(self.deployment.loads(self.clients))
 
     def undeploy(self, *, network_stays: bool = True) -> None:
         if deployment := self.deployment:

@@ -28,6 +28,7 @@ class Settings:
     seed: int = 0
     logs: Path | None = None  # None: a temporary folder, kept only after a failure
     reporter: Reporter = field(default_factory=Reporter)
+    command: tuple[str, ...] | None = None  # that started the run, if one did
     # What the dilation is chosen for. Links must be dilated before they can be measured, so
     # without a plan a sketch from the declared delays stands in.
     expected_plan: Plan | None = None

@@ -3,20 +3,32 @@
 import os
 import shutil
 import tempfile
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
+from math import inf
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rpwa_plugin.errors import InputError, TestbedError
-from rpwa_plugin.experiment.bench import bench
+from rpwa_plugin.experiment.bench import Bench
+from rpwa_plugin.experiment.live.changes import make, subjects_of
 from rpwa_plugin.experiment.rig import Rig
 from rpwa_plugin.experiment.settings import Settings
 from rpwa_plugin.files import give_to_sudo_user
 from rpwa_plugin.planning import Plan, make_plan, repredict, verify_plan
 from rpwa_plugin.planning.wording import listing
-from rpwa_plugin.results.record import Record
-from rpwa_plugin.scenario import Scenario, load_scenario, topology_from_mininet
+from rpwa_plugin.results.record import Happened, Record
+from rpwa_plugin.scenario import (
+    Change,
+    Demand,
+    Event,
+    LinkDown,
+    Scenario,
+    check_change,
+    load_scenario,
+    topology_from_mininet,
+)
 from rpwa_plugin.testbed.measured import Delays
 from rpwa_plugin.workload.load import Amount
 
@@ -25,10 +37,23 @@ if TYPE_CHECKING:
     from mininet.topo import Topo
 
 PathLike = str | os.PathLike[str]
+Solve = Callable[..., Plan]
+
+
+class _Deployed(NamedTuple):
+    """What every bench starts from."""
+
+    scenario: Scenario
+    delays: Delays
+    plan: Plan
+    changes: list[Happened]  # made by hand since
 
 
 class Stages:
-    """Each stage runs those before it, if they haven't run."""
+    """Each stage runs those before it, if they haven't run.
+
+    The testbed stays as a bench has left it, to be looked at, until the next stage undoes that.
+    """
 
     def __init__(
         self, scenario: Scenario, settings: Settings, net: "Mininet | None" = None
@@ -38,6 +63,9 @@ class Stages:
         self.last_plan: Plan | None = None
         self._rig: Rig | None = None
         self._stack = ExitStack()
+        self._deployed: _Deployed | None = None
+        self._bench: Bench | None = None
+        self._disturbed = False
 
     @property
     def rig(self) -> Rig:
@@ -54,7 +82,8 @@ class Stages:
         return self
 
     def __exit__(self, *failure: Any) -> None:
-        self._rig = self.delays = self.last_plan = None
+        self._rig = self.delays = self.last_plan = self._deployed = None
+        self._disturbed = False
         self._stack.__exit__(*failure)
 
     def _logs(self, stack: ExitStack) -> Path:
@@ -77,33 +106,96 @@ class Stages:
         return temporary
 
     def measure(self) -> Delays:
+        self._undo_bench()
         self.delays = self.rig.measure()
         return self.delays
 
     def measured(self) -> Delays:
+        self._undo_bench()
         return self.delays or self.measure()
 
-    def plan(self, method: Any = "rpwa-d", **options: Any) -> Plan:
+    def plan(self, method: Any = "rpwa-d", solve: Solve = make_plan, **options: Any) -> Plan:
         options.setdefault("seed", self.settings.seed)
-        self.last_plan = make_plan(
-            self.scenario, method, delays=self.measured().matrix(), **options
-        )
+        delays = self.measured().matrix()
+        self.last_plan = solve(self.rig.scenario, method, delays=delays, **options)
         return self.last_plan
 
     def deploy(self, plan: Plan | None = None) -> Plan:
         """Returns the plan with its predictions for the measured delays."""
-        plan, matrix = plan or self.last_plan or self.plan(), self.measured().matrix()
-        check_deployable(self.scenario, plan, matrix)
-        self.last_plan = repredict(self.scenario, plan, matrix)
-        self.rig.deploy(self.last_plan)
+        delays, rig = self.measured(), self.rig
+        plan = plan or self.last_plan or self.plan()
+        check_deployable(rig.scenario, plan, delays.matrix())
+        self.last_plan, self._deployed = repredict(rig.scenario, plan, delays.matrix()), None
+        rig.deploy(self.last_plan)
+        down = (rig.scenario.topology.links[index] for index in sorted(rig.down_links))
+        cuts = dict.fromkeys(LinkDown(link.a, link.b) for link in down)
+        changes = [Happened(0.0, cut, subjects_of(rig, cut)) for cut in cuts]
+        self._deployed = _Deployed(rig.scenario, delays, self.last_plan, changes)
         return self.last_plan
 
-    def bench(self, amount: Amount, seed: int | None = None) -> Record:
-        if self.rig.deployment is None:
+    def apply(self, change: Change) -> None:
+        """Make a change now. From another thread during a bench, it is one of that bench's."""
+        check_change(self.scenario, change)
+        if self._bench:
+            if not (timetable := self._bench.timetable):
+                raise InputError("The load is not on yet, or no longer. Give the change to bench.")
+            timetable.make_now(change)
+            return
+        self._undo_bench()
+        subjects = make(self.rig, change)
+        if self._deployed:
+            self._deployed.changes.append(Happened(0.0, change, subjects))
+        else:
+            self.last_plan = None
+            self.delays = self.delays if isinstance(change, Demand) else None
+
+    def bench(
+        self,
+        amount: Amount,
+        seed: int | None = None,
+        events: Iterable[Event] = (),
+        *,
+        may_replan: bool = True,
+    ) -> Record:
+        """The scenario's events happen, and these too."""
+        events = sorted([*self.scenario.events, *events], key=lambda event: event.at_ms)
+        for event in events:
+            check_change(self.scenario, event.change)
+            if not 0 <= event.at_ms < inf:
+                raise InputError(f"'{event.change}' is set for {event.at_ms} ms. Give 0 or later.")
+        self._undo_bench()
+        if self._deployed is None:
             self.deploy()
-        assert self.rig.deployment is not None
-        seed = self.settings.seed if seed is None else seed
-        return bench(self.rig, self.rig.deployment, self.measured(), amount.or_default(), seed)
+        rig, deployed = self.rig, self._deployed
+        assert deployed and rig.deployment
+        rig.route(deployed.delays.measured_ms)  # a later `measure` must not mix with this plan
+        bench = Bench(
+            rig, rig.deployment, deployed.scenario, deployed.delays, deployed.changes, events
+        )
+        amount = amount.or_default(replace(rig.scenario, events=tuple(events)))
+        self._bench, self._disturbed = bench, True
+        try:
+            seed = self.settings.seed if seed is None else seed
+            record = bench.run(amount, seed, may_replan=may_replan)
+        finally:
+            self._bench = None
+        history = record.history
+        self._disturbed = len(history.events) > len(deployed.changes) or bool(history.steps)
+        self._disturbed |= bool(history.faults or record.offered.unfinished)
+        return record
+
+    def _undo_bench(self) -> None:
+        rig, deployed = self.rig, self._deployed
+        if self._disturbed and deployed:
+            rig.scenario = deployed.scenario
+            rig.network.shape(rig.shapes())
+            rig.set_down_links(frozenset())
+            rig.route(deployed.delays.measured_ms)
+            rig.deploy(deployed.plan)
+            rig.connect_hosts()
+            for earlier in deployed.changes:
+                make(rig, earlier.change)
+        self._disturbed = False
 
 
 def check_deployable(scenario: Scenario, plan: Plan, delays: Any, name: str = "The plan") -> None:

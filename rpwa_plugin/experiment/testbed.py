@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.experiment.settings import Settings
 from rpwa_plugin.experiment.stages import PathLike, Stages, scenario_on
-from rpwa_plugin.planning import Plan
+from rpwa_plugin.planning import Plan, make_plan
 from rpwa_plugin.planning.wording import listing
 from rpwa_plugin.results.results import Results, evaluate
-from rpwa_plugin.scenario import Scenario, load_scenario
+from rpwa_plugin.scenario import Change, Event, Scenario, load_scenario
 from rpwa_plugin.testbed.deployment import service_of
 from rpwa_plugin.testbed.measured import Delays
 from rpwa_plugin.workload.load import Amount
@@ -98,7 +98,7 @@ class Testbed:
 
     def plan(self, method: Any = "rpwa-d", **options: Any) -> Plan:
         """Plan from the measured delays. The options are those of `make_plan`."""
-        return self._stages.plan(method, **options)
+        return self._stages.plan(method, make_plan, **options)
 
     def deploy(self, plan: Plan | None = None) -> Plan:
         """Start the servers and apps of this plan, or else the last one, and steer to them."""
@@ -106,18 +106,25 @@ class Testbed:
         self._stages.rig.connect_hosts()
         return deployed
 
+    def apply(self, change: Change) -> None:
+        """Make a change now. The controller reroutes at once; a new plan waits for a bench."""
+        self._stages.apply(change)
+
     def bench(
         self,
         requests: int | None = None,
         *,
         duration_s: float | None = None,
         seed: int | None = None,
+        events: Iterable[Event] = (),
+        replan: bool = True,
     ) -> Results:
         """Offer load, until the first limit is reached. Without one, 1000 requests.
 
+        The scenario's events happen, and these too. The next stage undoes them.
         If Ctrl-C or a failure cuts it short, the exception's `results` holds what there was.
         """
-        record = self._stages.bench(Amount(requests, duration_s), seed)
+        record = self._stages.bench(Amount(requests, duration_s), seed, events, may_replan=replan)
         results = evaluate(record)
         if error := record.offered.cut_short_by:
             vars(error)["results"] = results

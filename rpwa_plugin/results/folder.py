@@ -17,8 +17,8 @@ from rpwa_plugin.testbed.measured import Delays
 from rpwa_plugin.workload.load import Sample
 
 LOGS = "logs"
-_FILES = ("summary.json", "samples.csv", "plan.json", "delays.csv", "scenario.yaml")
-_FOLDERS = (LOGS,)
+_FILES = ("summary.json", "samples.csv", "plan.json", "delays.csv", "scenario.yaml", "report.html")
+_FOLDERS = (LOGS, "plans", "figures")
 _DEFAULT_HOME = Path("rpwa-runs")
 
 
@@ -83,8 +83,14 @@ def write_delays(folder: Path, delays: Delays) -> None:
     )
 
 
-def write_plan(folder: Path, plan: Plan) -> None:
-    write_atomically(folder / "plan.json", plan_json(plan))
+def plan_file(number: int) -> str:
+    return "plan.json" if number == 1 else f"plans/{number}.json"
+
+
+def write_plan(folder: Path, plan: Plan, number: int = 1) -> None:
+    path = folder / plan_file(number)
+    _make(path.parent)
+    write_atomically(path, plan_json(plan))
 
 
 def summary_json(summary: dict[str, Any]) -> str:
@@ -97,4 +103,6 @@ def write_results(folder: Path, record: Record, summary: dict[str, Any]) -> None
     write_scenario(folder, record.scenario)
     write_delays(folder, record.delays)
     write_plan(folder, record.plan)
+    for number, step in enumerate(record.history.replans, start=2):
+        write_plan(folder, step.plan, number)
     write_atomically(folder / "summary.json", summary_json(summary))

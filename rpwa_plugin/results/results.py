@@ -2,6 +2,7 @@
 
 import os
 import platform
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -10,10 +11,12 @@ from typing import Any
 from rpwa_plugin import __version__
 from rpwa_plugin.planning.plan import Plan
 from rpwa_plugin.results import trust
-from rpwa_plugin.results.folder import claim_folder, write_results
+from rpwa_plugin.results.folder import claim_folder, plan_file, write_results
+from rpwa_plugin.results.outcomes import Aftermath, Outcome, timeline
+from rpwa_plugin.results.phases import Phases
 from rpwa_plugin.results.record import AppUsage, Record
 from rpwa_plugin.results.replay import replay
-from rpwa_plugin.results.rows import MISSED, Row, tabulate
+from rpwa_plugin.results.rows import MISSED, Row, Stretch, tabulate
 from rpwa_plugin.results.table import results_text
 from rpwa_plugin.workload.load import Sample
 
@@ -26,11 +29,14 @@ class Results:
     loads: tuple[Row, ...]
     apps: tuple[AppUsage, ...]
     samples: tuple[Sample, ...]
-    plan: Plan
+    plan: Plan  # the first
+    plans: tuple[Plan, ...]
+    events: tuple[Outcome, ...]
     emulation_error_percent: float | None
     warnings: tuple[str, ...]  # why the numbers are not to be trusted
     notes: tuple[str, ...]
     _record: Record = field(compare=False)
+    _stretches: list[Stretch] = field(compare=False)
 
     @property
     def trusted(self) -> bool:
@@ -59,6 +65,11 @@ class Results:
             "types": [asdict(row) for row in self.types],
             "loads": [asdict(row) for row in self.loads],
             "apps": [asdict(app) for app in self.apps],
+            "routes": list(_routes(record)),
+            "events": [asdict(event) for event in self.events],
+            "timeline": timeline(record),
+            "plans": list(_plans(record)),
+            "phases": [_phase(stretch) for stretch in self._stretches],
         }
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -71,19 +82,54 @@ class Results:
 
 
 def evaluate(record: Record) -> Results:
-    types, loads = tabulate(record.scenario, record.plan, record.offered.samples)
-    replayed = replay(record)
+    phases = Phases(record)
+    types, loads, stretches = tabulate(phases, record.offered.samples)
+    replayed, aftermath = replay(record, phases), Aftermath(record, phases)
     return Results(
         types=types,
         loads=loads,
         apps=record.usage,
         samples=record.offered.samples,
         plan=record.plan,
+        plans=(record.plan, *(step.plan for step in record.history.replans)),
+        events=tuple(aftermath.outcomes()),
         emulation_error_percent=replayed.error_percent if replayed else None,
-        warnings=tuple(trust.warnings(record, replayed)),
+        warnings=tuple(trust.warnings(record, phases, aftermath, replayed)),
         notes=tuple(trust.notes(record)),
         _record=record,
+        _stretches=stretches,
     )
+
+
+def _routes(record: Record) -> Iterator[dict[str, Any]]:
+    paths = record.delays.paths_of(record.plan)
+    for load in record.plan.assignments:
+        if (load.ap, load.type) in paths:
+            switches = [load.ap]
+            for link in (record.delays.links[index] for index in paths[load.ap, load.type]):
+                switches.append(link.b if link.a == switches[-1] else link.a)
+            yield {"ap": load.ap, "type": load.type, "app": load.app, "switches": switches}
+
+
+def _plans(record: Record) -> Iterator[dict[str, Any]]:
+    later = ((step.done_ms, step.moved_loads, step.plan) for step in record.history.replans)
+    for number, (from_ms, moved, plan) in enumerate([(0.0, 0, record.plan), *later], start=1):
+        yield {
+            "file": plan_file(number),
+            "from_ms": from_ms,
+            "moved_loads": moved,
+            "admitted_fraction": plan.admitted_fraction,
+        }
+
+
+def _phase(stretch: Stretch) -> dict[str, Any]:
+    return {
+        "from_ms": stretch.from_ms,
+        "to_ms": stretch.to_ms,
+        "plan": plan_file(stretch.phase.plan_number),
+        "types": [asdict(row) for row in stretch.types],
+        "loads": [asdict(row) for row in stretch.loads],
+    }
 
 
 def _versions(record: Record) -> dict[str, str]:

@@ -1,14 +1,16 @@
 """Predicted against measured latency, and a verdict, for each load and each type."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from math import isfinite
+from typing import NamedTuple
 
 import numpy as np
 
-from rpwa_plugin.planning.plan import Plan
 from rpwa_plugin.results import intervals
+from rpwa_plugin.results.phases import Load, Phase, Phases
 from rpwa_plugin.results.prediction import Response, predicted_ms, responses
 from rpwa_plugin.scenario.model import AppType, Scenario
 from rpwa_plugin.workload.load import Sample, is_measurable
@@ -48,28 +50,75 @@ class Row:
     verdict: str
 
 
+class Stretch(NamedTuple):
+    """A phase in which requests were sent, with its rows."""
+
+    from_ms: float
+    to_ms: float
+    phase: Phase
+    types: tuple[Row, ...]
+    loads: tuple[Row, ...]
+
+
 def tabulate(
-    scenario: Scenario, plan: Plan, samples: Sequence[Sample]
+    phases: Phases, samples: Sequence[Sample]
+) -> tuple[tuple[Row, ...], tuple[Row, ...], list[Stretch]]:
+    """The rows of the types and of the loads, and if anything changed, those of each phase.
+
+    The whole run's prediction weighs each phase by its length. A deadline that is missed in any
+    phase is missed. The samples are in order of sending.
+    """
+    first = phases.all[0]
+    if len(phases.all) == 1 or not samples:
+        models = {load: [r] for load, r in responses(first.scenario, first.plan).items()}
+        return *_rows(first.scenario, first.assigned, models, samples), []
+    stretches: list[Stretch] = []
+    models = defaultdict(list)
+    assigned: dict[Load, str | None] = {}
+    for number, group in groupby(samples, lambda sample: phases.number_at(sample.sent_ms)):
+        phase, own = phases.all[number], list(group)
+        to_ms = phases.all[number + 1].from_ms if phases.all[number + 1 :] else own[-1].sent_ms
+        expected = responses(phase.scenario, phase.as_run)
+        apps = {(load.ap, load.type): load.app for load in phase.as_run.assignments}
+        rows = _rows(phase.scenario, apps, {load: [r] for load, r in expected.items()}, own)
+        stretches.append(Stretch(phase.from_ms, to_ms, phase, *rows))
+        assigned = apps | assigned
+        for load, response in expected.items():
+            weight = response.admitted_rps * max(to_ms - phase.from_ms, 1e-9)
+            models[load].append(response._replace(admitted_rps=weight))
+    missed = {
+        (r.ap, r.type) for s in stretches for r in (*s.types, *s.loads) if r.verdict == MISSED
+    }
+    types, loads = (
+        tuple(replace(r, verdict=MISSED) if (r.ap, r.type) in missed else r for r in rows)
+        for rows in _rows(first.scenario, assigned, models, samples)
+    )
+    return types, loads, stretches
+
+
+def _rows(
+    scenario: Scenario,
+    assigned: Mapping[Load, str | None],
+    models: Mapping[Load, Sequence[Response]],
+    samples: Sequence[Sample],
 ) -> tuple[tuple[Row, ...], tuple[Row, ...]]:
-    """The rows of the types, and those of the loads. The samples are in order of sending."""
-    expected = responses(scenario, plan)
     grouped: dict[tuple[str | None, str], list[Sample]] = defaultdict(list)
     for sample in samples:
         grouped[sample.ap, sample.type].append(sample)
         grouped[None, sample.type].append(sample)
     span = (samples[0].sent_ms, samples[-1].sent_ms) if samples else (0.0, 0.0)
     # Among many loads that sit on their deadline, some would look late by chance alone.
-    table = _Table(span, risk_of_missed=_RISK / max(len(expected), 1))
+    table = _Table(span, risk_of_missed=_RISK / max(len(models), 1))
 
     types, loads = [], []
     for name, kind in scenario.types.items():
-        own = [load for load in plan.assignments if load.type == name]
-        rows = []
-        for load in own:
-            model = [expected[key]] if (key := (load.ap, name)) in expected else []
-            rows.append(replace(table.row(kind, model, grouped[key]), ap=load.ap, app=load.app))
+        rows = [
+            replace(table.row(kind, models.get((ap, of), ()), grouped[ap, of]), ap=ap, app=app)
+            for (ap, of), app in assigned.items()
+            if of == name
+        ]
         if rows:
-            model = [response for (_, of), response in expected.items() if of == name]
+            model = [response for load in models if load[1] == name for response in models[load]]
             total = table.row(kind, model, grouped[None, name])
             missed = any(row.verdict == MISSED for row in rows)
             types.append(replace(total, verdict=MISSED) if missed else total)

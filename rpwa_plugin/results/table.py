@@ -35,6 +35,8 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
         counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts)
         yield f"The {len(loads)} loads, each in summary.json: {counts}."
     yield ""
+    if summary["events"] or summary["phases"]:
+        yield from _changes(summary)
     if apps := summary["apps"]:
         used, throttled = (_range(apps, key) for key in ("used_percent", "throttled_percent"))
         yield f"Apps used {used} of their CPU quotas and were throttled {throttled} of the time."
@@ -44,6 +46,23 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
     ending = "The run can be trusted." if summary["trusted"] else "DO NOT TRUST THIS RUN:"
     yield f"Emulation error {stated} at dilation {summary['dilation']:g}. {ending}"
     yield from (f"- {warning}" for warning in summary["warnings"])
+
+
+def _changes(summary: Mapping[str, Any]) -> Iterator[str]:
+    rows = [("from", *(heading for heading in _HEADINGS if heading != "AP"))]
+    for phase in summary["phases"]:
+        for number, (name, _, *cells) in enumerate(map(_cells, phase["types"])):
+            rows.append(("" if number else f"{phase['from_ms']:.0f}", name, *cells))
+    if summary["phases"]:
+        yield from ("Between the changes:", *aligned(rows, _LEFT_ALIGNED), "")
+    rows = [("at", "event", "detected", "recovered", "lost", "outcome")]
+    for event in summary["events"]:
+        times = (milliseconds(event[key]) for key in ("detect_ms", "recover_ms"))
+        at = f"{event['at_ms']:.0f}"
+        rows.append((at, event["text"], *times, str(event["lost"]), event["outcome"]))
+    if summary["events"]:
+        yield "Events, with the ms until each was detected and recovered from:"
+        yield from (*aligned(rows, {"event", "outcome"}), "")
 
 
 def _range(apps: Sequence[Mapping[str, Any]], key: str) -> str:

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 from math import prod, sqrt
 
 from rpwa_plugin.planning.wording import counted, listing
+from rpwa_plugin.results.outcomes import Aftermath
+from rpwa_plugin.results.phases import Phases
 from rpwa_plugin.results.record import Record
 from rpwa_plugin.results.replay import Replay, crossing_ms
 from rpwa_plugin.scenario.model import Link
-from rpwa_plugin.workload.load import is_measurable
+from rpwa_plugin.workload.load import Sample, is_measurable
 from rpwa_plugin.workload.wire import FRAME_BYTES
 
 ERROR_LIMIT_PERCENT = 5.0
@@ -19,9 +21,21 @@ _QUOTA_FULL_PERCENT = 95.0
 _LINK_BUSY = 0.3
 
 
-def warnings(record: Record, replayed: Replay | None) -> list[str]:
-    checks = (_ending, _links, _losses, _strays, _lateness, _starved_apps, _busy_links)
-    return [*_error(record, replayed), *(text for check in checks for text in check(record))]
+def warnings(
+    record: Record, phases: Phases, aftermath: Aftermath, replayed: Replay | None
+) -> list[str]:
+    return [
+        *_error(record, replayed),
+        *_ending(record),
+        *_links(record),
+        *_surprises(record, aftermath),
+        *_losses(record, phases, aftermath),
+        *_admission(record, phases),
+        *_strays(record, phases),
+        *_lateness(record),
+        *_starved_apps(record),
+        *_busy_links(record),
+    ]
 
 
 def notes(record: Record) -> Iterator[str]:
@@ -35,6 +49,11 @@ def notes(record: Record) -> Iterator[str]:
                 f"{kind.name} is your own app. The emulation error leaves it out, and a CPU quota "
                 "does not slow short requests as a slower processor would."
             )
+    history = record.history
+    if left := len(record.scenario.events) - len(history.events):
+        yield f"The load ended before {counted(left, 'event')}. Give a longer --duration."
+    if history.restarts_ms:
+        yield f"The controller was restarted {counted(len(history.restarts_ms), 'time')}."
 
 
 def _more_dilation(record: Record) -> str:
@@ -67,7 +86,11 @@ def _ending(record: Record) -> Iterator[str]:
 
 def _links(record: Record) -> Iterator[str]:
     delays = record.delays
-    if dead := [_name(link) for link in delays.dead_links()]:
+    cut = {
+        subject for event in record.history.events if not event.at_ms for subject in event.subjects
+    }
+    silent = (n for n, ms in enumerate(delays.measured_ms) if ms is None and ("link", n) not in cut)
+    if dead := [_name(delays.links[index]) for index in silent]:
         yield f"No probe came back over {listing(dead)}. The plan does without."
     overhead_ms = 3 * record.setup.hop_overhead_wall_ms / record.setup.dilation
     deadline_ms = min(kind.deadline_ms for kind in record.scenario.types.values())
@@ -82,33 +105,50 @@ def _links(record: Record) -> Iterator[str]:
         yield f"The measured delays differ from the declared ones: {listing(different)}."
 
 
-def _paths(record: Record) -> dict[tuple[str, str], tuple[int, ...]]:
-    """The links that each served load crosses."""
-    sites = {app.name: app.site for app in record.plan.apps}
-    return {
-        (load.ap, load.type): record.delays.paths.get((load.ap, sites[load.app]), ())
-        for load in record.plan.assignments
-        if load.app
-    }
+def _surprises(record: Record, aftermath: Aftermath) -> Iterator[str]:
+    yield from (text for _, text in record.history.faults)
+    if found := [f"at {f.at_ms:.0f} ms {f.text}" for f in aftermath.surprises()]:
+        yield f"The testbed changed, though no event said so: {listing(found, '; ')}."
 
 
-def _losses(record: Record) -> Iterator[str]:
+def _losses(record: Record, phases: Phases, aftermath: Aftermath) -> Iterator[str]:
     links, samples = record.delays.links, record.offered.samples
-    risk = {
-        load: 1 - prod((1 - links[index].loss_percent / 100) ** 2 for index in path)
-        for load, path in _paths(record).items()
-    }
-    expected = sum(risk.get((s.ap, s.type), 0) for s in samples if s.outcome != "rejected")
-    lost = sum(sample.outcome == "lost" for sample in samples)
+    paths = (
+        phases.at(sample.sent_ms).paths.get((sample.ap, sample.type), ())
+        for sample in samples
+        if sample.outcome != "rejected"
+    )
+    expected = sum(1 - prod((1 - links[n].loss_percent / 100) ** 2 for n in path) for path in paths)
+    lost = aftermath.unexplained_losses
     if lost > expected + 4 * sqrt(expected) + _LOSS_LIMIT * len(samples):
-        declared = f", where the links' loss explains about {expected:.0f}" if expected else ""
-        yield f"{lost} of {len(samples)} requests were lost{declared}. Latencies leave them out."
+        cause = " that no failure explains" if record.history.events else ""
+        cause += f", where the links' loss explains about {expected:.0f}" if expected else ""
+        yield f"Of {len(samples)} requests, {lost} were lost{cause}. Latencies leave them out."
 
 
-def _strays(record: Record) -> Iterator[str]:
-    assigned = {(load.ap, load.type): load.app for load in record.plan.assignments}
-    built_in = (sample for sample in record.offered.samples if sample.cycles and sample.app)
-    if wrong := sum(sample.app != assigned.get((sample.ap, sample.type)) for sample in built_in):
+def _admission(record: Record, phases: Phases) -> Iterator[str]:
+    shares = [
+        {(x.ap, x.type): x.admitted_rps / x.offered_rps for x in phase.as_run.assignments}
+        for phase in phases.all
+    ]
+    count = rejected = 0
+    expected = variance = 0.0
+    for sample in record.offered.samples:
+        if len(phases.met_by(sample.sent_ms, 0.0)) == 1:
+            admitted = shares[phases.number_at(sample.sent_ms)].get((sample.ap, sample.type), 0.0)
+            count, rejected = count + 1, rejected + (sample.outcome == "rejected")
+            expected, variance = expected + 1 - admitted, variance + admitted * (1 - admitted)
+    # A run that is cut short has its refusals, and lacks the answers that were under way.
+    if abs(rejected - expected) > 5 * sqrt(variance) + 0.01 * count + record.offered.unfinished:
+        yield f"{rejected} requests were turned away, where the plan has about {expected:.0f}."
+
+
+def _strays(record: Record, phases: Phases) -> Iterator[str]:
+    def strayed(sample: Sample) -> bool:
+        met = phases.met_by(sample.sent_ms, sample.latency_ms or 0.0)
+        return all(phase.assigned.get((sample.ap, sample.type)) != sample.app for phase in met)
+
+    if wrong := sum(strayed(s) for s in record.offered.samples if s.cycles and s.app):
         yield f"{counted(wrong, 'request')} reached another app than the plan's."
 
 
@@ -131,7 +171,7 @@ def _starved_apps(record: Record) -> Iterator[str]:
 
 
 def _busy_links(record: Record) -> Iterator[str]:
-    paths, links = _paths(record), record.delays.links
+    paths, links = record.delays.paths_of(record.plan), record.delays.links
     mbps: dict[int, float] = defaultdict(float)
     for load in record.plan.assignments:
         for index in paths.get((load.ap, load.type), ()):

@@ -1,11 +1,13 @@
-"""The steering application: a thin Ryu adapter over `rules` and `routing`.
+"""The steering application: a thin Ryu adapter over `policy`.
 
-It takes commands from rpwa over a channel, one at a time. A command that changes rules is answered
-once every switch has confirmed them with a barrier. All state is touched by the event loop alone.
+It takes commands from rpwa over a channel. Commands and reroutes are jobs that run one after the
+other. A job is a generator, resumed whenever every switch is connected and has confirmed all that
+it was sent. All state is touched by the event loop alone.
 """
 
-import itertools
-from collections.abc import Iterable, Sequence
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import networkx as nx
@@ -15,13 +17,15 @@ from os_ken.controller.handler import DEAD_DISPATCHER, MAIN_DISPATCHER, set_ev_c
 from os_ken.lib import hub
 from os_ken.ofproto import ofproto_v1_3
 
-from rpwa_plugin.steering import openflow, rules
 from rpwa_plugin.steering.fabric import Endpoint, Load, Wire
-from rpwa_plugin.steering.routing import Routes, least_delay
-from rpwa_plugin.steering.rules import Rule
+from rpwa_plugin.steering.policy import Policy
+from rpwa_plugin.steering.routing import least_delay
+from rpwa_plugin.steering.switch import Switch, is_down
 from rpwa_plugin.system.channel import Channel
 
-_FIRST_XID = 0x7000_0000  # os-ken's own counter has no lock, and other apps use it
+__all__ = ["RpwaSteering"]
+
+_FINISHED = object()
 
 
 class _Command(event.EventBase):
@@ -42,118 +46,155 @@ class RpwaSteering(app_manager.OSKenApp):
         """
         return least_delay(graph, source, target)
 
+    # Private names start with two underscores, so that those of a subclass can't replace them.
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._channel = Channel.to_parent()
-        self._xids = itertools.count(_FIRST_XID)
-        self._dpids: dict[str, int] = {}
-        self._wires: list[Wire] = []
-        self._delays_ms: list[float | None] = []
-        self._routes = Routes([], [], [], self.route)
-        self._datapaths: dict[int, Any] = {}
-        self._rule_sets: dict[str, set[Rule]] = {}
-        self._installed: dict[int, set[Rule]] = {}  # by dpid, for the connected switches
-        self._unconfirmed: dict[int, dict[int, Rule | None]] = {}  # by dpid, then xid
-        self._owes_answer = False
+        self.__channel = Channel.to_parent()
+        self.__names: dict[int, str] = {}  # by dpid
+        self.__switches: dict[int, Switch] = {}  # those that are connected
+        self.__policy = Policy([], [], self.route)
+        self.__restored = False
+        self.__jobs: deque[Iterator[None]] = deque()
+        self.__port_changes: list[list] = []  # since rpwa last asked
 
     def start(self) -> None:
         super().start()
-        self.register_handler(_Command, self._on_command)
-        hub.spawn(self._read_commands)
+        self.register_handler(_Command, self.__on_command)
+        hub.spawn(self.__read_commands)
 
-    def _read_commands(self) -> None:
+    def __read_commands(self) -> None:
         while True:
-            self.send_event(self.name, _Command(*self._channel.receive()))
+            self.send_event(self.name, _Command(*self.__channel.receive()))
 
-    def _on_command(self, command: _Command) -> None:
-        getattr(self, f"_do_{command.name}")(**command.arguments)
+    def __on_command(self, command: _Command) -> None:
+        jobs: dict[str, Callable[..., Iterator[None]]] = {
+            "hello": self.__hello,
+            "restore": self.__restore,
+            "route": self.__route,
+            "update": self.__update,
+            "retire": self.__retire,
+            "observe": self.__observe,
+        }
+        self.__jobs.append(jobs[command.name](**command.arguments))
+        self.__advance()
 
-    def _do_hello(self) -> None:
-        self._channel.send({})
+    def __advance(self) -> None:
+        def ready(dpid: int) -> bool:
+            return dpid in self.__switches and self.__switches[dpid].settled
 
-    def _do_network(self, dpids: dict[str, int], wires: list[list]) -> None:
-        self._dpids, self._wires = dpids, [Wire(*wire) for wire in wires]
-        self._want("base", rules.base_rules(dpids, self._wires))
+        while self.__jobs and all(map(ready, self.__names)):
+            if next(self.__jobs[0], _FINISHED) is _FINISHED:
+                self.__jobs.popleft()
 
-    def _do_routes(self, delays_ms: list[float | None], among: list[str]) -> None:
-        self._delays_ms = delays_ms
-        self._routes = Routes(list(self._dpids), self._wires, delays_ms, self.route)
-        self._channel.send([[self._routes.links(a, b) for b in among] for a in among])
+    def __hello(self) -> Iterator[None]:
+        yield
+        self.__channel.send({})
 
-    def _do_steer(self, loads: list[list]) -> None:
-        wanted: list[Rule] = []
-        for load in map(Load.from_json, loads):
-            site = load.server.switch if load.server else load.client.switch
-            wanted += rules.load_rules(load, self._routes.hops(load.client.switch, site))
-        self._want("loads", wanted)
+    def __restore(self, dpids: dict[str, int], wires: list[list], **state: Any) -> Iterator[None]:
+        """Take a network over in one step: it may carry traffic by an earlier process's rules."""
+        self.__names = {dpid: name for name, dpid in dpids.items()}
+        self.__policy = Policy(list(dpids), [Wire(*wire) for wire in wires], self.route)
+        yield
+        self.__policy.delays_ms = state.pop("delays_ms")
+        self.__take(**state)
+        deque(self.__policy.update(self.__down_ports()), maxlen=0)
+        self.__restored = True
+        self.__install()
+        yield
+        self.__channel.send({})
 
-    def _do_connect(self, hosts: list[list]) -> None:
-        # Paths of a user's route function need not form a tree, which these rules rely on.
-        trees = Routes(list(self._dpids), self._wires, self._delays_ms, least_delay)
-        wanted: list[Rule] = []
-        for host in itertools.starmap(Endpoint, hosts):
-            paths = {switch: trees.hops(host.switch, switch) for switch in self._dpids}
-            wanted += rules.host_rules(host, {s: p[-1].port_b for s, p in paths.items() if p})
-        self._want("hosts", wanted)
+    def __route(self, delays_ms: list[float | None], among: list[str]) -> Iterator[None]:
+        self.__policy.delays_ms = delays_ms
+        routes = self.__policy.routes(self.__down_ports())
+        self.__channel.send([[routes.links(a, b) for b in among] for a in among])
+        yield
 
-    def _want(self, name: str, wanted: Iterable[Rule]) -> None:
-        self._rule_sets[name] = set(wanted)
-        self._owes_answer = True
-        self._update(self._datapaths)
-        self._answer_if_confirmed()
+    def __update(self, **state: Any) -> Iterator[None]:
+        self.__take(**state)
+        yield from self.__move_over()
+        self.__channel.send({})
 
-    def _update(self, dpids: Iterable[int]) -> None:
-        """Send each of these switches the difference between what it has and what it should."""
-        wanted: dict[int, set[Rule]] = {dpid: set() for dpid in self._dpids.values()}
-        for rule in itertools.chain(*self._rule_sets.values()):
-            wanted[self._dpids[rule.switch]].add(rule)
-        for dpid in wanted.keys() & dpids:
-            datapath, installed = self._datapaths[dpid], self._installed.get(dpid)
-            if installed is None:
-                self._send(datapath, openflow.remove(datapath, None))
-                installed = set()
-            for rule in installed - wanted[dpid]:
-                self._send(datapath, openflow.remove(datapath, rule), rule)
-            self._send(datapath, datapath.ofproto_parser.OFPBarrierRequest(datapath))
-            for rule in wanted[dpid] - installed:
-                self._send(datapath, openflow.add(datapath, rule), rule)
-            self._send(datapath, datapath.ofproto_parser.OFPBarrierRequest(datapath))
-            self._installed[dpid] = wanted[dpid]
+    def __retire(self) -> Iterator[None]:
+        self.__policy.retire()
+        self.__install()
+        yield
+        self.__channel.send({})
 
-    def _send(self, datapath: Any, message: Any, rule: Rule | None = None) -> None:
-        message.set_xid(next(self._xids))
-        self._unconfirmed.setdefault(datapath.id, {})[message.xid] = rule
-        datapath.send_msg(message)
+    def __observe(self) -> Iterator[None]:
+        counters: dict[str, list] = {}
+        at = time.monotonic()
+        for dpid, name in self.__names.items():
+            self.__switches[dpid].read_counters(counters.setdefault(name, []).extend)
+        yield
+        changes, self.__port_changes = self.__port_changes, []
+        down_ports = sorted(self.__down_ports()) if len(self.__jobs) == 1 else None
+        self.__channel.send([at, counters, down_ports, changes])
 
-    def _answer_if_confirmed(self) -> None:
-        everyone_has_rules = self._installed.keys() >= set(self._dpids.values())
-        if self._owes_answer and everyone_has_rules and not self._unconfirmed:
-            self._owes_answer = False
-            self._channel.send({"rules": sum(map(len, self._installed.values()))})
+    def __reroute(self, switch: str, port: int, down: bool, noticed_at: float) -> Iterator[None]:
+        yield from self.__move_over()
+        self.__port_changes.append([switch, port, down, noticed_at, time.monotonic()])
+
+    def __take(self, loads: list[list], hosts: list[list]) -> None:
+        self.__policy.loads = [Load.from_json(load) for load in loads]
+        self.__policy.hosts = [Endpoint(*host) for host in hosts]
+
+    def __move_over(self) -> Iterator[None]:
+        for _ in self.__policy.update(self.__down_ports()):
+            self.__install()
+            yield
+
+    def __install(self) -> None:
+        wanted = self.__policy.by_switch()
+        for dpid in self.__names.keys() & self.__switches:
+            self.__switches[dpid].install(wanted[self.__names[dpid]])
+
+    def __down_ports(self) -> set[tuple[str, int]]:
+        known = self.__names.keys() & self.__switches
+        return {(self.__names[d], port) for d in known for port in self.__switches[d].down_ports}
+
+    def __switch_of(self, message: Any) -> Switch | None:
+        switch = self.__switches.get(message.datapath.id)
+        return switch if switch and switch.datapath is message.datapath else None
 
     @set_ev_cls(ofp_event.EventOFPStateChange, [MAIN_DISPATCHER, DEAD_DISPATCHER])
-    def _on_state_change(self, change: Any) -> None:
-        datapath = change.datapath
-        if change.state == DEAD_DISPATCHER and self._datapaths.get(datapath.id) is not datapath:
-            return
-        for state in (self._datapaths, self._installed, self._unconfirmed):
-            state.pop(datapath.id, None)
+    def __on_state_change(self, change: Any) -> None:
         if change.state == MAIN_DISPATCHER:
-            self._datapaths[datapath.id] = datapath
-            self._update([datapath.id])
+            self.__switches[change.datapath.id] = Switch(change.datapath)
+            if self.__restored:
+                self.__install()
+                self.__jobs.append(self.__move_over())  # its ports may have changed meanwhile
+            self.__advance()
+        elif self.__switch_of(change):
+            del self.__switches[change.datapath.id]
+
+    @set_ev_cls(ofp_event.EventOFPPortStatus, MAIN_DISPATCHER)
+    def __on_port_status(self, status: Any) -> None:
+        message, ofp = status.msg, status.msg.datapath.ofproto
+        number = message.desc.port_no
+        down = message.reason == ofp.OFPPR_DELETE or is_down(ofp, message.desc)
+        if (switch := self.__switch_of(message)) and down != (number in switch.down_ports):
+            switch.down_ports ^= {number}
+            if self.__restored and (name := self.__names.get(message.datapath.id)) is not None:
+                self.__jobs.append(self.__reroute(name, number, down, time.monotonic()))
+                self.__advance()
 
     @set_ev_cls(ofp_event.EventOFPBarrierReply, MAIN_DISPATCHER)
-    def _on_barrier(self, reply: Any) -> None:
-        dpid = reply.msg.datapath.id
-        if reply.msg.xid == max(self._unconfirmed.get(dpid, ()), default=None):
-            del self._unconfirmed[dpid]
-            self._answer_if_confirmed()
+    def __on_barrier(self, reply: Any) -> None:
+        if switch := self.__switch_of(reply.msg):
+            switch.on_barrier(reply.msg.xid)
+            self.__advance()
+
+    @set_ev_cls(ofp_event.EventOFPFlowStatsReply, MAIN_DISPATCHER)
+    def __on_flows(self, reply: Any) -> None:
+        if switch := self.__switch_of(reply.msg):
+            switch.on_flows(reply.msg)
+            self.__advance()
 
     @set_ev_cls(ofp_event.EventOFPErrorMsg, MAIN_DISPATCHER)
-    def _on_error(self, error: Any) -> None:
-        message, ofp = error.msg, error.msg.datapath.ofproto
-        rule = self._unconfirmed.get(message.datapath.id, {}).get(message.xid)
-        reason = ofp.ofp_error_code_to_str(message.type, message.code)
-        names = {dpid: name for name, dpid in self._dpids.items()}
-        switch = names.get(message.datapath.id, message.datapath.id)
-        raise RuntimeError(f"switch {switch!r} refused {rule or 'a message'}: {reason}")
+    def __on_error(self, error: Any) -> None:
+        message, dpid = error.msg, error.msg.datapath.id
+        rule = switch.rule_sent_as(message.xid) if (switch := self.__switch_of(message)) else None
+        reason = message.datapath.ofproto.ofp_error_code_to_str(message.type, message.code)
+        name = self.__names.get(dpid, dpid)
+        raise RuntimeError(f"switch {name!r} refused {rule or 'a message'}: {reason}")

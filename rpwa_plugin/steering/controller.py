@@ -2,9 +2,10 @@
 
 import importlib.util
 import socket
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from rpwa_plugin.errors import InputError, TestbedError
 from rpwa_plugin.steering.fabric import Endpoint, Load, Wire
@@ -12,6 +13,7 @@ from rpwa_plugin.steering.frameworks import PACKAGES
 from rpwa_plugin.system.processes import Helper
 
 Paths = Mapping[tuple[str, str], tuple[int, ...]]  # links by index; pairs with no way are absent
+_RESTARTS_A_MINUTE = 10
 
 
 def check_controller(framework: str, apps: Sequence[Path]) -> None:
@@ -25,31 +27,87 @@ def check_controller(framework: str, apps: Sequence[Path]) -> None:
         raise TestbedError(f"The controller {framework} is not installed. Run `{cure}`.")
 
 
+class PortChange(NamedTuple):
+    """A port went down or came up. The times are on the monotonic clock."""
+
+    switch: str
+    port: int
+    down: bool
+    noticed_at: float
+    rerouted_at: float
+
+
+class Observation(NamedTuple):
+    at: float
+    packets: Mapping[tuple[str, str, str], int]  # by what is counted, switch and address
+    down_ports: frozenset[tuple[str, int]] | None  # None while a change is being handled
+    port_changes: Sequence[PortChange]  # since the last observation
+
+
 class Controller:
+    """If its process is killed, another takes over. If it stops on an error, so does the run."""
+
     def __init__(self, framework: str, apps: Sequence[Path], log: Path) -> None:
-        self.framework = framework
+        self.framework, self._log = framework, log
+        self.restarted_at: list[float] = []
         with socket.socket() as placeholder:
             placeholder.bind(("127.0.0.1", 0))
             self.port: int = placeholder.getsockname()[1]
-        arguments = [framework, str(self.port), *(str(app.resolve()) for app in apps)]
-        self.process = Helper("controller", "rpwa_plugin.steering.manager", log, arguments)
+        self._arguments = [framework, str(self.port), *(str(app.resolve()) for app in apps)]
+        self._network: dict[str, Any] = {}
+        self._wanted: dict[str, Any] = {"loads": [], "hosts": []}
+        self._unanswered = 0
+        self._start()
 
-    def _ask(self, command: str, **arguments: object) -> Any:
-        return self.process.ask([command, arguments])
+    def _start(self) -> None:
+        module = "rpwa_plugin.steering.manager"
+        self.process = Helper("controller", module, self._log, self._arguments)
+        self._unanswered = 0
 
     def stop(self) -> None:
         self.process.stop()
+
+    def check(self) -> None:
+        if not self.process.is_running():
+            self.wait_until_started()
+
+    def _ask(self, command: str, **arguments: object) -> Any:
+        restore = False
+        while True:
+            try:
+                if restore:
+                    self._exchange("restore", self._network | self._wanted)
+                return self._exchange(command, arguments)
+            except TestbedError:
+                recent = [at for at in self.restarted_at if at > time.monotonic() - 60]
+                if not self.process.was_killed() or len(recent) >= _RESTARTS_A_MINUTE:
+                    raise
+            self.restarted_at.append(time.monotonic())
+            self.stop()
+            self._start()
+            restore = bool(self._network)
+
+    def _exchange(self, command: str, arguments: Mapping[str, object]) -> Any:
+        self.process.send([command, arguments])
+        self._unanswered += 1  # more than one after a Ctrl-C at the prompt
+        while self._unanswered:
+            answer = self.process.receive()
+            self._unanswered -= 1
+        return answer
 
     def wait_until_started(self) -> None:
         self._ask("hello")
 
     def take_network(self, dpids: Mapping[str, int], wires: Sequence[Wire]) -> None:
         """Returns once every switch is connected and answers probes."""
-        self._ask("network", dpids=dpids, wires=wires)
+        network = {"dpids": dpids, "wires": wires, "delays_ms": [None] * len(wires)}
+        self._ask("restore", **network, **self._wanted)
+        self._network = network
 
     def route(self, delays_ms: Sequence[float | None], among: Sequence[str]) -> Paths:
-        """Fix the routes for these link delays. `steer` installs no others."""
-        table = self._ask("routes", delays_ms=delays_ms, among=among)
+        """Fix the routes for these link delays. `steer` installs them."""
+        table = self._ask("route", delays_ms=delays_ms, among=among)
+        self._network["delays_ms"] = delays_ms
         return {
             (source, target): tuple(links)
             for source, row in zip(among, table, strict=True)
@@ -58,9 +116,30 @@ class Controller:
         }
 
     def steer(self, loads: Sequence[Load]) -> None:
-        """Replace the steering rules. Returns once every switch has confirmed them."""
-        self._ask("steer", loads=loads)
+        """Switch over to these loads. Returns once every switch has confirmed it."""
+        self._update(loads=loads)
 
     def connect(self, hosts: Sequence[Endpoint]) -> None:
         """Let these hosts reach each other."""
-        self._ask("connect", hosts=hosts)
+        self._update(hosts=hosts)
+
+    def _update(self, **change: object) -> None:
+        self._ask("update", **(self._wanted | change))
+        self._wanted |= change
+
+    def retire(self) -> None:
+        """Remove the rules that `steer` has kept for requests under way."""
+        self._ask("retire")
+
+    def observe(self) -> Observation:
+        at, counters, down_ports, changes = self._ask("observe")
+        return Observation(
+            at,
+            {
+                (what, switch, address): n
+                for switch in counters
+                for what, address, n in counters[switch]
+            },
+            None if down_ports is None else frozenset(map(tuple, down_ports)),
+            [PortChange(*change) for change in changes],
+        )

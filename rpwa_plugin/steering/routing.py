@@ -44,10 +44,12 @@ class Routes:
             self._found[source, target] = self._find(source, target)
         return self._found[source, target]
 
-    def hops(self, source: str, target: str) -> list[Wire]:
+    def hops(self, source: str, target: str) -> list[Wire] | None:
         """The same links, each turned so that `a` is the end nearer to the source."""
+        if (links := self.links(source, target)) is None:
+            return None
         hops, here = [], source
-        for index in self.links(source, target) or ():
+        for index in links:
             wire = self._wires[index]
             hops.append(wire if wire.a == here else Wire(wire.b, wire.port_b, wire.a, wire.port_a))
             here = hops[-1].b

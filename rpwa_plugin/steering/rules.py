@@ -3,6 +3,7 @@
 docs/architecture.md lists each table's matches and actions.
 """
 
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from ipaddress import IPv4Network
 from typing import Any, NamedTuple
@@ -20,8 +21,10 @@ IN_PORT, LOCAL = 0xFFFFFFF8, 0xFFFFFFFE
 PROBE_ETHERTYPE = 0x88B5  # IEEE's first type for local experiments
 PROBE_OUT, PROBE_BACK = "02:01:00:00:00:01", "02:01:00:00:00:02"
 ADMISSION_BITS = 12
+OFFERED, REQUESTS, REPLIES = "offered", "requests", "replies"
 
 _IP = 0x0800
+_SYN, _RST, _ACK = 0x02, 0x04, 0x10
 _IP_PROTOCOL = {"tcp": 6, "udp": 17}
 
 Fields = tuple[tuple[str, Any], ...]
@@ -35,6 +38,12 @@ class Rule(NamedTuple):
     rewrite: Fields = ()
     output: int | None = None
     goto: int | None = None
+    counts: str | None = None  # what its packet counter tells: OFFERED, REQUESTS or REPLIES
+
+    @property
+    def key(self) -> tuple[int, int, Fields]:
+        """A rule replaces one with the same key, in a single step."""
+        return self.table, self.priority, self.match
 
 
 def _fields(**fields: Any) -> Fields:
@@ -90,23 +99,53 @@ def admitted_ports(fraction: float) -> list[tuple[int, int]]:
     return patterns
 
 
-def load_rules(load: Load, hops: Sequence[Wire]) -> Iterator[Rule]:
-    """Admit a load at its access point, carry it to its app, and carry the replies back."""
-    client, service = load.client, _ip(ipv4_dst=load.service_address)
-    if load.server is None or load.admitted_fraction < 1 - 1e-9:
-        yield from _admission_rules(load)
-    if load.server is None:
-        return
-    yield Rule(client.switch, ADMIT, 10, service, goto=STEER)
-    yield Rule(client.switch, STEER, 10, service, _fields(ipv4_dst=load.app_address), goto=FORWARD)
+def _label(hops: Sequence[Wire]) -> str:
+    """A path's name, carried as the frames' source MAC.
 
+    A frame keeps to the path that it entered, so a load can change paths and lose nothing.
+    """
+    return "02:03:" + zlib.crc32(repr(list(hops)).encode()).to_bytes(4, "big").hex(":")
+
+
+def path_rules(load: Load, server: Endpoint, hops: Sequence[Wire]) -> Iterator[Rule]:
+    """Carry labelled requests to the app, and labelled replies back."""
+    client, label = load.client, _fields(eth_src=_label(hops))
     request = _ip(ipv4_src=client.address, ipv4_dst=load.app_address)
     reply = _ip(ipv4_src=load.app_address, ipv4_dst=client.address)
     for hop in hops:
-        yield Rule(hop.a, FORWARD, 20, request, output=hop.port_a)
-        yield Rule(hop.b, FORWARD, 20, reply, output=hop.port_b)
-    yield _deliver(load.server, 20, request)
-    yield _deliver(client, 20, reply, ipv4_src=load.service_address)
+        yield Rule(hop.a, FORWARD, 20, request + label, output=hop.port_a)
+        yield Rule(hop.b, FORWARD, 20, reply + label, output=hop.port_b)
+    yield _deliver(server, 30, _ip(ipv4_dst=load.app_address))._replace(counts=REQUESTS)
+    yield _deliver(client, 30, reply, ipv4_src=load.service_address)
+
+
+def reply_rules(load: Load, server: Endpoint, hops: Sequence[Wire]) -> Iterator[Rule]:
+    """Count an app's replies, and put those of this load on its path."""
+    from_app = _ip(in_port=server.port, ipv4_src=load.app_address)
+    answers = from_app + _fields(ip_proto=_IP_PROTOCOL[load.protocol])
+    if load.protocol == "tcp":  # the kernel of a dead app sends resets
+        answers += _fields(tcp_flags=(0, _RST))
+    yield Rule(server.switch, CLASSIFY, PRIORITY + 3, answers, goto=STEER, counts=REPLIES)
+    yield Rule(server.switch, CLASSIFY, PRIORITY + 2, from_app, goto=STEER)
+    reply = _ip(ipv4_src=load.app_address, ipv4_dst=load.client.address)
+    yield Rule(server.switch, STEER, 10, reply, _fields(eth_src=_label(hops)), goto=FORWARD)
+
+
+def entry_rules(load: Load, hops: Sequence[Wire] | None) -> Iterator[Rule]:
+    """Count a load at its access point, admit it and put it on its path. No path: turn it away."""
+    switch, service = load.client.switch, _ip(ipv4_dst=load.service_address)
+    offered = service + _fields(in_port=load.client.port, ip_proto=_IP_PROTOCOL[load.protocol])
+    if load.protocol == "tcp":
+        offered += _fields(tcp_flags=(_SYN, _SYN | _ACK))
+    yield Rule(switch, CLASSIFY, PRIORITY + 2, offered, goto=ADMIT, counts=OFFERED)
+    if hops is None:
+        yield from _admission_rules(load._replace(admitted_fraction=0.0))
+        return
+    if load.admitted_fraction < 1 - 1e-9:
+        yield from _admission_rules(load)
+    yield Rule(switch, ADMIT, 10, service, goto=STEER)
+    towards_app = _fields(ipv4_dst=load.app_address, eth_src=_label(hops))
+    yield Rule(switch, STEER, 10, service, towards_app, goto=FORWARD)
 
 
 def _deliver(host: Endpoint, priority: int, match: Fields, **rewrite: Any) -> Rule:

@@ -4,6 +4,8 @@ import json
 import os
 import socket
 from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 FD_VARIABLE = "RPWA_CHANNEL_FD"
@@ -42,6 +44,12 @@ class Channel:
         finally:
             self._socket.settimeout(None)
         return json.loads(self._lines.popleft())
+
+    def waiting(self) -> Iterator[Any]:
+        """The messages that have come, without waiting for more."""
+        with suppress(BlockingIOError):
+            while True:
+                yield self.receive(0.0)
 
     def close(self) -> None:
         self._socket.close()

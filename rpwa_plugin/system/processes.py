@@ -72,6 +72,9 @@ class Daemon:
     def is_running(self) -> bool:
         return self._process.poll() is None
 
+    def was_killed(self) -> bool:
+        return (self._process.poll() or 0) < 0
+
     def check(self) -> None:
         if not self.is_running():
             raise self._failure()

@@ -2,7 +2,9 @@
 
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from mininet.node import Host
 
@@ -18,6 +20,18 @@ _TCP_LISTENING, _UDP_UNCONNECTED = "0A", "07"
 _LOOPBACK = ("0100007F", "00000000000000000000000001000000")  # as /proc/net writes them
 
 
+class Meter(NamedTuple):
+    """What a container has had under its quota, in wall seconds."""
+
+    cpu_s: float = 0.0
+    throttled_s: float = 0.0
+    granted_s: float = 0.0  # the CPU time that its quota allowed
+    ran_s: float = 0.0
+
+    def since(self, earlier: "Meter") -> "Meter":
+        return Meter(*(now - then for now, then in zip(self, earlier, strict=True)))
+
+
 class Container:
     """Starts without its quota, so that starting doesn't take minutes. Call `finish_starting`."""
 
@@ -27,12 +41,15 @@ class Container:
         service: Service | None,
         host: Host,
         cgroup: Cgroup,
-        cores: float,
+        cores_per_ghz: float,
         dilation: float,
         logs: Path,
     ) -> None:
-        self.app, self.host, self.cgroup, self.cores = app, host, cgroup, cores
-        self._service = service
+        self.app, self.host, self.cgroup = app, host, cgroup
+        self._stopped_at: float | None = None
+        self._granted_s, self._resized_at = 0.0, time.monotonic()
+        self._at_start: Meter | None = None
+        self._service, self._cores_per_ghz, self._dilation = service, cores_per_ghz, dilation
         module = "rpwa_plugin.testbed.container_init"
         self.process = Helper(f"app {app.name!r}", module, logs / f"{host.name}.log")
         self.process.send(
@@ -42,8 +59,6 @@ class Container:
                 "host_pid": host.pid,
                 "cgroups": [str(path) for path in cgroup.paths],
                 "user": _user_for(service),
-                "cpu_ghz": app.cpu_ghz,
-                "cores": cores,
                 "dilation": dilation,
                 "service": service and [service.command, str(service.directory), service.port],
             }
@@ -53,7 +68,37 @@ class Container:
         self.process.receive()
         if self._service:
             self._wait_until_listening(self._service)
+        self.resize(self.app)
+        self._at_start = self._meter()
+
+    @property
+    def stopped(self) -> bool:
+        """On purpose."""
+        return self._stopped_at is not None
+
+    @property
+    def cores(self) -> float:
+        return self.app.cpu_ghz * self._cores_per_ghz
+
+    def resize(self, app: App) -> None:
+        self._granted_s, self._resized_at = self._meter().granted_s, time.monotonic()
+        self.app = app
         self.cgroup.limit(self.cores, shortest_period_s(self.cores))
+        if not self._service:
+            with suppress(TestbedError):  # it may die at any moment, which its watcher will see
+                self.process.send([app.cpu_ghz * 1e9 / self._dilation, self.cores])
+
+    def meter(self) -> Meter:
+        return self._meter().since(self._at_start) if self._at_start else Meter()
+
+    def _meter(self) -> Meter:
+        now = self._stopped_at or time.monotonic()
+        granted_s = self._granted_s + self.cores * max(now - self._resized_at, 0.0)
+        return Meter(*self.cgroup.account(), granted_s, now)
+
+    def stop(self) -> None:
+        self._stopped_at = self._stopped_at or time.monotonic()
+        self.process.stop()
 
     def _wait_until_listening(self, service: Service) -> None:
         protocol = "udp" if service.protocol == "udp" else "tcp"

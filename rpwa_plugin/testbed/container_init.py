@@ -35,7 +35,7 @@ def main() -> None:
     linux.drop_privileges(*order["user"])
     gc.freeze()
     channel.send({})
-    app.serve(sock, order["name"], order["cpu_ghz"] * 1e9 / order["dilation"], order["cores"])
+    app.serve(sock, order["name"], channel)
 
 
 def _end_like(status: int) -> NoReturn:

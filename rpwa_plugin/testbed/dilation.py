@@ -12,11 +12,11 @@ from rpwa_plugin.testbed.cgroups import shortest_period_s
 from rpwa_plugin.testbed.cpu_scale import APPS_SHARE, built_in_cores_per_ghz
 from rpwa_plugin.testbed.probes import Overhead
 
-_AIM, _TOLERABLE = 0.007, 0.025  # overhead as a share of the predicted latency
+_AIM, _TOLERABLE = 0.005, 0.025  # overhead as a share of the predicted latency
 _PATIENCE_S = 100.0  # of load; past this, accuracy is traded for time down to _TOLERABLE
 _PERIODS_A_REQUEST = 5
 _FORWARDING_CORES = 0.25
-_HOSTS_S = 3e-4  # a request's cost in the client and the app, which probes don't see
+_HOSTS_S = 1e-3  # a request's cost in the client and the app, which probes don't see
 _STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 
 

@@ -91,6 +91,11 @@ class Hosts:
             del self._net.nameToNode[host.name]
 
 
+def unplug(host: Host) -> None:
+    with linux.network_of(host.pid):
+        ip_batch([f"link set {host.defaultIntf().name} down"])
+
+
 def _neighbour(address: str, interface: str) -> list[str]:
     return [
         f"route add {address}/32 dev {interface}",

@@ -7,6 +7,7 @@ from math import inf
 import numpy as np
 from numpy.typing import NDArray
 
+from rpwa_plugin.planning.plan import Plan
 from rpwa_plugin.scenario.model import Link
 
 
@@ -27,6 +28,12 @@ class Delays:
         """`path_ms` for every pair, as the planner takes it."""
         aps = self.access_points
         return np.array([[self.path_ms(a, b) for b in aps] for a in aps])
+
+    def paths_of(self, plan: Plan) -> dict[tuple[str, str], tuple[int, ...]]:
+        """The links that each load crosses, if it has an app and a route to it."""
+        sites = {app.name: app.site for app in plan.apps}
+        ends = {(x.ap, x.type): (x.ap, sites[x.app]) for x in plan.assignments if x.app}
+        return {load: self.paths[pair] for load, pair in ends.items() if pair in self.paths}
 
     def dead_links(self) -> list[Link]:
         return [link for link, ms in zip(self.links, self.measured_ms, strict=True) if ms is None]

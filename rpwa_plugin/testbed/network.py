@@ -1,6 +1,6 @@
 """A running Mininet network under the user's switch names, and building one from a topology."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,6 +48,14 @@ class Network:
         self.shaper.shape(
             {i.name: shape for link, shape in pairs for i in (link.intf1, link.intf2)}
         )
+
+    def switch_links(self, links: Iterable[int], state: str) -> None:
+        """Set both ends of these links `up` or `down`."""
+        ends = (
+            end for index in links for end in (self.links[index].intf1, self.links[index].intf2)
+        )
+        if lines := [f"link set {end.name} {state}" for end in ends]:
+            ip_batch(lines)
 
     def add_controller(self, port: int) -> list[str]:
         """Connect every switch to a controller on loopback. Returns the UUIDs of the records."""

@@ -47,6 +47,7 @@ class Prober:
     def __init__(self, network: Network, tick: Callable[[], None]) -> None:
         self._tick, self._stack = tick, ExitStack()
         self._links = [_Probe(wire.a, wire.port_a) for wire in network.wires()]
+        self._numbers = {probe: number for number, probe in enumerate(self._links)}
         self._poller = self._stack.enter_context(select.epoll())
         self._sockets: dict[str, socket.socket] = {}
         self._switch_of_fd: dict[int, str] = {}
@@ -102,7 +103,7 @@ class Prober:
             progress((number + 1) / (rounds + 1))
         self._wait_for_answers(_SILENCE_S + 8 * max((s.delay_s for s in shapes), default=0))
         found = (self._round_trips.get(probe) for probe in self._links)
-        return [max(median(times) - overhead.edge_s, 0.0) / 2 if times else None for times in found]
+        return [_one_way_s(median(times), overhead) if times else None for times in found]
 
     def _wait_for_answers(self, silence_s: float) -> None:
         last_sent = time.monotonic()
@@ -111,6 +112,23 @@ class Prober:
             if len(self._round_trips) == len(self._links) and waited_s > 1.1 * slowest_s:
                 return
             self._listen(0.02)
+
+    def send(self, link: int) -> None:
+        """Probe a link, without waiting. `collect` gives the answer."""
+        self._send(self._links[link])
+
+    def collect(self, overhead: Overhead) -> list[tuple[int, float]]:
+        """The links that have answered since the last call, each with its one-way wall seconds."""
+        self._round_trips = {}
+        while ready := self._poller.poll(0):
+            for fd, _ in ready:
+                self._receive(self._switch_of_fd[fd])
+        return [
+            (self._numbers[probe], _one_way_s(time_s, overhead))
+            for probe, times in self._round_trips.items()
+            for time_s in times
+            if probe in self._numbers
+        ]
 
     def _send(self, probe: _Probe) -> None:
         header = (
@@ -142,6 +160,10 @@ class Prober:
             probe = _Probe(switch, int.from_bytes(frame[2:6], "big"))
             self._round_trips.setdefault(probe, []).append(arrived_at - sent_at)
         return True
+
+
+def _one_way_s(round_trip_s: float, overhead: Overhead) -> float:
+    return max(round_trip_s - overhead.edge_s, 0.0) / 2
 
 
 def _mac(text: str) -> bytes:

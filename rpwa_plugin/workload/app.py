@@ -11,6 +11,7 @@ import time
 from typing import Any, NoReturn
 
 from rpwa_plugin.system import linux
+from rpwa_plugin.system.channel import Channel
 from rpwa_plugin.workload import wire
 
 WORK_SHARE = 0.7  # of the quota while busy; the rest pays for system calls and period boundaries
@@ -31,12 +32,15 @@ def listen() -> socket.socket:
     return sock
 
 
-def serve(sock: socket.socket, name: str, cycles_per_wall_s: float, cores: float) -> NoReturn:
-    """Answer requests for ever, as a processor of this speed that has this share of a core."""
+def serve(sock: socket.socket, name: str, channel: Channel) -> NoReturn:
+    """Answer requests for ever. The channel gives the processor's speed and its share of a core."""
+    cycles_per_wall_s, cores = channel.receive()
     free_at = 0.0
     client: Any
     while True:
         data, client, arrived_at = linux.receive_stamped(sock)
+        for speed in channel.waiting():
+            cycles_per_wall_s, cores = speed
         if (request := wire.read_request(data)) is None:
             continue
         number, cycles = request

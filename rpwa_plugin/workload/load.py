@@ -1,19 +1,25 @@
 """Offering load: rpwa's handle on the load source, and the samples that come back."""
 
-from collections.abc import Callable, Sequence
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from rpwa_plugin.errors import InputError, TestbedError
-from rpwa_plugin.scenario.model import AppType
+from rpwa_plugin.scenario.changed import at_its_busiest
+from rpwa_plugin.scenario.model import AppType, Scenario
 from rpwa_plugin.system.processes import Helper
 from rpwa_plugin.workload.clients import Target
 from rpwa_plugin.workload.schedule import Stream
 
 DEFAULT_REQUESTS = 1000
-_SILENT_SOURCE_S = 30.0
+_SILENT_SOURCE_S, _WIND_DOWN_S, _TICK_S = 30.0, 3.0, 0.025
+
+Rates = Mapping[tuple[str, str], float]  # by (access point, type)
 
 
 def is_measurable(kind: AppType) -> bool:
@@ -48,12 +54,21 @@ class Amount:
         if self.duration_s is not None and not 0 < self.duration_s < inf:
             raise InputError(f"The duration is {self.duration_s} s. Give one above 0.")
 
-    def or_default(self) -> "Amount":
-        return Amount(DEFAULT_REQUESTS) if self == Amount() else self
+    def or_default(self, scenario: Scenario) -> "Amount":
+        """1000 requests; with events, until about as many after the last one."""
+        if self != Amount():
+            return self
+        if not scenario.events:
+            return Amount(DEFAULT_REQUESTS)
+        total_rps = sum(at_its_busiest(scenario).demand_rps.values()) or inf
+        return Amount(duration_s=scenario.events[-1].at_ms / 1e3 + DEFAULT_REQUESTS / total_rps)
 
     def expected_s(self, total_rps: float) -> float:
-        by_count = None if self.requests is None else self.requests / total_rps
-        return min(limit for limit in (by_count, self.duration_s) if limit is not None)
+        by_count = self.requests / total_rps if self.requests and total_rps else inf
+        return min(by_count, self.duration_s or inf)
+
+    def share_done(self, sent: int, elapsed_s: float) -> float:
+        return max(sent / (self.requests or inf), elapsed_s / (self.duration_s or inf))
 
 
 @dataclass(frozen=True)
@@ -77,24 +92,54 @@ class LoadRun:
     def __init__(
         self, streams: Sequence[Stream], targets: Sequence[Target], dilation: float, log: Path
     ) -> None:
-        self._streams, self._targets, self._dilation, self._log = streams, targets, dilation, log
+        self._streams, self._targets, self._dilation = streams, targets, dilation
+        self._index = {(stream.ap, stream.type): index for index, stream in enumerate(streams)}
         self._samples: list[Sample] = []
         self._report: dict[str, Any] = {"sent": 0, "late_wall_s": 0.0, "done": False}
+        self._log = log
+
+    @property
+    def sending(self) -> bool:
+        return self._report["sending"]
+
+    @property
+    def sent(self) -> int:
+        return self._report["sent"]
+
+    def model_ms(self, monotonic_s: float) -> float:
+        """A moment on the samples' clock. One before the load began is 0."""
+        return self._model_ms(max(monotonic_s - self._report.get("started_at", inf), 0.0))
+
+    def set_rates(self, rates_rps: Rates) -> None:
+        self._source.send(self._by_stream(rates_rps))
+
+    def _by_stream(self, rates_rps: Rates) -> list[tuple[int, float]]:
+        return [(self._index[load], rps) for load, rps in rates_rps.items() if load in self._index]
 
     def run(
-        self, amount: Amount, seed: int, patience: Patience, tick: Callable[[int], None]
+        self,
+        amount: Amount,
+        seed: int,
+        patience: Patience,
+        rate_changes: Sequence[tuple[float, Rates]],
+        tick: Callable[[], None],
     ) -> Offered:
-        """Offer the load, calling `tick` with the count of samples a few times a second.
+        """Offer the load, calling `tick` many times a second. Rates change at these model ms.
 
         Ctrl-C, or a TestbedError from `tick`, ends it early with the samples so far.
         """
-        source = Helper("load source", "rpwa_plugin.workload.source", self._log)
         cut_short_by: BaseException | None = None
+        self._source = Helper("load source", "rpwa_plugin.workload.source", self._log)
         try:
-            source.send(
+            self._source.send(
                 {
                     "streams": self._streams,
                     "targets": self._targets,
+                    "rate_changes": [
+                        (at_ms / 1e3, *change)
+                        for at_ms, rates in rate_changes
+                        for change in self._by_stream(rates)
+                    ],
                     "dilation": self._dilation,
                     "seed": seed,
                     "requests": amount.requests,
@@ -103,34 +148,31 @@ class LoadRun:
                     "silence_wall_s": patience.silence_s,
                 }
             )
-            self._collect(source, tick)
+            self._collect(tick)
         except (KeyboardInterrupt, TestbedError) as error:
             cut_short_by = error
-            self._wind_down(source)
+            with suppress(KeyboardInterrupt, TestbedError):
+                self._source.send("stop")
+                self._collect(lambda: None, _WIND_DOWN_S)
         finally:
-            source.stop()
-        sent = self._report["sent"]
+            self._source.stop()
         return Offered(
             tuple(sorted(self._samples, key=lambda sample: sample.sent_ms)),
-            sent - len(self._samples),
-            self._model_ms(self._report["late_wall_s"]) / max(sent, 1),
+            max(self.sent - len(self._samples), 0),
+            self._model_ms(self._report["late_wall_s"]) / max(self.sent, 1),
             cut_short_by,
         )
 
-    def _wind_down(self, source: Helper) -> None:
-        try:
-            source.send("stop")
-            self._collect(source, lambda _: None)
-        except (KeyboardInterrupt, TestbedError):
-            return
-
-    def _collect(self, source: Helper, tick: Callable[[int], None]) -> None:
+    def _collect(self, tick: Callable[[], None], silence_s: float = _SILENT_SOURCE_S) -> None:
+        heard_at = time.monotonic()
         while not self._report["done"]:
-            if (report := source.poll(_SILENT_SOURCE_S)) is None:
-                raise TestbedError(f"The load source has hung. Its log is {self._log}.")
-            self._report = report
-            self._samples += [self._sample(*row) for row in report["finished"]]
-            tick(len(self._samples))
+            if (report := self._source.poll(_TICK_S)) is not None:
+                self._report, heard_at = report, time.monotonic()
+                self._samples += [self._sample(*row) for row in report["finished"]]
+            elif time.monotonic() > heard_at + silence_s:
+                raise TestbedError(f"The load source has hung. Its log is {self._source.log}.")
+            if "started_at" in self._report:
+                tick()
 
     def _sample(
         self,
@@ -145,11 +187,11 @@ class LoadRun:
         return Sample(
             stream.ap,
             stream.type,
-            app,
+            app and sys.intern(app),
             self._model_ms(sent_s),
             None if latency_s is None else self._model_ms(latency_s),
             cycles if built_in else None,
-            outcome,
+            sys.intern(outcome),
         )
 
     def _model_ms(self, wall_s: float) -> float:

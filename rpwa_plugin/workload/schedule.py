@@ -4,7 +4,8 @@ import heapq
 import itertools
 import json
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from math import inf
 from typing import NamedTuple
 
 SOURCE_PORTS = range(32768, 65536)
@@ -24,23 +25,56 @@ class Arrival(NamedTuple):
     source_port: int  # at random, as any client's is; admission control decides by it
 
 
-def arrivals(
-    streams: Sequence[Stream], seed: int, requests: int | None, duration_s: float | None
-) -> Iterator[Arrival]:
-    """All streams' requests in order of time, until the first of the two limits."""
-    merged: Iterator[Arrival] = iter(
-        heapq.merge(*(_one_stream(index, stream, seed) for index, stream in enumerate(streams)))
-    )
-    if duration_s is not None:
-        merged = itertools.takewhile(lambda arrival: arrival.at_s < duration_s, merged)
-    return itertools.islice(merged, requests)
+class _Process:
+    """One stream. Its gaps are drawn at rate 1, so a new rate only stretches what is left."""
+
+    def __init__(self, stream: Stream, seed: int) -> None:
+        # Seeded by name, so a load sees the same requests whatever else the scenario holds.
+        self.draw = random.Random(json.dumps([seed, stream.ap, stream.type]))
+        self.rate_rps, self.since_s, self.left = stream.rate_rps, 0.0, self.draw.expovariate(1)
+
+    @property
+    def next_s(self) -> float:
+        return self.since_s + self.left / self.rate_rps if self.rate_rps else inf
 
 
-def _one_stream(index: int, stream: Stream, seed: int) -> Iterator[Arrival]:
-    # Seeded by name, so a load sees the same requests whatever else the scenario holds.
-    draw = random.Random(json.dumps([seed, stream.ap, stream.type]))
-    at_s = 0.0
-    while True:
-        at_s += draw.expovariate(stream.rate_rps)
-        cycles = max(1, round(draw.expovariate(1 / stream.mean_cycles)))
-        yield Arrival(at_s, index, cycles, draw.choice(SOURCE_PORTS))
+class Schedule:
+    """All streams' requests in order of time."""
+
+    def __init__(self, streams: Sequence[Stream], seed: int) -> None:
+        self._streams = streams
+        self._processes = [_Process(stream, seed) for stream in streams]
+        self._changes: list[tuple[float, int, int, float]] = []
+        self._order = itertools.count()
+        self._sort()
+
+    def _sort(self) -> None:
+        self._next = sorted(
+            (process.next_s, index) for index, process in enumerate(self._processes)
+        )
+
+    def set_rate(self, at_s: float, stream: int, rate_rps: float) -> None:
+        heapq.heappush(self._changes, (at_s, next(self._order), stream, rate_rps))
+
+    @property
+    def next_s(self) -> float:
+        """When `step` is next due; inf if never."""
+        return min(self._next[0][0], self._changes[0][0] if self._changes else inf)
+
+    def step(self) -> Arrival | None:
+        """The next request, or None if a rate changes first."""
+        at_s, index = self._next[0]
+        if self._changes and self._changes[0][0] <= at_s:
+            at_s, _, index, rate_rps = heapq.heappop(self._changes)
+            process = self._processes[index]
+            at_s = max(at_s, process.since_s)
+            process.left = max(process.left - (at_s - process.since_s) * process.rate_rps, 0.0)
+            process.rate_rps, process.since_s = rate_rps, at_s
+            self._sort()
+            return None
+        process = self._processes[index]
+        cycles = max(1, round(process.draw.expovariate(1 / self._streams[index].mean_cycles)))
+        arrival = Arrival(at_s, index, cycles, process.draw.choice(SOURCE_PORTS))
+        process.since_s, process.left = at_s, process.draw.expovariate(1)
+        heapq.heapreplace(self._next, (process.next_s, index))
+        return arrival

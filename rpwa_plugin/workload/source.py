@@ -1,9 +1,10 @@
 """The load source's process: sends every access point's requests on time, on one clock."""
 
 import gc
+import itertools
 import select
 import time
-from collections.abc import Iterator
+from math import inf
 from typing import Any
 
 from rpwa_plugin.system import linux
@@ -16,7 +17,7 @@ from rpwa_plugin.workload.clients import (
     listen_for_refusals,
 )
 from rpwa_plugin.workload.http import HttpRequest
-from rpwa_plugin.workload.schedule import Arrival, Stream, arrivals
+from rpwa_plugin.workload.schedule import Arrival, Schedule, Stream
 
 _REPORT_EVERY_S = 0.25
 _SENDS_IN_A_ROW = 50  # when behind, still read replies now and then
@@ -26,6 +27,10 @@ _DRAIN_WHEN_STOPPED_S = 3.0
 class _Source:
     def __init__(self, channel: Channel, order: dict[str, Any]) -> None:
         self._channel, self._order = channel, order
+        self._schedule = Schedule([Stream(*stream) for stream in order["streams"]], order["seed"])
+        for change in order["rate_changes"]:
+            self._schedule.set_rate(*change)
+        self._sending = True
         self._sockets = Sockets()
         self._targets = [Target(*target) for target in order["targets"]]
         for host_pid in {target.host_pid for target in self._targets}:
@@ -37,21 +42,38 @@ class _Source:
         self._stopped_at: float | None = None
         self._start = self._last_news = self._last_report = time.monotonic()
 
-    def run(self, schedule: Iterator[Arrival]) -> None:
-        for count, arrival in enumerate(schedule):
-            due = self._start + arrival.at_s * self._order["dilation"]
+    def run(self) -> None:
+        self._report(done=False)
+        end_s, most = self._order["duration_s"] or inf, self._order["requests"] or inf
+        for count in itertools.count():
             if count % _SENDS_IN_A_ROW == 0:
                 self._listen(0.0)
-            while self._stopped_at is None and time.monotonic() < due:
-                self._listen(due)
-            if self._stopped_at is not None:
+            if self._sent >= most or min(self._schedule.next_s, end_s) == inf:
                 break
-            self._send(arrival, due)
+            while self._stopped_at is None and time.monotonic() < self._due(end_s):
+                self._listen(self._due(end_s))
+            if self._stopped_at is not None or self._schedule.next_s >= end_s:
+                break
+            due = self._due(end_s)
+            if arrival := self._schedule.step():
+                self._send(arrival, due)
+        self._sending = False
         while self._waiting and time.monotonic() < self._drain_until():
             self._listen(self._drain_until())
         if self._stopped_at is None:  # else they are not lost, only unfinished
             self._give_up(sent_before=time.monotonic())
         self._report(done=True)
+
+    def _due(self, end_s: float) -> float:
+        return self._start + min(self._schedule.next_s, end_s) * self._order["dilation"]
+
+    def _obey(self, message: Any) -> None:
+        if message == "stop":
+            self._stopped_at = time.monotonic()
+            return
+        now_s = (time.monotonic() - self._start) / self._order["dilation"]
+        for stream, rate_rps in message:
+            self._schedule.set_rate(now_s, stream, rate_rps)
 
     def _drain_until(self) -> float:
         if self._stopped_at is not None:
@@ -74,9 +96,9 @@ class _Source:
     def _listen(self, until: float) -> None:
         timeout_s = min(until - time.monotonic(), _REPORT_EVERY_S)
         for fd in linux.ready(self._sockets.poller, timeout_s):
-            if fd == self._channel.fileno():  # the only message is "stop"
-                self._sockets.poller.unregister(fd)
-                self._stopped_at = time.monotonic()
+            if fd == self._channel.fileno():
+                for message in self._channel.waiting():
+                    self._obey(message)
             elif (answer := self._sockets.handle(fd)) and answer.number in self._waiting:
                 self._last_news = time.monotonic()
                 self._finish(answer)
@@ -102,16 +124,15 @@ class _Source:
 
     def _report(self, *, done: bool) -> None:
         counts = {"sent": self._sent, "late_wall_s": self._late_s}
-        self._channel.send({"finished": self._finished, "done": done, **counts})
+        state = {"started_at": self._start, "sending": self._sending, "done": done}
+        self._channel.send({"finished": self._finished, **state, **counts})
         self._finished, self._last_report = [], time.monotonic()
 
 
 def main() -> None:
     channel = Channel.to_parent()
     order = channel.receive()
-    streams = [Stream(*stream) for stream in order["streams"]]
-    schedule = arrivals(streams, order["seed"], order["requests"], order["duration_s"])
     linux.allow_open_files(1 << 17)
     linux.prefer()
     gc.freeze()
-    _Source(channel, order).run(schedule)
+    _Source(channel, order).run()

@@ -13,10 +13,10 @@ from mininet.cli import CLI
 from mininet.net import Mininet
 
 from rpwa_plugin.cli import job
-from rpwa_plugin.cli.mn.arguments import HELP, parse
+from rpwa_plugin.cli.mn.arguments import HELP, change_from, parse, planning_options
 from rpwa_plugin.cli.mn.status import flows_text, status_text
 from rpwa_plugin.cli.output import console, exit_status_of, warn
-from rpwa_plugin.cli.planning import print_plan
+from rpwa_plugin.cli.planning import print_plan, solve_live
 from rpwa_plugin.cli.reporter import TerminalReporter
 from rpwa_plugin.cli.run import dilation_factor, duration_s
 from rpwa_plugin.errors import InputError
@@ -24,7 +24,7 @@ from rpwa_plugin.experiment.settings import Settings
 from rpwa_plugin.experiment.stages import Stages, scenario_on
 from rpwa_plugin.planning import check_method, read_plan
 from rpwa_plugin.results.folder import LOGS, folder_for_run
-from rpwa_plugin.scenario import Scenario, topology_from_mininet
+from rpwa_plugin.scenario import Event, Scenario, check_change, topology_from_mininet
 from rpwa_plugin.workload.load import Amount
 
 _DILATION_WITHOUT_SCENARIO = 50.0
@@ -37,6 +37,7 @@ class Prompt:
         self._net, self._stages, self._fixed = net, stages, stages is not None
         self._reporter = TerminalReporter()
         self._stack = ExitStack()
+        self._events: list[Event] = []  # for the next bench
 
     def obey(self, line: str) -> int | None:
         try:
@@ -102,8 +103,8 @@ class Prompt:
     def _plan(self, asked: Namespace) -> None:
         check_method(asked.method)
         stages = self._attached(asked)
-        plan = stages.plan(asked.method, time_limit_s=asked.time_limit)
-        print_plan(stages.scenario, plan, console())
+        plan = stages.plan(asked.method, solve_live, **planning_options(asked))
+        print_plan(stages.rig.scenario, plan, console())
 
     def _deploy(self, asked: Namespace) -> None:
         plan = read_plan(asked.plan) if asked.plan else None
@@ -116,7 +117,23 @@ class Prompt:
         amount = Amount(asked.requests, duration_s(asked.duration))
         stages = self._attached(asked)
         folder = folder_for_run(asked.output, _stem(stages.scenario), overwrite=asked.force)
-        return job.finish(stages, job.Job(folder, amount, seed=asked.seed))
+        return self._finish(stages, job.Job(folder, amount, seed=asked.seed), asked)
+
+    def _finish(self, stages: Stages, work: job.Job, asked: Namespace) -> int:
+        events, self._events = tuple(self._events), []
+        return job.finish(stages, replace(work, events=events, replan=not asked.no_replan))
+
+    def _event(self, asked: Namespace) -> None:
+        change, at_s = change_from(asked.words), duration_s(asked.at)
+        if self._stages is None:
+            raise InputError("There is nothing to change yet. Run `rpwa deploy scenario.yaml`.")
+        if at_s is None:
+            self._stages.apply(change)
+            print(f"Now: {change}.")
+        else:
+            check_change(self._stages.scenario, change)
+            self._events.append(Event(at_s * 1e3, change))
+            print(f"At {at_s * 1e3:g} ms of the next bench: {change}.")
 
     def _run(self, asked: Namespace) -> int:
         check_method(asked.method)
@@ -129,10 +146,10 @@ class Prompt:
         folder = folder_for_run(asked.output, name, overwrite=asked.force)
         expected = {"expected_plan": plan, "expected_method": asked.method}
         stages = self._attached(asked, logs=folder / LOGS, expected_amount=amount, **expected)
-        options = {"time_limit_s": asked.time_limit, "seed": asked.seed or 0}
+        options = planning_options(asked) | {"seed": asked.seed or 0}
         work = job.Job(folder, amount, asked.method, options, plan, asked.seed, check=asked.check)
         job.prepare(stages, work)
-        return job.finish(stages, work)
+        return self._finish(stages, work, asked)
 
     def _status(self, _: Namespace) -> None:
         print(status_text(self._stages) if self._stages else "rpwa has not been attached yet.")

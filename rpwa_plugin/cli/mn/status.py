@@ -35,9 +35,9 @@ def status_text(stages: Stages) -> str:
 
 def flows_text(stages: Stages, only: str | None) -> str:
     switches = stages.rig.network.switches
-    chosen = (
-        [only] if only in switches else [n for n, s in switches.items() if only in (None, s.name)]
-    )
+    chosen = [n for n in switches if n == only] or [
+        name for name, switch in switches.items() if only in (None, switch.name)
+    ]
     if not chosen:
         raise InputError(f"There is no switch {only!r}. `rpwa status` lists them.")
     lines = []

@@ -1,0 +1,118 @@
+"""Following a changing network: new routes, and a new plan when the old one no longer holds."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from math import inf
+
+from rpwa_plugin.experiment.live.watch import Sighting, Watch
+from rpwa_plugin.experiment.rig import Rig
+from rpwa_plugin.planning import Plan, verify_plan
+from rpwa_plugin.planning.carried import under_demand
+from rpwa_plugin.planning.replan import moved_loads, replan
+from rpwa_plugin.planning.wording import counted, share
+from rpwa_plugin.results.record import Finding, Step
+from rpwa_plugin.scenario import Scenario
+from rpwa_plugin.testbed.deployment import Deployment
+from rpwa_plugin.testbed.measured import Delays
+
+_WORTH_A_MOVE = 0.01  # a plan that holds gives way only to one that admits this much more
+
+
+class Reactor:
+    def __init__(
+        self,
+        rig: Rig,
+        deployment: Deployment,
+        known: Scenario,
+        delays: Delays,
+        model_ms: Callable[[float], float],
+        *,
+        may_replan: bool,
+        longest_request_s: float,
+    ) -> None:
+        self._rig, self._deployment, self._known, self._delays = rig, deployment, known, delays
+        self._model_ms, self._may_replan = model_ms, may_replan
+        self._longest_request_s, self._retire_at = longest_request_s, inf
+        self._watch = Watch(rig, deployment, known, delays)
+        self.findings: list[Finding] = []
+        self.steps: list[Step] = []
+
+    def tick(self, *, load_is_on: bool) -> None:
+        if seen := self._watch.look(load_is_on=load_is_on):
+            self._react(seen, self._may_replan and load_is_on)
+        wanted = {app.name for app in self._deployment.plan.apps}
+        for container in self._deployment.running():
+            if container.app.name not in wanted and self._watch.has_drained(container.app.name):
+                self._deployment.stop_app(container.app.name)
+        if time.monotonic() > self._retire_at:
+            self._retire_at = inf
+            self._rig.controller.retire()
+
+    def _react(self, seen: Sequence[Sighting], may_replan: bool) -> None:
+        for sighting in seen:
+            self._say(self._model_ms(sighting.at), sighting.text)
+        links = [s for s in seen if any(what == "link" for what, _ in s.subjects)]
+        step = self._reroute(links) if links else None
+        now = replace(self._known, demand_rps=self._watch.demand_rps())
+        plan = under_demand(now, self._deployment.plan, self._delays.matrix())
+        holds = self._holds(now, plan)
+        if may_replan and (not holds or plan.admitted_fraction < 1 - _WORTH_A_MOVE):
+            new = replan(
+                now,
+                self._deployment.plan,
+                self._delays.matrix(),
+                dead_sites=self._watch.dead_sites,
+                dead_apps=self._watch.dead_apps,
+                used_names=set(self._deployment.containers),
+            )
+            if not holds or new.admitted_fraction > plan.admitted_fraction + _WORTH_A_MOVE:
+                step, holds = self._switch_to(new), True
+        self.findings += [
+            Finding(self._model_ms(s.at), s.subjects, s.text, step, holds) for s in seen if s.text
+        ]
+
+    def _holds(self, now: Scenario, plan: Plan) -> bool:
+        used = {load.app for load in plan.assignments}
+        dead_sites, dead_apps = self._watch.dead_sites, self._watch.dead_apps
+        if any(a.site in dead_sites or a.name in dead_apps for a in plan.apps if a.name in used):
+            return False
+        faults = verify_plan(now, plan, self._delays.matrix())
+        return not any(fault.kind in ("route", "deadline") for fault in faults)
+
+    def _reroute(self, seen: Sequence[Sighting]) -> Step | None:
+        before, self._delays = self._delays, self._rig.route(self._watch.measured_ms)
+        self._rig.steer()
+        started = min(sighting.at for sighting in seen)
+        done = max(sighting.rerouted_at or time.monotonic() for sighting in seen)
+        plan = self._deployment.plan
+        old, new = before.paths_of(plan), self._delays.paths_of(plan)
+        moved = sum(old.get(load) != new.get(load) for load in old.keys() | new.keys())
+        cut_off = f", {len(old.keys() - new.keys())} cut off" if old.keys() - new.keys() else ""
+        text = f"{counted(moved, 'load')} rerouted{cut_off}" if moved else ""
+        step = self._step(started, done, "rerouted", text, 0)
+        return step if moved else None
+
+    def _switch_to(self, plan: Plan) -> Step:
+        """Make before break. The old apps and rules stay until they have drained."""
+        moved = moved_loads(self._deployment.plan, plan)
+        new = self._deployment.launch(plan)
+        started = time.monotonic()
+        self._deployment.adopt(plan)
+        self._rig.steer()
+        text = (
+            f"new plan: {counted(moved, 'load')} moved, {counted(new, 'app')} started, "
+            f"admits {share(plan.admitted_fraction)}"
+        )
+        return self._step(started, time.monotonic(), "replanned", text, moved)
+
+    def _step(self, started: float, done: float, kind: str, text: str, moved: int) -> Step:
+        self._retire_at = done + self._longest_request_s
+        span_ms = self._model_ms(started), self._model_ms(done)
+        self.steps.append(Step(*span_ms, kind, text, self._deployment.plan, self._delays, moved))
+        self._say(span_ms[1], text)
+        return self.steps[-1]
+
+    def _say(self, at_ms: float, text: str) -> None:
+        if text:
+            self._rig.reporter.say(f"At {at_ms:.0f} ms: {text}")

@@ -1,0 +1,124 @@
+"""What each event cost. Only here are the events set beside what the watchers found."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from rpwa_plugin.results.phases import Phases
+from rpwa_plugin.results.record import Finding, Happened, Record
+from rpwa_plugin.scenario import AppDown, Demand, LinkDelay, LinkDown, LinkUp, ServerDown
+from rpwa_plugin.workload.load import Sample
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One event. `detect_ms` and `recover_ms` count from it, and are None if that never came."""
+
+    at_ms: float
+    text: str
+    detect_ms: float | None
+    recover_ms: float | None
+    lost: int
+    outcome: str
+
+
+class Aftermath:
+    def __init__(self, record: Record, phases: Phases) -> None:
+        self._record, self._phases, self._events = record, phases, record.history.events
+        samples = record.offered.samples
+        self._longest_ms = 2 * max((sample.latency_ms or 0.0 for sample in samples), default=0.0)
+        self._longest_ms += max(kind.deadline_ms for kind in record.scenario.types.values())
+        self._lost: Counter[int] = Counter()
+        self.unexplained_losses = 0
+        for sample in samples:
+            if sample.outcome == "lost":
+                self._count_loss(sample)
+        self._findings: dict[int | None, list[Finding]] = {}
+        for finding in record.history.findings:
+            for cause in self._causes(finding) or [None]:
+                self._findings.setdefault(cause, []).append(finding)
+
+    def _count_loss(self, sample: Sample) -> None:
+        met = self._phases.met_by(sample.sent_ms, self._longest_ms)
+        taken = self._phases.met_by(sample.sent_ms, 0.0)
+        needs = set().union(*(phase.needs((sample.ap, sample.type)) for phase in taken))
+        broken = {subject for phase in met for subject in phase.down & needs}
+        end_ms = sample.sent_ms + self._longest_ms
+        past = [(n, event) for n, event in enumerate(self._events) if event.at_ms <= end_ms]
+        culprits = [n for n, event in past if _is_failure(event) and event.subjects & broken]
+        self.unexplained_losses += not culprits
+        if culprits or past:
+            self._lost[(culprits or [past[-1][0]])[-1]] += 1
+
+    def _causes(self, finding: Finding) -> list[int | None]:
+        """For each thing that it is about, the last event on that before it."""
+        last = {
+            subject: number
+            for number, event in enumerate(self._events)
+            if event.at_ms <= finding.at_ms
+            for subject in event.subjects & finding.subjects
+        }
+        return [*set(last.values())]
+
+    def surprises(self) -> list[Finding]:
+        """What was found though no event caused it."""
+        # When a whole type's rate is found to differ, each of its loads is estimated anew.
+        shifted = {
+            kind
+            for event in self._events
+            if isinstance(event.change, Demand)
+            for _, kind in event.change.rates_rps
+        }
+        aps = self._record.scenario.access_points
+        estimated = {("load", (ap, kind)) for ap in aps for kind in shifted}
+        return [found for found in self._findings.get(None, []) if not found.subjects & estimated]
+
+    def outcomes(self) -> Iterator[Outcome]:
+        for number, event in enumerate(self._events):
+            found = self._findings.get(number, [])
+            steps = [finding.reaction for finding in found if finding.reaction]
+            recovered = steps and found[-1].plan_holds
+            yield Outcome(
+                at_ms=event.at_ms,
+                text=str(event.change),
+                detect_ms=found[0].at_ms - event.at_ms if found else None,
+                recover_ms=steps[-1].done_ms - event.at_ms if recovered else None,
+                lost=self._lost[number],
+                outcome=self._in_words(event, found),
+            )
+
+    def _in_words(self, event: Happened, found: list[Finding]) -> str:
+        if not event.subjects:
+            return "Nothing happened: there was no such server or app."
+        if not found:
+            small = isinstance(event.change, Demand | LinkDelay)
+            return f"Not noticed{': too small a change, or too short a run' if small else ''}."
+        texts = [finding.reaction.text for finding in found if finding.reaction][-1:]
+        if not found[-1].plan_holds:
+            texts.append("the plan no longer held, and was kept")
+        elif not texts:
+            texts.append("no load needed it" if _is_link(event) else "the plan still held")
+        text = "; ".join(texts)
+        return f"{text[0].upper()}{text[1:]}."
+
+
+def _is_failure(event: Happened) -> bool:
+    return isinstance(event.change, LinkDown | ServerDown | AppDown)
+
+
+def _is_link(event: Happened) -> bool:
+    return isinstance(event.change, LinkDown | LinkUp)
+
+
+def timeline(record: Record) -> list[dict[str, Any]]:
+    history = record.history
+    entries = [
+        *((event.at_ms, "event", str(event.change)) for event in history.events),
+        *((finding.at_ms, "detected", finding.text) for finding in history.findings),
+        *((step.done_ms, step.kind, step.text) for step in history.steps if step.text),
+        *((at_ms, "fault", text) for at_ms, text in history.faults),
+        *((at_ms, "fault", "the controller was restarted") for at_ms in history.restarts_ms),
+    ]
+    entries.sort(key=lambda entry: entry[0])
+    return [{"at_ms": at_ms, "kind": kind, "text": text} for at_ms, kind, text in entries]

@@ -1,0 +1,111 @@
+"""A run as stretches of time in which nothing changed."""
+
+from bisect import bisect_right
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf
+
+from rpwa_plugin.planning.carried import under_demand
+from rpwa_plugin.planning.plan import App, Plan
+from rpwa_plugin.results.record import Happened, Record, Step, Subject
+from rpwa_plugin.scenario import AppDown, LinkDelay, LinkDown, LinkUp, Scenario, ServerDown
+from rpwa_plugin.scenario.changed import changed
+from rpwa_plugin.testbed.measured import Delays
+
+Load = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Phase:
+    from_ms: float
+    settled_ms: float  # until then, the phase before it may still apply to a request
+    scenario: Scenario  # with the true demand and delays
+    plan: Plan
+    plan_number: int
+    delays: Delays
+    down: frozenset[Subject] = frozenset()
+
+    @cached_property
+    def apps(self) -> dict[str, App]:
+        return {app.name: app for app in self.plan.apps}
+
+    @cached_property
+    def assigned(self) -> dict[Load, str | None]:
+        return {(load.ap, load.type): load.app for load in self.plan.assignments}
+
+    @cached_property
+    def paths(self) -> dict[Load, tuple[int, ...]]:
+        return self.delays.paths_of(self.plan)
+
+    @cached_property
+    def as_run(self) -> Plan:
+        """The plan under the true demand. A load that can get no answer has no prediction."""
+        plan = under_demand(self.scenario, self.plan, self.delays.matrix())
+        loads = []
+        for load in plan.assignments:
+            if (load.ap, load.type) not in self.paths:
+                load = replace(load, app=None, admitted_rps=0.0, predicted_ms=None)
+            elif self.needs((load.ap, load.type)) & self.down:
+                load = replace(load, predicted_ms=None)
+            loads.append(load)
+        return replace(plan, assignments=tuple(loads))
+
+    def needs(self, load: Load) -> set[Subject]:
+        """The links, server and app that a request of this load depends on."""
+        if load not in self.paths or (name := self.assigned[load]) is None:
+            return set()
+        links = (("link", index) for index in self.paths[load])
+        return {("app", name), ("server", self.apps[name].site), *links}
+
+    def after(self, change: Happened | Step) -> "Phase":
+        if isinstance(change, Step):
+            return replace(
+                self,
+                from_ms=change.from_ms,
+                settled_ms=max(change.done_ms, self.settled_ms),
+                plan=change.plan,
+                plan_number=self.plan_number + (change.kind == "replanned"),
+                delays=change.delays,
+            )
+        scenario, down, delays = changed(self.scenario, change.change), self.down, self.delays
+        if isinstance(change.change, LinkDown | ServerDown | AppDown):
+            down |= change.subjects
+        elif isinstance(change.change, LinkUp):
+            down -= change.subjects
+        elif isinstance(change.change, LinkDelay):  # predict from it until it has been measured
+            measured_ms = (
+                change.change.delay_ms if ("link", index) in change.subjects else ms
+                for index, ms in enumerate(delays.measured_ms)
+            )
+            delays = replace(delays, measured_ms=tuple(measured_ms))
+        settled_ms = max(change.at_ms, self.settled_ms)
+        return Phase(change.at_ms, settled_ms, scenario, self.plan, self.plan_number, delays, down)
+
+
+class Phases:
+    def __init__(self, record: Record) -> None:
+        history = record.history
+        changes: list[tuple[float, Happened | Step]] = [
+            (event.at_ms, event) for event in history.events if event.subjects
+        ]
+        at_ms = 0.0
+        for step in history.steps:  # a reroute may have been heard of after a later step
+            at_ms = max(at_ms, step.from_ms)
+            changes.append((at_ms, replace(step, from_ms=at_ms)))
+        self.all = [Phase(0.0, 0.0, record.scenario, record.plan, 1, record.delays)]
+        for _, change in sorted(changes, key=lambda timed: timed[0]):
+            self.all.append(self.all[-1].after(change))
+        self._starts = [-inf, *(phase.from_ms for phase in self.all[1:])]
+
+    def number_at(self, at_ms: float) -> int:
+        return bisect_right(self._starts, at_ms) - 1
+
+    def at(self, at_ms: float) -> Phase:
+        return self.all[self.number_at(at_ms)]
+
+    def met_by(self, sent_ms: float, latency_ms: float) -> list[Phase]:
+        """Those that a request may have met on its way, oldest first."""
+        first = self.number_at(sent_ms)
+        while first and sent_ms < self.all[first].settled_ms:
+            first -= 1
+        return self.all[first : self.number_at(sent_ms + latency_ms) + 1]

@@ -1,0 +1,74 @@
+"""Which rules the network should have, and in which order to get there without loss."""
+
+from collections.abc import Iterator, Sequence
+from collections.abc import Set as AbstractSet
+
+from rpwa_plugin.steering import rules
+from rpwa_plugin.steering.fabric import Endpoint, Load, Wire
+from rpwa_plugin.steering.routing import RouteFunction, Routes, least_delay
+from rpwa_plugin.steering.rules import Rule
+
+
+class Policy:
+    def __init__(self, switches: Sequence[str], wires: Sequence[Wire], route: RouteFunction):
+        self._switches, self._wires, self._route = switches, wires, route
+        self.delays_ms: Sequence[float | None] = [None] * len(wires)
+        self.loads: Sequence[Load] = ()
+        self.hosts: Sequence[Endpoint] = ()
+        self._usable_ms: list[float | None] | None = None
+        self._routes = self._trees = Routes([], [], [], route)
+        self._sets: dict[str, set[Rule]] = {name: set() for name in ("paths", "replies", "entries")}
+        self._sets["base"] = set(rules.base_rules(switches, wires))
+        self._draining: dict[tuple[str, object], Rule] = {}
+
+    def routes(self, down_ports: AbstractSet[tuple[str, int]]) -> Routes:
+        """The routes for the last delays, without the links that have a port down."""
+        usable_ms = [
+            None if {(wire.a, wire.port_a), (wire.b, wire.port_b)} & down_ports else delay_ms
+            for wire, delay_ms in zip(self._wires, self.delays_ms, strict=True)
+        ]
+        if usable_ms != self._usable_ms:
+            self._usable_ms = usable_ms
+            self._routes = Routes(self._switches, self._wires, usable_ms, self._route)
+            # Paths of a user's route function need not form trees, which the hosts' rules rely on.
+            self._trees = Routes(self._switches, self._wires, usable_ms, least_delay)
+        return self._routes
+
+    def update(self, down_ports: AbstractSet[tuple[str, int]]) -> Iterator[None]:
+        """Make before break. At each yield, the switches must confirm `by_switch()`.
+
+        New paths come first, then the way back, then the switch-over. The old ones stay for what
+        is under way, until `retire`.
+        """
+        routes = self.routes(down_ports)
+        paths: set[Rule] = set()
+        replies: set[Rule] = set()
+        entries: set[Rule] = set()
+        for load in self.loads:
+            hops = routes.hops(load.client.switch, load.server.switch) if load.server else None
+            entries.update(rules.entry_rules(load, hops))
+            if load.server and hops is not None:
+                paths.update(rules.path_rules(load, load.server, hops))
+                replies.update(rules.reply_rules(load, load.server, hops))
+        for name, wanted in (("paths", paths), ("replies", replies)):
+            self._draining |= {(rule.switch, rule.key): rule for rule in self._sets[name]}
+            self._sets[name] = wanted
+            yield
+        self._sets["entries"], self._sets["hosts"] = entries, set(self._host_rules())
+        yield
+
+    def retire(self) -> None:
+        self._draining.clear()
+
+    def _host_rules(self) -> Iterator[Rule]:
+        for host in self.hosts:
+            paths = {switch: self._trees.hops(host.switch, switch) for switch in self._switches}
+            yield from rules.host_rules(host, {s: p[-1].port_b for s, p in paths.items() if p})
+
+    def by_switch(self) -> dict[str, list[Rule]]:
+        """Of two rules with one key, the later one holds."""
+        found: dict[str, list[Rule]] = {switch: [] for switch in self._switches}
+        for group in (self._draining.values(), *self._sets.values()):
+            for rule in group:
+                found[rule.switch].append(rule)
+        return found
