@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from rpwa_plugin import __version__
-from rpwa_plugin.cli import doctor, init, inspect, mn_plugin, plan, report, run, verify
+from rpwa_plugin.cli import doctor, init, inspect, mn_plugin, plan, report, run, sweep, verify
 from rpwa_plugin.cli.output import exit_status_of
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app = typer.Typer(
 app.command()(run.run)
 app.command()(plan.plan)
 app.command()(verify.verify)
+app.command()(sweep.sweep)
 app.command()(report.report)
 app.command()(inspect.inspect)
 app.command()(init.init)

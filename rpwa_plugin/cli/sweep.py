@@ -1,0 +1,207 @@
+"""`rpwa sweep`."""
+
+import re
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from functools import partial
+from pathlib import Path
+from time import monotonic
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rpwa_plugin.cli.output import CHECK_FAILED, console, warn
+from rpwa_plugin.errors import InputError
+
+if TYPE_CHECKING:
+    from rpwa_plugin.sweep.job import Doer
+    from rpwa_plugin.sweep.points import Point
+    from rpwa_plugin.sweep.table import Table
+    from rpwa_plugin.sweep.task import Outcome
+
+_HOME = Path("rpwa-runs")
+_MAX_ROWS = 40
+_LOG_S = 2.0  # between lines of progress in a pipe or a file
+
+
+def sweep(
+    source: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A sweep (YAML), or a folder of them.")
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "-o", "--output", metavar="DIR", help="The results' folder.  [default: rpwa-runs/FILE]"
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask cluster.")
+    ] = None,
+    jobs: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Plans to make at once.  [default: one a core]"),
+    ] = None,
+    retry: Annotated[bool, typer.Option("--retry", help="Try failed points again.")] = False,
+    check: Annotated[
+        bool, typer.Option("--check", help="Exit with 1 if a point failed or a run is untrusted.")
+    ] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Discard the results in DIR and start again.")
+    ] = False,
+) -> None:
+    """Plan or run a scenario over many values. The same command resumes."""
+    from rpwa_plugin.sweep.folder import REPORT, TABLE, write_series
+    from rpwa_plugin.sweep.job import run_sweep
+    from rpwa_plugin.sweep.points import expand
+    from rpwa_plugin.sweep.report import write_overview
+    from rpwa_plugin.sweep.sweep_file import read_sweep
+
+    if jobs and scheduler is not None:
+        raise InputError("--jobs is for this machine. On a cluster, set the workers' --nthreads.")
+    several = source.is_dir()
+    top = output or _HOME / (source.resolve().name if several else source.stem)
+    work = {}
+    for file in _files(source) if several else [source]:
+        with redirect_stdout(sys.stderr):  # a plug-in may print as it is loaded
+            read = read_sweep(file)
+            points, warnings = expand(read)
+        for warning in warnings:
+            warn(warning)
+        work[top / file.stem if several else top] = read.design, points
+    sound = True
+    with ExitStack() as stack:
+        do = _doer(stack, scheduler, jobs)
+        stack.enter_context(_resumable())
+        if several:
+            write_series(top, [folder.name for folder in work])
+        for folder, (design, points) in work.items():
+            with _Display(design.title, len(points)) as display:
+                table = run_sweep(
+                    design,
+                    points,
+                    folder,
+                    do,
+                    overwrite=force,
+                    retry=retry,
+                    on_start=display.start,
+                    on_point=display.point,
+                )
+            sound &= _show(table, folder / TABLE)
+    if several:
+        write_overview(top, list(work))
+    _say(f"The report is {top / REPORT}")
+    if check and not sound:
+        raise typer.Exit(CHECK_FAILED)
+
+
+def _files(folder: Path) -> list[Path]:
+    """The sweep files in a folder, with fig9 before fig10."""
+    files = [path for path in folder.glob("[!.]*") if path.suffix in (".yaml", ".yml")]
+    if not files:
+        raise InputError(f"{folder} holds no .yaml file. Give a sweep file, or a folder of them.")
+    if len({path.stem for path in files}) < len(files):
+        raise InputError(f"{folder} holds a .yaml and a .yml file of the same name. Rename one.")
+    return sorted(files, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(9), path.name))
+
+
+def _doer(stack: ExitStack, scheduler: str | None, jobs: int | None) -> "Doer":
+    from rpwa_plugin.sweep.cluster import connected, do_on_cluster
+    from rpwa_plugin.sweep.local import do_locally
+
+    if scheduler is None:
+        return partial(do_locally, jobs=jobs)
+    return partial(do_on_cluster, client=stack.enter_context(connected(scheduler)), say=_say)
+
+
+@contextmanager
+def _resumable() -> Iterator[None]:
+    """Take a request to terminate as Ctrl-C, and say how to go on."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    except KeyboardInterrupt:
+        _say("Finished points are saved: the same command, without --force, resumes.")
+        raise
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+class _Display:
+    """A bar on a terminal, else a line now and then."""
+
+    def __init__(self, title: str, total: int) -> None:
+        from rich import progress
+
+        self._title, self._total, self._done, self._said_at = title, total, 0, monotonic()
+        self._bar = progress.Progress(
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeElapsedColumn(),
+            progress.TimeRemainingColumn(),
+            console=console(stderr=True),
+            refresh_per_second=1,
+            speed_estimate_period=3600,
+            transient=True,
+        )
+        self._task = self._bar.add_task("", total=total)
+
+    def __enter__(self) -> "_Display":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar.live.is_started:
+            self._bar.stop()
+
+    def start(self, done: int) -> None:
+        self._done = done
+        _say(f"{self._title}: {self._total - done} of {self._total} points to do")
+        self._bar.reset(self._task, completed=done)
+        if sys.stderr.isatty():
+            self._bar.start()
+
+    def point(self, point: "Point", outcome: "Outcome") -> None:
+        from rpwa_plugin.sweep.points import describe
+        from rpwa_plugin.sweep.task import FAILED
+
+        self._done += 1
+        self._bar.advance(self._task)
+        if outcome.cells["status"] == FAILED:
+            _say(f"Failed at {describe(point.labels)}: {outcome.cells['message']}")
+        if not sys.stderr.isatty() and monotonic() - self._said_at > _LOG_S:
+            self._said_at = monotonic()
+            _say(f"{self._done} of {self._total} points done")
+
+
+def _show(table: "Table", path: Path) -> bool:
+    """Print the results, and tell whether all can be relied on."""
+    from rich import box
+    from rich.table import Column
+    from rich.table import Table as RichTable
+
+    from rpwa_plugin.scenario.names import counted
+    from rpwa_plugin.sweep.table import summary
+    from rpwa_plugin.sweep.task import FAILED
+
+    headings, lines, words = summary(table)
+    if len(lines) <= _MAX_ROWS:
+        columns = (
+            Column(name, justify="left" if name in words else "right", overflow="fold")
+            for name in headings
+        )
+        shown = RichTable(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for line in lines:
+            shown.add_row(*line)
+        console().print(shown)
+    tally = ", ".join(f"{count} {status}" for status, count in table.statuses.items())
+    print(f"{counted(len(table.points), 'point')} in {path}: {tally}", flush=True)
+    if failed := table.statuses[FAILED]:
+        warn(f"{counted(failed, 'point')} failed: see the column 'message'. --retry tries again.")
+    if table.untrusted:
+        warn(f"Do not trust {counted(len(table.untrusted), 'run')} (†): see the column 'message'.")
+    return not failed and not table.untrusted

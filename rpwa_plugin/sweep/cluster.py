@@ -1,0 +1,159 @@
+"""Doing a sweep's tasks on a Dask cluster.
+
+Tasks are handed out as workers come free, so that each machine gets one emulation at a time and a
+worker that cannot do them gets no more.
+"""
+
+import logging
+import queue
+import secrets
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from itertools import count
+from typing import TYPE_CHECKING
+
+from rpwa_plugin.errors import InputError, TestbedError
+from rpwa_plugin.sweep import remote
+from rpwa_plugin.sweep.task import Outcome, Task
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_CONNECT_S = 10
+_POLL_S = 0.5
+_RESUME = "Finished points are saved: the same command resumes."
+
+
+@contextmanager
+def connected(address: str) -> Iterator["Client"]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise TestbedError("--scheduler needs Dask. Run `pip install 'rpwa[dask]'`.") from None
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its failures reach us as errors
+    try:
+        if not address.strip():  # Dask would start a cluster of its own
+            raise ValueError
+        client = Client(address, timeout=_CONNECT_S, set_as_default=False)
+    except OSError:
+        raise TestbedError(
+            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`."
+        ) from None
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot use the scheduler {address!r}. Write it like tcp://HOST:8786. {error}".strip()
+        ) from None
+    try:
+        yield client
+    finally:
+        with suppress(OSError, TimeoutError):
+            client.close(timeout=_CONNECT_S)
+
+
+def do_on_cluster(
+    tasks: Sequence[Task],
+    finished: Callable[[Task, Outcome], None],
+    client: "Client",
+    say: Callable[[str], None],
+) -> None:
+    dispatch = _Dispatch(client, tasks, say)
+    try:
+        while dispatch.waiting or dispatch.running:
+            dispatch.hand_out()
+            for task, outcome in dispatch.collect():
+                finished(task, outcome)
+    except Exception as error:
+        if isinstance(error, OSError) or client.status != "running":
+            raise TestbedError(f"The Dask scheduler is lost. {_RESUME}") from None
+        raise
+    finally:
+        dispatch.stop()
+
+
+class _Dispatch:
+    def __init__(self, client: "Client", tasks: Sequence[Task], say: Callable[[str], None]) -> None:
+        self._client, self._say = client, say
+        self._emulated = any(task.emulated for task in tasks)
+        self._sweep, self._numbers = secrets.token_hex(8), count()
+        self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self._unfit: dict[str, str] = {}  # by worker, the reason
+        self._workers: Mapping[str, int] | None = None  # by address, its threads
+        self.waiting = deque(tasks)
+        self.running: dict[Future, tuple[Task, str]] = {}
+
+    def hand_out(self) -> None:
+        workers = self._look_for_workers()
+        busy = Counter(self._place(worker) for _, worker in self.running.values())
+        for worker, threads in workers.items():
+            while self.waiting and busy[self._place(worker)] < (1 if self._emulated else threads):
+                busy[self._place(worker)] += 1
+                self._submit(self.waiting.popleft(), worker)
+
+    def _look_for_workers(self) -> dict[str, int]:
+        workers = self._client.nthreads()
+        for lost in sorted(set(self._workers or ()) - set(workers)):
+            self._say(f"The worker {lost} is gone. Its points go to the others.")
+        if not workers and self._workers != {}:
+            self._say("The cluster has no workers. Waiting for one.")
+        self._workers = workers
+        for future, (task, worker) in list(self.running.items()):
+            if worker not in workers and not future.done():
+                future.cancel()
+                del self.running[future]
+                self.waiting.appendleft(task)
+        fit = {worker: threads for worker, threads in workers.items() if worker not in self._unfit}
+        if workers and not fit and not self.running:
+            reason = self._unfit[next(iter(workers))]
+            raise TestbedError(f"No worker can do this sweep. {reason}")
+        return fit
+
+    def _place(self, worker: str) -> str:
+        """What a task takes up: a thread of a worker, or for an emulation its whole host."""
+        return worker.rpartition(":")[0] if self._emulated else worker
+
+    def _submit(self, task: Task, worker: str) -> None:
+        future = self._client.submit(
+            remote.do,
+            self._sweep,
+            remote.pack(task),
+            key=f"rpwa-{self._sweep}-{next(self._numbers)}",
+            workers=[worker],
+            allow_other_workers=True,  # else a result lost with its worker is awaited for ever
+        )
+        self.running[future] = task, worker
+        future.add_done_callback(self._ended.put)
+
+    def collect(self) -> Iterator[tuple[Task, Outcome]]:
+        from distributed import KilledWorker
+
+        for future in self._drain():
+            if future not in self.running:
+                continue
+            task, worker = self.running.pop(future)
+            try:
+                outcome = future.result()
+            except (KilledWorker, CancelledError):  # a point runs apart, so it is not to blame
+                self.waiting.appendleft(task)
+            except Exception as error:
+                self.waiting.appendleft(task)
+                if worker not in self._unfit:
+                    self._unfit[worker] = f"{worker}: {error or type(error).__name__}"
+                    self._say(f"Doing without the worker {self._unfit[worker]}")
+            else:
+                yield task, outcome
+            future.release()
+
+    def _drain(self) -> Iterator["Future"]:
+        with suppress(queue.Empty):
+            yield self._ended.get(timeout=_POLL_S)
+            while True:
+                yield self._ended.get_nowait()
+
+    def stop(self) -> None:
+        """End this sweep's processes on the workers, as far as they can be reached."""
+        if self._client.status == "running":
+            with suppress(Exception):
+                self._client.cancel(list(self.running))
+                self._client.run(remote.stop, self._sweep, on_error="ignore")

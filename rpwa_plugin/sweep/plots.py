@@ -1,0 +1,164 @@
+"""Drawing one of a sweep's plots."""
+
+import re
+from collections.abc import Mapping, Sequence
+from math import ceil, isfinite, nan
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from rpwa_plugin.report.figures import GREY, INK, legend, log_scale, new_figure, series, shortened
+from rpwa_plugin.sweep.design import MEASURES, METHOD, TYPE, TYPE_MEASURES, Plot
+from rpwa_plugin.sweep.table import Row, Table, estimate, grouped
+from rpwa_plugin.sweep.task import PENDING
+
+MAX_LINES, MAX_PANELS = 20, 12
+_MAX_TICKS = 10
+_QUANTITY = re.compile(r"(\d+\.?\d*(?:e[+-]?\d+)?)\s*([^\d\s]*)")
+_MARKS: dict[str, dict[str, Any]] = {
+    "predicted": {"marker": "_", "markersize": 13, "markeredgewidth": 1.2},
+    "a seed is missing, or a run is not trusted": {"marker": "o", "markersize": 13, "mfc": "none"},
+    "no value": {"marker": "x", "markersize": 5},
+}
+_PREDICTED, _DOUBTFUL, _MISSING = _MARKS
+
+
+def draw(table: Table, plot: Plot) -> Figure | None:
+    """None if there are too many lines or panels to tell apart."""
+    by_type = plot.y in TYPE_MEASURES
+    rows = table.by_type() if by_type else table.points
+    panel_axes = [plot.panels] if plot.panels else [TYPE] if by_type else []
+    factors = [*table.design.factors, *([TYPE] if by_type else [])]
+    line_axes = [name for name in factors if name != plot.x and name not in panel_axes]
+    panels, lines = grouped(rows, panel_axes), list(grouped(rows, line_axes))
+    if len(lines) > MAX_LINES or len(panels) > MAX_PANELS:
+        return None
+    scale = _Scale(table.design.axes[plot.x] if plot.x else [""])
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
+    tiers = ceil(len(panels) / columns)
+    with new_figure(max(6.4, 3.1 * columns), 1 + 2.6 * tiers + 0.06 * len(lines)) as figure:
+        grid = figure.subplots(tiers, columns, sharey=True, squeeze=False).ravel()
+        marks: set[str] = set()
+        for axes, (name, panel) in zip(grid, panels.items(), strict=False):
+            for labels, line in grouped(panel, line_axes).items():
+                at = grouped(line, [plot.x] if plot.x else [])
+                marks |= _line(axes, scale, at, plot.y, lines.index(labels), len(lines))
+            axes.set_title(_name(panel_axes, name))
+            scale.label(axes, plot.x_label or plot.x or "", columns)
+        for axes in grid[len(panels) :]:
+            axes.remove()
+        for axes in grid[::columns]:
+            axes.set_ylabel(plot.y_label or MEASURES[plot.y])
+        _fit(grid[0], plot.y, rows, _MISSING in marks)
+        entries = [
+            (Line2D([], [], **_style(number, scale)), _name(line_axes, labels))
+            for number, labels in enumerate(lines)
+            if labels
+        ]
+        entries += [
+            (Line2D([], [], color=GREY, linestyle="none", **style), name)
+            for name, style in _MARKS.items()
+            if name in marks
+        ]
+        if entries:
+            legend(figure, entries)
+    return figure
+
+
+class _Scale:
+    """Where labels stand on x: at their values if all are numbers of one unit, else in a row."""
+
+    def __init__(self, labels: Sequence[str]) -> None:
+        matches = [match for label in labels if (match := _QUANTITY.fullmatch(label))]
+        values, units = [float(match[1]) for match in matches], {match[2] for match in matches}
+        distinct = len({value for value in values if isfinite(value)}) == len(labels)
+        self.numeric = distinct and len(units) == 1
+        self._unit = units.pop() if self.numeric else ""
+        self.places = dict(zip(labels, values if self.numeric else range(len(labels)), strict=True))
+
+    def label(self, axes: Axes, name: str, columns: int) -> None:
+        places = list(self.places.values())
+        axes.set_xlabel(shortened(name, 50) + (f" ({self._unit})" if self._unit else ""))
+        if not self.numeric:
+            names = [shortened(label) for label in self.places]
+            crowded = len(names) * max(map(len, names)) > (70 if columns == 1 else 32)
+            slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if crowded else {}
+            axes.set_xticks(places, names, **slant)
+            axes.set_xlim(-0.5, len(places) - 0.5)
+            axes.grid(False, axis="x")
+            return
+        low, high = min(places), max(places)
+        axes.update_datalim([(low, 1), (high, 1)], updatey=False)
+        axes.autoscale_view()
+        if low and high >= 100 * low:
+            log_scale(axes, "x")
+        elif len(places) <= _MAX_TICKS:
+            axes.set_xticks(places, [f"{place:g}" for place in places])
+
+
+def _style(number: int, scale: _Scale) -> dict[str, Any]:
+    """Open markers, so that lines that coincide all show."""
+    style = series(number).line | {"markerfacecolor": "none", "markersize": 6}
+    return style if scale.numeric else style | {"linestyle": "none"}
+
+
+def _line(
+    axes: Axes,
+    scale: _Scale,
+    at: Mapping[tuple[str, ...], Sequence[Row]],
+    measure: str,
+    number: int,
+    count: int,
+) -> set[str]:
+    """Draw a line, and return the marks that it needed."""
+    shift = 0.0 if scale.numeric else (number - (count - 1) / 2) * min(0.15, 0.7 / count)
+    groups = {scale.places["".join(label)] + shift: group for label, group in at.items()}
+    found = {x: estimate(groups[x], measure) for x in sorted(groups)}
+    colour, marks = series(number).colour, set()
+
+    def mark(name: str, x: float, y: float, **options: Any) -> None:
+        style: dict[str, Any] = {"color": colour, **_MARKS[name], **options}
+        axes.plot([x], [y], **style)
+        marks.add(name)
+
+    axes.plot(
+        list(found), [it.mean if it else nan for it in found.values()], **_style(number, scale)
+    )
+    for x, it in found.items():
+        if it and it.margin:
+            axes.errorbar(x, it.mean, it.margin, color=colour, capsize=3, linewidth=1)
+        if it and it.doubtful:
+            mark(_DOUBTFUL, x, it.mean, color=INK, markeredgewidth=0.7)
+        if not it and any(row["status"] != PENDING for row in groups[x]):
+            height = 0.025 + 0.1 * number / count
+            mark(_MISSING, x, height, transform=axes.get_xaxis_transform(), scaley=False)
+        if measure == "measured_ms" and (predicted := estimate(groups[x], "predicted_ms")):
+            mark(_PREDICTED, x, predicted.mean)
+    return marks
+
+
+def _fit(axes: Axes, measure: str, rows: Sequence[Row], room_below: bool) -> None:
+    values = [row[measure] for row in rows if row.get(measure) is not None]
+    if measure == "solve_seconds" and values and max(values) > 30 * min(values) > 0:
+        log_scale(axes, "y")
+        return
+    if measure.endswith("_count"):
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if room_below:  # for the crosses, which must not be read as values
+        low, high = axes.get_ylim()
+        ticks = [tick for tick in axes.get_yticks() if low <= tick <= high]
+        axes.set_yticks(ticks if values else [])
+        axes.set_ylim(low - 0.16 * (high - low), high)
+
+
+def _name(axes: Sequence[str], labels: Sequence[str]) -> str:
+    """A word explains itself. A number needs the name of its axis."""
+    return ", ".join(
+        shortened(label, 40)
+        if axis == METHOD or label[0].isalpha()
+        else f"{shortened(axis)} = {shortened(label)}"
+        for axis, label in zip(axes, labels, strict=True)
+    )

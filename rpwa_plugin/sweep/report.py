@@ -1,0 +1,180 @@
+"""A sweep's report.html, figures and results.csv, all made from its folder alone."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from markupsafe import Markup
+
+from rpwa_plugin.files import write_atomically
+from rpwa_plugin.report import page
+from rpwa_plugin.scenario.names import counted
+from rpwa_plugin.sweep.design import MEASURES, SEED
+from rpwa_plugin.sweep.folder import FIGURES, INDEX, REPORT, SERIES, TABLE, read_series
+from rpwa_plugin.sweep.table import Row, Table, read_table, summary
+from rpwa_plugin.sweep.task import FAILED, NO_PLAN, PENDING
+
+_MAX_ROWS = 1000
+_MAX_OPEN_ROWS = 20
+
+
+def is_sweep(folder: str | os.PathLike[str]) -> bool:
+    """Whether `rpwa sweep` wrote this folder, from one file or from a folder of them."""
+    return any((Path(folder) / name).is_file() for name in (INDEX, SERIES))
+
+
+def write_sweep_report(folder: str | os.PathLike[str]) -> Path:
+    """Write the report of a sweep, finished or not, and return its path."""
+    folder = Path(folder)
+    if (folder / SERIES).is_file():
+        members = read_series(folder)
+        for member in members:
+            write_sweep_report(member)
+        return write_overview(folder, members)
+    table = read_table(folder)
+    write_atomically(folder / TABLE, table.csv())
+    _save_figures(table, folder)
+    html = page.page(
+        table.design.title,
+        *_opening(table),
+        _facts(table),
+        page.section("Figures", *_figures(table, folder, FIGURES)),
+        page.section("Values", *_values(table, TABLE)),
+        page.section("Points", *_points(table)),
+    )
+    write_atomically(folder / REPORT, html)
+    return folder / REPORT
+
+
+def write_overview(folder: Path, members: Sequence[Path]) -> Path:
+    """One page with the figures and values of several sweeps, whose own reports are written."""
+    titles, sections = [], []
+    for member in members:
+        table = read_table(member)
+        titles.append(table.design.title)
+        sections.append(
+            page.section(
+                table.design.title,
+                *_opening(table),
+                *_figures(table, member, f"{member.name}/{FIGURES}", prefix=f"{member.name}-"),
+                *_values(table, f"{member.name}/{TABLE}"),
+                page.paragraph(page.link("Each point of this sweep", f"{member.name}/{REPORT}")),
+            )
+        )
+    html = page.page(folder.absolute().name, page.contents(titles), *sections)
+    write_atomically(folder / REPORT, html)
+    return folder / REPORT
+
+
+def _opening(table: Table) -> list[str]:
+    statuses, alerts = table.statuses, []
+    if statuses[PENDING]:
+        alerts.append(f"Not finished: {counted(statuses[PENDING], 'point')} to do. Run it again.")
+    if statuses[FAILED]:
+        alerts.append(f"{counted(statuses[FAILED], 'point')} failed.")
+    if table.untrusted:
+        alerts.append(f"Do not trust {counted(len(table.untrusted), 'run')}, marked † below.")
+    return [
+        page.paragraph(table.design.description) if table.design.description else "",
+        page.tag("div", *map(page.paragraph, alerts), class_="alert") if alerts else "",
+    ]
+
+
+def _facts(table: Table) -> Markup:
+    statuses, design = table.statuses, table.design
+    how = "emulated" if design.emulated else "planned from declared delays"
+    planned = statuses["optimal"] + statuses["feasible"]
+    entries = [
+        ("Points", str(len(table.points)), f"{how} by rpwa {table.rpwa_version}"),
+        ("With a plan", str(planned), f"{statuses['optimal']} proved optimal for their method"),
+        ("No plan", str(statuses[NO_PLAN]), "the method found none"),
+        ("Failed", str(statuses[FAILED]), ""),
+    ]
+    if design.emulated:
+        entries.append(("Trusted runs", str(planned - len(table.untrusted)), f"of {planned}"))
+    return page.facts(*entries)
+
+
+def _names(table: Table) -> list[str]:
+    """The figures' file names."""
+    measures = [plot.y for plot in table.design.plots]
+    return [
+        measure if measure not in measures[:at] else f"{measure}-{at + 1}"
+        for at, measure in enumerate(measures)
+    ]
+
+
+def _save_figures(table: Table, folder: Path) -> None:
+    from rpwa_plugin.report.figures import save_figure
+    from rpwa_plugin.sweep.plots import draw
+
+    for name, plot in zip(_names(table), table.design.plots, strict=True):
+        if figure := draw(table, plot):
+            save_figure(figure, folder / FIGURES, name)
+
+
+def _figures(table: Table, folder: Path, href: str, prefix: str = "") -> list[Markup]:
+    seeds = len(table.design.axes.get(SEED, ()))
+    bars = f" Means of {seeds} seeds; bars are 95% confidence intervals." if seeds > 1 else ""
+    parts = []
+    for name, plot in zip(_names(table), table.design.plots, strict=True):
+        what = plot.y_label or MEASURES[plot.y]
+        caption = what[0].upper() + what[1:] + (f" by {plot.x_label or plot.x}" if plot.x else "")
+        path = folder / FIGURES / f"{name}.svg"
+        if not path.is_file():
+            cure = "Choose 'x' and 'panels' under 'plots', or plot the CSV file."
+            parts.append(page.paragraph(f"{caption}: too many lines or panels to draw. {cure}"))
+            continue
+        svg, pdf = (page.link(kind.upper(), f"{href}/{name}.{kind}") for kind in ("svg", "pdf"))
+        picture = page.inline_svg(path.read_bytes(), prefix + name, caption)
+        below = page.tag("figcaption", f"{caption}.{bars} ", svg, " · ", pdf)
+        parts.append(page.tag("figure", picture, below))
+    return parts
+
+
+def _values(table: Table, href: str) -> list[Markup]:
+    headings, lines, words = summary(table)
+    notes = []
+    if len(table.design.axes.get(SEED, ())) > 1:
+        notes.append("Means over seeds, ± half the 95% confidence interval where seeds differ.")
+    if any(cell.endswith("†") for line in lines for cell in line[len(words) :]):
+        notes.append("† A seed has no value, or a run is not to be trusted.")
+    if table.statuses["feasible"]:
+        notes.append("A feasible plan is not proved to be its method's best.")
+    return [
+        _listing(headings, lines, words),
+        page.paragraph(
+            page.tag("small", " ".join(notes), " All columns: ", page.link(TABLE, href))
+        ),
+    ]
+
+
+def _points(table: Table) -> list[Markup]:
+    def listing(points: Sequence[Row]) -> Markup:
+        headings = ["point", *table.design.axes, "status", "remarks"]
+        return _listing(headings, [_point(table, point) for point in points], headings)
+
+    troubled = [p for p in table.points if p["status"] == FAILED or p.get("trusted") is False]
+    if not troubled:
+        return [listing(table.points)]
+    headings = page.tag("h3", "Failed or not trusted"), page.tag("h3", "All")
+    return [headings[0], listing(troubled), headings[1], listing(table.points)]
+
+
+def _point(table: Table, point: Row) -> list[str]:
+    number = str(point["point"])
+    status = point["status"] + (", not trusted" if point.get("trusted") is False else "")
+    return [
+        page.link(number, f"{point['folder']}/") if "folder" in point else number,
+        *(point[axis] for axis in table.design.axes),
+        status,
+        point.get("message") or "",
+    ]
+
+
+def _listing(headings: Sequence[str], lines: Sequence[list[str]], left: Sequence[str]) -> Markup:
+    shown = page.table(headings, lines[:_MAX_ROWS], left=left)
+    if len(lines) <= _MAX_OPEN_ROWS:
+        return shown
+    part = f"The first {_MAX_ROWS} of " if len(lines) > _MAX_ROWS else ""
+    return page.folded(f"{part}{len(lines)} rows", shown)

@@ -1,0 +1,125 @@
+"""A sweep's results as rows, and their means over seeds."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from math import floor, log10, sqrt
+from pathlib import Path
+from statistics import fmean, stdev
+from typing import Any
+
+from rpwa_plugin.csv_text import csv_text
+from rpwa_plugin.sweep import design as names
+from rpwa_plugin.sweep.design import Design
+from rpwa_plugin.sweep.folder import POINTS, outcome_of, read_index
+from rpwa_plugin.sweep.task import PENDING
+
+Row = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Table:
+    design: Design
+    rpwa_version: str
+    points: Sequence[Row]
+    rows: Sequence[Row]  # the points, but an emulated one has a row for each type
+
+    def csv(self) -> str:
+        emulated = (*names.RUN_COLUMNS, *names.TYPE_COLUMNS) if self.design.emulated else ()
+        header = ["point", *self.design.axes, *names.PLAN_COLUMNS, *emulated, *names.LAST_COLUMNS]
+        return csv_text(header, ([row.get(column) for column in header] for row in self.rows))
+
+    @property
+    def statuses(self) -> Counter[str]:
+        return Counter(point["status"] for point in self.points)
+
+    @property
+    def untrusted(self) -> list[Row]:
+        return [point for point in self.points if point.get("trusted") is False]
+
+    def by_type(self) -> list[Row]:
+        """The rows, where a point without results counts against every type."""
+        types = dict.fromkeys(row[names.TYPE] for row in self.rows if names.TYPE in row)
+        return [
+            {**row, names.TYPE: name}
+            for row in self.rows
+            for name in ([row[names.TYPE]] if names.TYPE in row else types or ["all"])
+        ]
+
+
+def read_table(folder: Path) -> Table:
+    index = read_index(folder)
+    points, rows = [], []
+    for number, entry in enumerate(index.points, 1):
+        outcome = outcome_of(folder, entry)
+        point = {"point": number, **entry.labels, **outcome.cells}
+        if entry.key and point["status"] != PENDING:
+            point["folder"] = f"{POINTS}/{entry.key}"
+        points.append(point)
+        rows += [{**point, **cells} for cells in outcome.types] or [point]
+    return Table(index.design, index.rpwa_version, points, rows)
+
+
+def grouped(rows: Iterable[Row], columns: Sequence[str]) -> dict[tuple[str, ...], list[Row]]:
+    groups = defaultdict(list)
+    for row in rows:
+        groups[tuple(row[column] for column in columns)].append(row)
+    return dict(groups)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    mean: float
+    margin: float | None  # half the width of the 95% interval; None for a single value
+    doubtful: bool  # a seed has no value, or a run is not to be trusted
+
+    def __str__(self) -> str:
+        margin = f" ± {_number(self.margin, 2)}" if self.margin else ""
+        return f"{_number(self.mean, 4)}{margin}{' †' if self.doubtful else ''}"
+
+
+def estimate(rows: Sequence[Row], measure: str) -> Estimate | None:
+    """The mean over rows that differ in their seed alone, with Student's t interval."""
+    values = [row[measure] for row in rows if row.get(measure) is not None]
+    if not values:
+        return None
+    doubtful = len(values) < len(rows) or any(row.get("trusted") is False for row in rows)
+    if len(values) == 1:
+        return Estimate(values[0], None, doubtful)
+    from scipy.special import stdtrit
+
+    margin = float(stdtrit(len(values) - 1, 0.975)) * stdev(values) / sqrt(len(values))
+    mean = fmean(values)
+    return Estimate(mean, margin if margin > 1e-9 * abs(mean) else 0.0, doubtful)
+
+
+def _number(value: float, digits: int) -> str:
+    decimals = max(0, digits - 1 - floor(log10(abs(value)))) if value else 0
+    text = f"{value:.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if decimals else text
+
+
+def summary(table: Table) -> tuple[list[str], list[list[str]], list[str]]:
+    """A line for each combination but the seed: headings, lines, and the headings of words."""
+    design = table.design
+    measures = ["cost", "admitted_percent", *(plot.y for plot in design.plots)]
+    factors, words, rows = design.factors, ["status"], table.points
+    if design.emulated:
+        measures += ["predicted_ms", "measured_ms"]
+        factors, words, rows = [*factors, names.TYPE], [*words, "verdict"], table.by_type()
+    measures = list(dict.fromkeys(measures))
+    lines = [
+        [
+            *labels,
+            *(_tally(group, column) for column in words),
+            *(str(estimate(group, measure) or "–") for measure in measures),
+        ]
+        for labels, group in grouped(rows, factors).items()
+    ]
+    headings = [*factors, *words, *(names.MEASURES[measure] for measure in measures)]
+    return headings, lines, [*factors, *words]
+
+
+def _tally(rows: Sequence[Row], column: str) -> str:
+    counts = Counter(row[column] for row in rows if column in row)
+    return ", ".join(word if len(rows) == 1 else f"{n} {word}" for word, n in counts.items())
