@@ -31,6 +31,17 @@ esac
 command -v apt-get >/dev/null ||
     fail "This script needs Debian or Ubuntu. Elsewhere, run 'vagrant up' in $root/vagrant."
 
+# The report's test needs Chromium. Ubuntu's package only installs a snap, which cannot start in
+# a container or read /tmp, so there Playwright puts its own build into the virtual environment.
+own_browser=false
+if [ -n "$extras" ]; then
+    if grep -Eq '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
+        own_browser=true
+    else
+        packages+=(chromium)
+    fi
+fi
+
 missing=()
 for package in "${packages[@]}"; do
     [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] ||
@@ -53,4 +64,12 @@ if ! built "$extras" && ! built "[test]"; then
     [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv"
     "$venv/bin/pip" install --quiet --disable-pip-version-check --editable "$root$extras" >&2
     echo "$stamp" >"$venv/.rpwa$extras"
+fi
+
+if $own_browser && ! built "-browser"; then
+    echo "Installing Chromium into $venv" >&2
+    as_root env DEBIAN_FRONTEND=noninteractive "$venv/bin/python" -B -m playwright \
+        install-deps chromium >&2
+    PLAYWRIGHT_BROWSERS_PATH=0 "$venv/bin/python" -m playwright install --no-shell chromium >&2
+    echo "$stamp" >"$venv/.rpwa-browser"
 fi

@@ -82,7 +82,7 @@ def _distribution(axes: Axes, run: Run, row: Row) -> dict[str, Line2D]:
     right_ms = 1.08 * max(latency_ms.max(), row.deadline_ms)
     loads = [r for (_, name), r in responses(run.scenario, run.plan).items() if name == row.type]
     if loads:
-        times_ms = np.linspace(0, min(right_ms, 8 * row.deadline_ms), 160)
+        times_ms = right_ms * np.linspace(0, 1, 160) ** 2  # finer where the curve bends
         shares = [[load.share_beyond(time_ms) for load in loads] for time_ms in times_ms]
         mixed = np.average(shares, axis=1, weights=[load.admitted_rps for load in loads])
         (entries["M/M/1 prediction"],) = axes.plot(times_ms, mixed, **_PREDICTED)
@@ -95,6 +95,7 @@ def _distribution(axes: Axes, run: Run, row: Row) -> dict[str, Line2D]:
     axes.set(xlim=(0, right_ms), ylim=(lowest, 1.15), xlabel="latency (ms)")
     axes.set_title(f"{shortened(row.type, 18)}: {deadline_text(row)}")
     log_scale(axes, "y")
+    axes.minorticks_off()
     axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
     return entries
 
@@ -118,7 +119,10 @@ def loads_figure(loads: Sequence[Row]) -> Figure | None:
             entries.append((axes.plot(x, y, **style)[0], shortened(name)))
         entries.append((axes.axline((0, 0), slope=1, **_EQUAL), "as predicted"))
         entries.append((axes.axhline(1, **DEADLINE), "deadline"))
-        axes.set(xlabel="predicted, as a share of the deadline", ylabel="measured")
+        axes.set(
+            xlabel="predicted, as a share of the deadline",
+            ylabel="measured, as a share of the deadline",
+        )
         axes.set(xlim=(0, max(axes.get_xlim()[1], 1.05)), ylim=(0, max(axes.get_ylim()[1], 1.1)))
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -149,17 +153,17 @@ def cpu_figure(apps: Sequence[AppUsage]) -> Figure | None:
     if not apps:
         return None
     named = len(apps) <= _MOST_NAMED_APPS
-    ordered = apps if named else sorted(apps, key=lambda app: -app.used_percent)
+    ordered = sorted(apps, key=lambda app: -app.used_percent)
     places = np.arange(1, len(apps) + 1)
     used, throttled = np.array([(a.used_percent, a.throttled_percent) for a in ordered]).T
     top = 1.04 * max(100, used.max(), throttled.max())
-    with new_figure(WIDTH_IN, 1 + 0.24 * len(apps) if named else 2.8) as figure:
+    with new_figure(WIDTH_IN, 1 + 0.2 * len(apps) if named else 2.8) as figure:
         axes = figure.subplots()
         if named:
             axes.barh(places, used, 0.7, color=COLOURS[5])
             marks = axes.plot(throttled, places, "D", color=INK, markersize=4, clip_on=False)
             quota = axes.axvline(100, **DEADLINE)
-            axes.set_yticks(places, [shortened(app.name) for app in apps])
+            axes.set_yticks(places, [shortened(app.name) for app in ordered])
             axes.set(xlim=(0, top), ylim=(len(apps) + 0.6, 0.4))
         else:
             axes.stairs(used, np.append(places, len(apps) + 1) - 0.5, fill=True, color=COLOURS[5])

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from rich.cells import cell_len
 
+from rpwa_plugin.report.figures import INK
 from rpwa_plugin.report.positions import Points
 
 _SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))
@@ -19,6 +20,7 @@ class Label(NamedTuple):
     size: float
     gap: float
     bold: bool
+    colour: str = INK
 
 
 def place_labels(axes: Axes, labels: Iterable[Label], marks: Points, lines: Points) -> None:
@@ -33,13 +35,15 @@ def place_labels(axes: Axes, labels: Iterable[Label], marks: Points, lines: Poin
         rows = label.text.split("\n")
         width = max(map(cell_len, rows)) * (0.68 if label.bold else 0.6)
         half = np.array([width, 1.25 * len(rows)]) * label.size / 2
-        options = []
+        options, others = [], marks[(marks != label.at).any(axis=1)]
         for side in np.array(_SIDES):
             centre = label.at + side * (half + label.gap / np.linalg.norm(side))
             inside = (limits[0] <= centre - half).all() and (centre + half <= limits[1]).all()
             covered = _count(marks, centre, half + 2)
             if inside and not _count(taken, centre, half + halves) and (label.bold or not covered):
-                options.append((20 * covered + _count(lines, centre, half + 1), centre, side))
+                crowding = _count(others, centre, half + 9)  # it could pass for their label
+                cost = 20 * covered + 6 * crowding + _count(lines, centre, half + 3)
+                options.append((cost, centre, side))
         if options:
             _, centre, side = min(options, key=lambda option: option[0])
             taken, halves = np.vstack([taken, centre]), np.vstack([halves, half])
@@ -51,6 +55,7 @@ def place_labels(axes: Axes, labels: Iterable[Label], marks: Points, lines: Poin
                 va="center",
                 size=label.size,
                 weight="bold" if label.bold else "normal",
+                color=label.colour,
                 bbox=_BACKING,
                 zorder=6,
             )

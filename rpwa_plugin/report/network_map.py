@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.files import write_atomically
 from rpwa_plugin.planning import Plan
-from rpwa_plugin.planning.wording import counted, share
+from rpwa_plugin.planning.wording import counted, listing, share
 from rpwa_plugin.report.figures import (
     COLOURS,
     FAINT,
@@ -34,8 +34,9 @@ from rpwa_plugin.report.routes import Route, least_delay_routes
 from rpwa_plugin.scenario import Scenario
 
 # Lengths are in printer's points, which are also the unit of each panel's axes.
-_WIDTH, _TITLE, _LEGEND, _MARGIN = 660.0, 22.0, 40.0, np.array([52.0, 30.0])
+_WIDTH, _TITLE, _LEGEND, _MARGIN = 660.0, 22.0, 40.0, np.array([44.0, 34.0])
 _FEW, _MANY = 15, 60  # switches: up to _FEW all is spelled out, and beyond _MANY only servers
+_MOST_TIMED_LINKS = 10
 _KEY: dict[str, dict[str, Any]] = {
     "server with apps of the type": {"marker": "s", "color": COLOURS[0], "mec": INK, "ms": 9},
     "other server": {"marker": "s", "color": "white", "mec": INK, "ms": 9},
@@ -43,9 +44,10 @@ _KEY: dict[str, dict[str, Any]] = {
     "switch without such load": {"marker": "o", "color": "white", "mec": GREY, "ms": 5},
     "load turned away, all or part": {"marker": "x", "color": INK, "ms": 8, "mew": 1.3},
     "route; wider is more load": {"color": COLOURS[0], "ls": "-", "lw": 2.5},
+    "×3: three apps of the type": {},
     "link": {"color": FAINT, "ls": "-", "lw": 1},
 }
-_HOSTING, _OTHER_SERVER, _SOURCE, _IDLE, _TURNED_AWAY, _ROUTE, _LINK = _KEY
+_HOSTING, _OTHER_SERVER, _SOURCE, _IDLE, _TURNED_AWAY, _ROUTE, _COUNT, _LINK = _KEY
 
 
 def plot_format(path: Path) -> str:
@@ -62,8 +64,10 @@ def plot_plan(scenario: Scenario, plan: Plan, path: Path) -> None:
 
 
 def map_figure(scenario: Scenario, plan: Plan, routes: Sequence[Route]) -> Figure:
-    loaded = {load.type for load in plan.assignments}
-    types = [name for name in scenario.types if name in loaded] or list(scenario.types)[:1]
+    served = {app.type for app in plan.apps}
+    loaded = list(dict.fromkeys(load.type for load in plan.assignments))
+    types = [name for name in scenario.types if name in served] or [*loaded, *scenario.types][:1]
+    unserved = [shortened(name, 14) for name in loaded if name not in types]
     unit = positions(scenario.topology)
     extent = unit.max(axis=0)
     roomy = len(unit) > _MANY or (len(unit) > _FEW and extent[1] < 0.6 * extent[0])
@@ -72,7 +76,7 @@ def map_figure(scenario: Scenario, plan: Plan, routes: Sequence[Route]) -> Figur
     tallest = min(150 + 32 * sqrt(len(unit)) * (len(unit) > 6), 560)
     scale = min((width - 2 * _MARGIN[0]) / max(extent[0], 1e-9), tallest / max(extent[1], 1e-9))
     height = extent[1] * scale + 2 * _MARGIN[1]
-    total = rows * (height + _TITLE) + _LEGEND
+    total = rows * (height + _TITLE) + _LEGEND + _TITLE * bool(unserved)
     drawing = _Map(scenario, plan, routes, (unit - extent / 2) * scale + (width / 2, height / 2))
     with new_figure(_WIDTH / 72, total / 72) as figure:
         figure.set_layout_engine("none")
@@ -83,6 +87,9 @@ def map_figure(scenario: Scenario, plan: Plan, routes: Sequence[Route]) -> Figur
             axes.set(xlim=(0, width), ylim=(0, height))
             axes.set_axis_off()
             drawing.panel(axes, name)
+        if unserved:
+            remark = f"All load is turned away for {listing(unserved)}."
+            figure.text(0.5, (_LEGEND + 4) / total, remark, ha="center", size=10, weight="bold")
         used = [text for text in _KEY if text in drawing.used]
         entries = [(Line2D([], [], **{"ls": "", **_KEY[text]}), text) for text in used]
         columns = len(used) if len(used) < 5 else ceil(len(used) / 2)
@@ -125,7 +132,7 @@ class _Map:
         apps = [app for app in self.plan.apps if app.type == name]
         loads = [load for load in self.plan.assignments if load.type == name]
         offered = sum(load.offered_rps for load in loads)
-        title = f"{shortened(name, 18)}: {counted(len(apps), 'app')}"
+        title = f"{shortened(name, 16)}: {counted(len(apps), 'app')}"
         if offered:
             admitted = share(round(sum(load.admitted_rps for load in loads) / offered, 9))
             title += f", {admitted} of {offered:,.6g} requests/s"
@@ -137,7 +144,8 @@ class _Map:
         hosting = list(dict.fromkeys(sites.values()))
         sources = {load.ap: sites[load.app] for load in loads if load.app in sites}
         short = [load.ap for load in loads if load.admitted_rps < load.offered_rps * (1 - 1e-9)]
-        idle = [node for node in self.at if node not in sources and node not in self.colours]
+        marked = {*sources, *short, *self.colours}
+        idle = [node for node in self.at if node not in marked]
         self._marks(axes, _IDLE, idle)
         self._marks(axes, _OTHER_SERVER, [site for site in self.colours if site not in hosting])
         self._marks(axes, _HOSTING, hosting, [self.colours[site] for site in hosting])
@@ -155,11 +163,12 @@ class _Map:
         if nodes:
             self.used.add(kind)
             style = _KEY[kind]
+            scale = max(self.scale, 0.8) if kind in (_HOSTING, _OTHER_SERVER) else self.scale
             x, y = np.array([self.at[node] for node in nodes]).T
             axes.scatter(
                 x,
                 y,
-                s=(1.4 * style["ms"] * self.scale) ** 2,
+                s=(1.4 * style["ms"] * scale) ** 2,
                 c=colours or style["color"],
                 marker=style["marker"],
                 edgecolors=None if kind == _TURNED_AWAY else style.get("mec", "white"),
@@ -201,7 +210,7 @@ class _Map:
 
     def _labels(self, name: str, hosting: Sequence[str]) -> Iterator[Label]:
         few = len(self.at) <= _FEW
-        size, gap = (9, 9) if few else (7, 2 + 6 * self.scale)
+        size, gap = (9, 9) if few else (7.5, 7)
         for site in hosting:
             apps = [app for app in self.plan.apps if (app.site, app.type) == (site, name)]
             text = shortened(site, 16)
@@ -209,9 +218,13 @@ class _Map:
                 text += f"\n{counted(len(apps), 'app')}, {sum(a.cpu_ghz for a in apps):.3g} GHz"
             elif len(apps) > 1:
                 text += f" ×{len(apps)}"
+                self.used.add(_COUNT)
             yield Label(self.at[site], text, size, gap, bold=True)
         if len(self.at) <= _MANY:
             for node in sorted(self.at, key=lambda node: node not in self.colours):
                 if node not in hosting:
-                    near = gap if node in self.colours else 0.75 * gap
-                    yield Label(self.at[node], shortened(node, 16), size - 0.5, near, bold=False)
+                    near = gap if node in self.colours else 0.7 * gap
+                    yield Label(self.at[node], shortened(node, 16), size - 1, near, bold=False)
+        if len(self.links) <= _MOST_TIMED_LINKS:
+            for link, ends in zip(self.scenario.topology.links, self.links, strict=True):
+                yield Label(ends.mean(axis=0), f"{link.delay_ms:.3g} ms", 7, 6, False, GREY)

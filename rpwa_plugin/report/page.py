@@ -22,7 +22,7 @@ figure svg { display: block; max-width: 100%; height: auto; margin: 0 auto; }
 figcaption, small { color: #555; font-size: .875rem; }
 .table { overflow-x: auto; margin: .75rem 0; }
 table { border-collapse: collapse; font-size: .875rem; font-variant-numeric: tabular-nums; }
-th, td { padding: .2rem .6rem; text-align: left; vertical-align: top;
+th, td { padding: .2rem .5rem; text-align: left; vertical-align: top;
          border-bottom: 1px solid #ebebeb; }
 th { border-color: #6b6b6b; vertical-align: bottom; }
 .number { text-align: right; }

@@ -68,7 +68,14 @@ def _by_hops(graph: nx.Graph) -> Points:
         distances = {index: dict(enumerate(row)) for index, row in enumerate(hops)}
         refined = nx.kamada_kawai_layout(nx.empty_graph(size), distances, dict(enumerate(points)))
         points = np.array(list(refined.values()))
-    return points
+    return _flattest(points)
+
+
+def _flattest(points: Points) -> Points:
+    """Turned to take the least height, since a page is wider than a map is allowed to be tall."""
+    turned = (points @ (1, 1j))[:, None] * np.exp(1j * np.radians(np.arange(180)))
+    best = turned[:, np.ptp(turned.imag, axis=0).argmin()]
+    return np.column_stack([best.real, best.imag])
 
 
 def _spread(points: Points) -> Points:

@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from markupsafe import Markup
@@ -47,6 +48,9 @@ def write_run_report(folder: Path) -> Path:
 
 def _shown(run: Run, figure: Figure | None, name: str, caption: str) -> Markup:
     if figure is None:
+        for kind in ("svg", "pdf"):  # an earlier run's figure must not pass for this one's
+            with suppress(OSError):
+                (run.folder / "figures" / f"{name}.{kind}").unlink()
         return Markup()
     return page.figure(save_figure(figure, run.folder / "figures", name), name, caption)
 
@@ -69,7 +73,7 @@ def _top(run: Run) -> Iterator[str]:
 
 def _map(run: Run) -> Iterator[str]:
     caption = "The first plan" if len(run.summary.plans) > 1 else "The plan"
-    caption += ", one panel a type. Access points and routes have their server's colour. "
+    caption += f", by {run.plan.method}. Access points and routes have their server's colour. "
     if is_geographic(run.scenario.topology):
         caption += "Switches stand at their coordinates."
     else:
@@ -86,8 +90,8 @@ def _map(run: Run) -> Iterator[str]:
 def _latency(run: Run) -> Iterator[str]:
     summary = run.summary
     caption = (
-        "The distribution of all answered requests, warm-up included. A deadline bounds the mean "
-        "or a percentile, so single requests may pass it."
+        "All answered requests, warm-up included, against queues in their steady state. A deadline "
+        "bounds the mean or a percentile, so single requests may take longer."
     )
     shown = _shown(run, charts.latency_figure(run), "latency", caption)
     yield shown or page.paragraph("No request was answered.")

@@ -25,27 +25,37 @@ def folded_if_long(count: int, plural: str, table: Markup) -> Markup:
 def latencies(rows: Sequence[Row]) -> Markup:
     """Rows of types, or rows of loads."""
     names = ("type", "AP", "app") if any(row.ap for row in rows) else ("type",)
-    headings = ("deadline", "predicted", "measured", "95% interval", "p95", "p99")
-    return page.table(
-        (*names, *headings, "admitted", "rejected", "lost", "verdict"),
-        (((r.type, r.ap or "-", r.app or "-")[: len(names)] + _latency(r)) for r in rows),
-        left={*names, "verdict"},
+    tails = () if "AP" in names else ("p95", "p99")
+    headings = (
+        *(*names, "verdict", "deadline", "predicted", "measured", "95% interval"),
+        *(*tails, "admitted", "rejected", "lost"),
     )
+    lines = ([cells[heading] for heading in headings] for cells in map(_latency, rows))
+    return page.table(headings, lines, left={*names, "verdict"})
 
 
-def _latency(row: Row) -> tuple[str, ...]:
+def _word(text: str | None, tone: str = "") -> Markup:
+    return page.tag("span", text or "-", class_=f"word {tone}".strip())
+
+
+def _latency(row: Row) -> dict[str, str]:
     low, high = milliseconds(row.low_ms), milliseconds(row.high_ms)
-    tone = {MET: "word good", MISSED: "word bad"}.get(row.verdict, "word")
-    return (
-        deadline_text(row),
-        milliseconds(row.predicted_ms),
-        milliseconds(row.measured_ms),
-        "-" if row.low_ms is None else f"{low} to {high}" if row.high_ms else f"above {low}",
-        milliseconds(row.p95_ms),
-        milliseconds(row.p99_ms),
-        *(f"{count:,}" for count in (row.admitted, row.rejected, row.lost)),
-        page.tag("span", row.verdict, class_=tone),
-    )
+    interval = f"{low} to {high}" if row.high_ms else f"above {low}"
+    return {
+        "type": _word(row.type),
+        "AP": _word(row.ap),
+        "app": _word(row.app),
+        "verdict": _word(row.verdict, {MET: "good", MISSED: "bad"}.get(row.verdict, "")),
+        "deadline": deadline_text(row),
+        "predicted": milliseconds(row.predicted_ms),
+        "measured": milliseconds(row.measured_ms),
+        "95% interval": "-" if row.low_ms is None else interval,
+        "p95": milliseconds(row.p95_ms),
+        "p99": milliseconds(row.p99_ms),
+        "admitted": f"{row.admitted:,}",
+        "rejected": f"{row.rejected:,}",
+        "lost": f"{row.lost:,}",
+    }
 
 
 def servers(plan: Plan) -> Markup:

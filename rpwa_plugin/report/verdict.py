@@ -23,7 +23,7 @@ def headline(run: Run) -> Markup:
     trusted = _toned("Yes", "good") if summary.trusted else _toned("No", "bad")
     facts = page.facts(
         ("Deadlines", *_deadlines(summary.types, summary.trusted)),
-        ("Cost", f"{plan.cost:,.8g}", f"{bought}, by {plan.method}"),
+        ("Cost", f"{plan.cost:,.8g}", bought),
         ("Admitted load", share(plan.admitted_fraction), admitted),
         ("Can be trusted", trusted, f"emulation error {stated} at dilation {summary.dilation:g}"),
     )
