@@ -26,12 +26,9 @@ class Outcome:
 class Aftermath:
     def __init__(self, record: Record, phases: Phases) -> None:
         self._record, self._phases, self._events = record, phases, record.history.events
-        samples = record.offered.samples
-        self._longest_ms = 2 * max((sample.latency_ms or 0.0 for sample in samples), default=0.0)
-        self._longest_ms += max(kind.deadline_ms for kind in record.scenario.types.values())
         self._lost: Counter[int] = Counter()
         self.unexplained_losses = 0
-        for sample in samples:
+        for sample in record.offered.samples:
             if sample.outcome == "lost":
                 self._count_loss(sample)
         self._findings: dict[int | None, list[Finding]] = {}
@@ -40,11 +37,8 @@ class Aftermath:
                 self._findings.setdefault(cause, []).append(finding)
 
     def _count_loss(self, sample: Sample) -> None:
-        met = self._phases.met_by(sample.sent_ms, self._longest_ms)
-        taken = self._phases.met_by(sample.sent_ms, 0.0)
-        needs = set().union(*(phase.needs((sample.ap, sample.type)) for phase in taken))
-        broken = {subject for phase in met for subject in phase.down & needs}
-        end_ms = sample.sent_ms + self._longest_ms
+        broken = self._phases.broken_for(sample)
+        end_ms = sample.sent_ms + self._phases.longest_ms
         past = [(n, event) for n, event in enumerate(self._events) if event.at_ms <= end_ms]
         culprits = [n for n, event in past if _is_failure(event) and event.subjects & broken]
         self.unexplained_losses += not culprits

@@ -11,6 +11,7 @@ from rpwa_plugin.results.record import Happened, Record, Step, Subject
 from rpwa_plugin.scenario import AppDown, LinkDelay, LinkDown, LinkUp, Scenario, ServerDown
 from rpwa_plugin.scenario.changed import changed
 from rpwa_plugin.testbed.measured import Delays
+from rpwa_plugin.workload.load import Sample
 
 Load = tuple[str, str]
 
@@ -95,6 +96,11 @@ class Phases:
         self.all = [Phase(0.0, 0.0, record.scenario, record.plan, 1, record.delays)]
         for _, change in sorted(changes, key=lambda timed: timed[0]):
             self.all.append(self.all[-1].after(change))
+        slowest_ms = max((s.latency_ms or 0.0 for s in record.offered.samples), default=0.0)
+        deadline_ms = max(kind.deadline_ms for kind in record.scenario.types.values())
+        self.longest_ms = (
+            2 * slowest_ms + deadline_ms
+        )  # that a lost request can have been under way
         self._starts = [-inf, *(phase.from_ms for phase in self.all[1:])]
 
     def number_at(self, at_ms: float) -> int:
@@ -109,3 +115,18 @@ class Phases:
         while first and sent_ms < self.all[first].settled_ms:
             first -= 1
         return self.all[first : self.number_at(sent_ms + latency_ms) + 1]
+
+    def broken_for(self, lost: Sample) -> set[Subject]:
+        """What a lost request needed, and was down while it was under way."""
+        taken = self.met_by(lost.sent_ms, 0.0)
+        needs = set().union(*(phase.needs((lost.ap, lost.type)) for phase in taken))
+        met = self.met_by(lost.sent_ms, self.longest_ms)
+        return {subject for phase in met for subject in phase.down & needs}
+
+    def number_of(self, sample: Sample) -> int:
+        """The phase in which it was sent, or else that of the failure that caught it under way."""
+        sent_in = self.number_at(sample.sent_ms)
+        if sample.outcome != "lost" or not (broken := self.broken_for(sample)):
+            return sent_in
+        later = range(sent_in, len(self.all))
+        return next((number for number in later if self.all[number].down & broken), sent_in)

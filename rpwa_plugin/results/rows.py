@@ -75,9 +75,9 @@ def tabulate(
     stretches: list[Stretch] = []
     models = defaultdict(list)
     assigned: dict[Load, str | None] = {}
-    for number, group in groupby(samples, lambda sample: phases.number_at(sample.sent_ms)):
+    for number, group in groupby(sorted(samples, key=phases.number_of), phases.number_of):
         phase, own = phases.all[number], list(group)
-        to_ms = phases.all[number + 1].from_ms if phases.all[number + 1 :] else own[-1].sent_ms
+        to_ms = phases.all[number + 1].from_ms if phases.all[number + 1 :] else samples[-1].sent_ms
         expected = responses(phase.scenario, phase.as_run)
         apps = {(load.ap, load.type): load.app for load in phase.as_run.assignments}
         rows = _rows(phase.scenario, apps, {load: [r] for load, r in expected.items()}, own)

@@ -8,7 +8,7 @@ from rich.cells import cell_len
 
 from rpwa_plugin.results.rows import MISSED
 
-_MOST_LOAD_ROWS = 24
+_MOST_LOAD_ROWS, _FEWEST_IN_A_PHASE = 24, 20
 _HEADINGS = (
     *("type", "AP", "deadline", "predicted", "measured", "95% interval", "p95", "p99"),
     *("admitted", "rejected", "lost", "verdict"),
@@ -50,11 +50,16 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
 
 def _changes(summary: Mapping[str, Any]) -> Iterator[str]:
     rows = [("from", *(heading for heading in _HEADINGS if heading != "AP"))]
-    for phase in summary["phases"]:
+    phases = [phase for phase in summary["phases"] if _is_worth_a_row(phase["types"])]
+    for phase in phases:
         for number, (name, _, *cells) in enumerate(map(_cells, phase["types"])):
             rows.append(("" if number else f"{phase['from_ms']:.0f}", name, *cells))
-    if summary["phases"]:
-        yield from ("Between the changes:", *aligned(rows, _LEFT_ALIGNED), "")
+    if phases:
+        yield from (
+            "Between the changes (summary.json also has the briefest phases):",
+            *aligned(rows, _LEFT_ALIGNED),
+            "",
+        )
     rows = [("at", "event", "detected", "recovered", "lost", "outcome")]
     for event in summary["events"]:
         times = (milliseconds(event[key]) for key in ("detect_ms", "recover_ms"))
@@ -63,6 +68,10 @@ def _changes(summary: Mapping[str, Any]) -> Iterator[str]:
     if summary["events"]:
         yield "Events, with the ms until each was detected and recovered from:"
         yield from (*aligned(rows, {"event", "outcome"}), "")
+
+
+def _is_worth_a_row(types: Sequence[Mapping[str, Any]]) -> bool:
+    return any(row["sent"] >= _FEWEST_IN_A_PHASE or row["verdict"] == MISSED for row in types)
 
 
 def _range(apps: Sequence[Mapping[str, Any]], key: str) -> str:

@@ -19,6 +19,7 @@ _SETTINGS = {
     "n-revalidator-threads": 1,
 }
 _COMMANDS_AT_ONCE = 1000
+SCRATCH = Path("/run/rpwa")  # holds the sockets and the database of each private instance
 
 
 def vsctl(commands: Iterable[Sequence[object]]) -> str:
@@ -69,7 +70,8 @@ def version() -> str:
 def private_ovs(logs: Path) -> Iterator[list[Daemon]]:
     """Start Open vSwitch in this network namespace. Meanwhile, its tools find this instance."""
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rpwa-ovs-")))
+        SCRATCH.mkdir(exist_ok=True)
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=SCRATCH)))
         stack.enter_context(_environment("OVS_RUNDIR", str(folder)))
         database, socket = folder / "conf.db", folder / "db.sock"
         run("ovsdb-tool", "create", database)
