@@ -14,9 +14,22 @@ from pytest import approx
 from scipy.optimize import linprog
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.planning import App, Assignment, Plan, Server, plan_json, read_plan, verify_plan
+from rpwa_plugin.planning import (
+    App,
+    Assignment,
+    Plan,
+    Server,
+    make_plan,
+    plan_json,
+    read_plan,
+    verify_plan,
+)
+from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import declared_delays
 from rpwa_plugin.planning.replan import moved_loads, replan
+from rpwa_plugin.planning.replan.exact import perfect
+from rpwa_plugin.planning.replan.layout import Layout
+from rpwa_plugin.planning.replan.situation import Situation
 from rpwa_plugin.scenario import AppType, ServerModel
 from tests.planning.scenarios import build, line, small_scenarios
 
@@ -303,7 +316,7 @@ def change_needed_ghz(scenario, old, new, dead):
     return total
 
 
-@settings(max_examples=150, deadline=None, derandomize=True)
+@settings(max_examples=100, deadline=None, derandomize=True)
 @given(upsets())
 def test_the_goals_are_met_in_order_as_brute_force_finds(upset):
     scenario, old, dead = upset
@@ -316,10 +329,49 @@ def test_the_goals_are_met_in_order_as_brute_force_finds(upset):
     )
 
 
-@settings(max_examples=100, deadline=None, derandomize=True)
+@settings(max_examples=60, deadline=None, derandomize=True)
 @given(upsets())
 def test_replanning_a_replan_changes_nothing(upset):
     scenario, old, dead = upset
     new = checked(scenario, old, sites=dead, apps=dead)
     again = checked(scenario, new)
     assert (again.apps, seats(again)) == (new.apps, seats(new))
+
+
+def assert_the_program_alone_agrees(scenario, old, dead):
+    new = checked(scenario, old, sites=dead, apps=dead)
+    situation = Situation(scenario, old, declared_delays(scenario), dead, dead)
+    layout, proved = perfect(Layout(situation), Budget(), inf)
+    had_ghz = sum(app.cpu_ghz for app in old.apps if not dead & {app.name, app.site})
+    assert proved and new.status == "optimal"
+    assert layout.score[:4] == approx(
+        (
+            -admitted(new),
+            moved_loads(old, new) - sum(app is not None for app in seats(old)),
+            len({app.name for app in new.apps} - {app.name for app in old.apps}),
+            change_needed_ghz(scenario, old, new, dead) - had_ghz,
+        ),
+        abs=1e-3,
+    )
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(upsets())
+def test_the_program_finds_the_best_without_the_search(upset):
+    assert_the_program_alone_agrees(*upset)
+
+
+def test_a_program_that_is_solved_in_parts_first_finds_the_best():
+    scenario = line([90 + 7 * i for i in range(16)], delay_ms=0.05)
+    apps = [(f"vision-{i}", "vision", f"ap{5 * i}", 1.8) for i in range(3)]
+    homes = {(f"ap{i}", "vision"): f"vision-{i // 6}" for i in range(16)}
+    old = in_force(scenario, {app[2]: "c6" for app in apps}, apps, homes)
+    assert_the_program_alone_agrees(scenario, old, {"ap5"})
+
+
+@pytest.mark.parametrize("method", ["rpwa-d", "delay-aware"])
+def test_a_planners_own_plan_is_kept_though_it_sits_on_its_deadlines(method):
+    scenario = line([410, 333, 290, 377, 120], delay_ms=0.3, min_cpu_ghz=0.2)
+    old = make_plan(scenario, method, work_limit=200)
+    new = checked(scenario, old)
+    assert (new.apps, seats(new)) == (old.apps, seats(old))

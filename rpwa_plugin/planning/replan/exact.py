@@ -1,5 +1,7 @@
 """The goals as one mixed-integer program, solved for one goal after another."""
 
+from math import inf
+
 import numpy as np
 
 from rpwa_plugin.planning.budget import Budget
@@ -7,9 +9,13 @@ from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.highs import Program
 from rpwa_plugin.planning.replan.layout import TOLERANCES, Layout, better
 from rpwa_plugin.planning.replan.search import descend
-from rpwa_plugin.planning.replan.situation import Situation
+from rpwa_plugin.planning.replan.situation import AWAY, Situation
 
-_PAIRS_PER_SECOND = 10_000  # with more (load, slot) pairs, HiGHS would overrun just to start
+Pairs = list[tuple[int, int]]  # (load, slot)
+
+_PAIRS_PER_SECOND = 600  # HiGHS cannot be stopped at every step, and overruns on larger programs
+_FEW_PAIRS = 100  # so few that the whole program is quicker than its parts
+_NEIGHBOURHOOD_NODES = 20
 
 
 def ideal_score(situation: Situation) -> tuple[float, ...]:
@@ -22,22 +28,52 @@ def ideal_score(situation: Situation) -> tuple[float, ...]:
     )
 
 
-def perfect(layout: Layout, budget: Budget) -> tuple[Layout, bool]:
+def perfect(layout: Layout, budget: Budget, time_limit_s: float) -> tuple[Layout, bool]:
     """The best layout found, with its idle apps, and whether it is proved best on four goals."""
     situation = layout.situation
-    ideal = ideal_score(situation)
     best = layout.with_idle()
-    if not better(ideal, best.score):
+    if not better(ideal_score(situation), best.score):
         return best, True
-    if sum(len(x.spare_rps) for x in situation.loads) > _PAIRS_PER_SECOND * budget.seconds_left:
+    most_pairs = _PAIRS_PER_SECOND * time_limit_s
+    every = [(i, s) for i, load in enumerate(situation.loads) for s in load.spare_rps]
+    if len(every) > _FEW_PAIRS:
+        for kind in situation.slots_of:
+            fixed, free = _neighbourhood(best, kind)
+            if 0 < len(free) <= most_pairs:
+                best, _ = _improve(best, fixed, free, budget, _NEIGHBOURHOOD_NODES)
+        if not better(ideal_score(situation), best.score):
+            return best, True
+    return _improve(best, [], every, budget, inf) if len(every) <= most_pairs else (best, False)
+
+
+def _neighbourhood(layout: Layout, kind: str) -> tuple[Pairs, Pairs]:
+    """One type's moved loads may change among the apps that run. All other loads stay."""
+    fixed: Pairs = []
+    free: Pairs = []
+    slots = layout.situation.slots
+    for i, (load, at) in enumerate(zip(layout.situation.loads, layout.where, strict=True)):
+        if load.type == kind and at != load.home:
+            free += [(i, s) for s in load.spare_rps if layout.members[s] or slots[s].survivor]
+        elif at != AWAY:
+            fixed.append((i, at))
+    return fixed, free
+
+
+def _improve(
+    best: Layout, fixed: Pairs, free: Pairs, budget: Budget, max_nodes: float
+) -> tuple[Layout, bool]:
+    """Look for a better value of each goal, while holding the goals before it."""
+    if budget.spent:
         return best, False
-    model = _Model(situation)
+    ideal = ideal_score(best.situation)
+    model = _Model(best.situation, fixed, free)
+    solving = budget.portion(0.9)  # the rest is for polishing what HiGHS has when it is stopped
     proved = True
     for goal, terms in enumerate(model.goals):
         if best.score[goal] > ideal[goal] + TOLERANCES[goal]:
             model.program.minimise(*terms)
             cutoff = best.score[goal] - TOLERANCES[goal]
-            outcome = model.program.solve(budget.portion(0.7 if goal < 3 else 0.9), cutoff=cutoff)
+            outcome = model.program.solve(solving, max_nodes=max_nodes, cutoff=cutoff)
             proved &= outcome.proved
             if outcome.values is not None:
                 found, running = model.read(outcome.values)
@@ -51,17 +87,19 @@ def perfect(layout: Layout, budget: Budget) -> tuple[Layout, bool]:
 
 
 class _Model:
-    def __init__(self, situation: Situation) -> None:
+    def __init__(self, situation: Situation, fixed: Pairs, free: Pairs) -> None:
         self._situation = situation
         loads, slots = situation.loads, situation.slots
-        self._pairs = [(i, s) for i, load in enumerate(loads) for s in load.spare_rps]
+        self._pairs = fixed + free
         self.program = program = Program()
-        self._serves = program.columns(len(self._pairs), upper=1, integer=True)
+        is_fixed = np.arange(len(self._pairs)) < len(fixed)
+        self._serves = program.columns(len(self._pairs), lower=is_fixed, upper=1, integer=True)
         self._runs = program.columns(len(slots), upper=1, integer=True)
         self._cpu, self._admitted, self._spare = program.columns((3, len(slots)))
         self._seat_loads()
         self._size_apps()
-        self._order_new_apps()
+        if not fixed and len(free) == sum(len(load.spare_rps) for load in loads):
+            self._order_new_apps()  # only while slots that are alike are open to the same loads
         at_home = np.array([loads[i].home == s for i, s in self._pairs], dtype=bool)
         is_new = np.array([slot.survivor is None for slot in slots], dtype=bool)
         self.goals: list[list[tuple[float, Ints]]] = [

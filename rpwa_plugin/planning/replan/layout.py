@@ -98,6 +98,15 @@ class Layout:
                     layout = trial
         return layout
 
+    def without_idle(self) -> "Layout":
+        """A copy in which only apps with loads run."""
+        layout = self.copy()
+        for duties in self._duties:
+            for s in duties:
+                if not self.members[s]:
+                    layout._set(s, ())
+        return layout
+
     def _set(self, s: int, members: tuple[int, ...], idle: bool = False) -> bool:
         slot = self.situation.slots[s]
         duties = dict(self._duties[slot.server])

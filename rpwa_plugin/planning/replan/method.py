@@ -36,7 +36,8 @@ def replan(
 
     In this order, it admits the most load, moves the fewest loads, starts the fewest apps, needs
     the least change to the CPU of surviving apps, and leaves slack. What doesn't fit is turned
-    away. The status is "optimal" if the first four are proved within the time limit.
+    away. The status is "optimal" if the first four are proved and no step was cut short by
+    the time limit; such a plan is the same every time.
     """
     if not time_limit_s >= 0:
         raise InputError(f"The time limit is {time_limit_s}. Give 0 or more.")
@@ -47,7 +48,7 @@ def replan(
     situation = Situation(scenario, plan, delays_ms, dead_sites, dead_apps)
     new = repredict(scenario, _carried_over(scenario, plan, situation), delays_ms)
     if new.admitted_fraction < 1 or verify_plan(scenario, new, delays_ms):
-        layout, proved = _solve(situation, budget)
+        layout, proved = _solve(situation, budget, time_limit_s)
         apps, served = _name_and_size(layout, {*used_names, *(app.name for app in plan.apps)})
         new = repredict(scenario, _as_plan(scenario, situation, apps, served, proved), delays_ms)
     return replace(new, solve_seconds=round(perf_counter() - started, 4))
@@ -59,12 +60,17 @@ def moved_loads(old: Plan, new: Plan) -> int:
     return sum(had.get((load.ap, load.type)) not in (None, load.app) for load in new.assignments)
 
 
-def _solve(situation: Situation, budget: Budget) -> tuple[Layout, bool]:
+def _solve(situation: Situation, budget: Budget, time_limit_s: float) -> tuple[Layout, bool]:
     layout = first_layout(situation)
     descend(layout, budget)
-    layout = explore(layout, budget.portion(0.5), ideal_score(situation))
+    searching = budget.portion(0.7)
+    layout = explore(layout, searching, ideal_score(situation))
+    cut_short = searching.spent
     descend(layout, budget)
-    return perfect(layout, budget)
+    layout, proved = perfect(layout, budget, time_limit_s)
+    if cut_short and not proved:
+        layout = explore(layout, budget, ideal_score(situation), seed=1).with_idle()
+    return layout, proved and not cut_short and not budget.spent
 
 
 def _carried_over(scenario: Scenario, plan: Plan, situation: Situation) -> Plan:

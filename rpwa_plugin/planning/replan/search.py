@@ -37,17 +37,19 @@ def descend(layout: Layout, budget: Budget, loads: Iterable[int] | None = None) 
             return
 
 
-def explore(layout: Layout, budget: Budget, ideal: tuple[float, ...]) -> Layout:
+def explore(layout: Layout, budget: Budget, ideal: tuple[float, ...], seed: int = 0) -> Layout:
     """Rebuild parts of the layout at random, until it is ideal or that has stopped helping."""
-    random = Random(0)
+    random = Random(seed)
     patience = _PATIENCE * sum(bool(load.spare_rps) for load in layout.situation.loads)
     failures = 0
-    while failures < patience and not budget.spent and better(ideal, layout.with_idle().score):
-        trial = layout.copy()
+    score = layout.with_idle().score
+    while failures < patience and not budget.spent and better(ideal, score):
+        trial = layout.without_idle()
         _rebuild(trial, random, budget)
-        failures = 0 if better(trial.score[:4], layout.score) else failures + 1
-        if not better(layout.score[:4], trial.score):
-            layout = trial
+        found = trial.with_idle().score
+        failures = 0 if better(found[:4], score) else failures + 1
+        if not better(score[:4], found):
+            layout, score = trial, found
     return layout
 
 
