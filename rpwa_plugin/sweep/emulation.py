@@ -18,7 +18,10 @@ def run_command(task: Task, results: Path) -> list[str]:
     options = [
         f"--{name.replace('_', '-')}={value}{_UNITS.get(name, '')}"
         for name, value in task.settings.items()
+        if name != "replan"
     ]
+    if not task.settings.get("replan", True):
+        options.append("--no-replan")
     rpwa = python_module("rpwa_plugin.cli")
     command = [*rpwa, "run", SCENARIO_FILE, f"--output={results}", "--json", *options]
     return ["setpriv", "--pdeathsig", "TERM", *command]

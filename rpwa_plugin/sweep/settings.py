@@ -40,14 +40,19 @@ def _controller(text: str) -> str:
     return text.strip()
 
 
+def _yes_or_no(text: str) -> bool:
+    if (word := text.strip().lower()) not in ("yes", "true", "on", "no", "false", "off"):
+        raise ValueError(f"{text!r} is neither yes nor no.")
+    return word in ("yes", "true", "on")
+
+
 def _users(text: str) -> int:
     if (count := units.parse_count(text)) > _MAX_USERS:
         raise ValueError(f"more than the limit of {_MAX_USERS:,} users.")
     return count
 
 
-PLAN_ONLY = ("work_limit", "headroom")
-RUN_ONLY = ("requests", "duration", "dilation", "controller")
+RUN_ONLY = ("requests", "duration", "dilation", "controller", "replan")
 USERS = ("users.count", "users.min_rate", "users.max_rate")
 SETTINGS: dict[str, Callable[[str], Any]] = {
     "scenario": str,
@@ -60,6 +65,7 @@ SETTINGS: dict[str, Callable[[str], Any]] = {
     "duration": _seconds,
     "dilation": _dilation,
     "controller": _controller,
+    "replan": _yes_or_no,
     "users.count": _users,
     "users.min_rate": units.parse_amount,
     "users.max_rate": units.parse_amount,

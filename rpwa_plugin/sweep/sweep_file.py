@@ -17,7 +17,7 @@ from rpwa_plugin.scenario.text import read_text
 from rpwa_plugin.scenario.yaml_tree import Node, parse_yaml
 from rpwa_plugin.sweep.design import COLUMNS, MEASURES, METHOD, PLAN_MEASURES, SEED, Design, Plot
 from rpwa_plugin.sweep.ranges import MAX_POINTS, parse_range
-from rpwa_plugin.sweep.settings import PLAN_ONLY, RUN_ONLY, SETTINGS
+from rpwa_plugin.sweep.settings import RUN_ONLY, SETTINGS
 
 VERSION = 1
 _MODES = ("plan", "run")
@@ -145,9 +145,8 @@ def _check(changes: Changes, emulated: bool) -> None:
         head = name.partition(".")[0]
         if name in SETTINGS:
             section.value(SETTINGS[name])
-            if name in (PLAN_ONLY if emulated else RUN_ONLY):
-                mode = "plan" if emulated else "run"
-                section.error(f"applies only with 'mode: {mode}'. Set that, or remove this.")
+            if name in RUN_ONLY and not emulated:
+                section.error("applies only with 'mode: run'. Set that, or remove this.")
         elif head not in _SECTIONS:
             hint = suggestion(name if head == "users" else head, [*_SECTIONS, *SETTINGS])
             section.error(
