@@ -55,14 +55,14 @@ def latency_figure(run: Run) -> Figure | None:
         return None
     columns = 3 if len(rows) > 4 or len(rows) == 3 else min(len(rows), 2)
     lines = ceil(len(rows) / columns)
-    with new_figure(WIDTH_IN if columns > 1 else 6, 0.4 + 2.7 * lines) as figure:
+    with new_figure(WIDTH_IN, 0.4 + 2.7 * lines) as figure:
         entries: dict[str, Line2D] = {}
         for index, row in enumerate(rows):
             axes = figure.add_subplot(lines, columns, index + 1)
             entries |= _distribution(axes, run, row)
             if index % columns == 0:
                 axes.set_ylabel("requests that took longer")
-        legend(figure, [(line, text) for text, line in entries.items()], ncols=len(entries))
+        legend(figure, [(line, text) for text, line in entries.items()], ncols=5)
     return figure
 
 
@@ -71,8 +71,8 @@ def _distribution(axes: Axes, run: Run, row: Row) -> dict[str, Line2D]:
     sent_ms, latency_ms = np.array(answered).T
     change_ms = first_change_ms(run)
     early, entries = sent_ms < change_ms, {}
-    first = "measured before the first change" if isfinite(change_ms) else "measured"
-    for text, chosen, style in ((first, early, _BEFORE), ("measured after it", ~early, _AFTER)):
+    first = "before the first change" if isfinite(change_ms) else "measured"
+    for text, chosen, style in ((first, early, _BEFORE), ("after it", ~early, _AFTER)):
         if count := int(chosen.sum()):
             values = np.sort(latency_ms[chosen])
             steps = np.linspace(1, count, _CURVE_POINTS), np.geomspace(1, count, _CURVE_POINTS)
@@ -85,7 +85,8 @@ def _distribution(axes: Axes, run: Run, row: Row) -> dict[str, Line2D]:
         times_ms = right_ms * np.linspace(0, 1, 160) ** 2  # finer where the curve bends
         shares = [[load.share_beyond(time_ms) for load in loads] for time_ms in times_ms]
         mixed = np.average(shares, axis=1, weights=[load.admitted_rps for load in loads])
-        (entries["M/M/1 prediction"],) = axes.plot(times_ms, mixed, **_PREDICTED)
+        text = "M/M/1, first plan" if isfinite(change_ms) else "M/M/1 prediction"
+        (entries[text],) = axes.plot(times_ms, mixed, **_PREDICTED)
     entries["deadline"] = axes.axvline(row.deadline_ms, **DEADLINE)
     lowest = min(0.7 / len(answered), 0.05)
     if row.percentile:

@@ -8,6 +8,7 @@ svg = save_figure(figure, folder / "figures", "cost")
 """
 
 import io
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -137,7 +138,14 @@ def rendered(figure: Figure, file_format: str) -> bytes:
     with _style():
         figure.savefig(data, format=file_format, metadata=_UNDATED.get(file_format))
         figure.set_layout_engine("none")  # laying out is the slow part, and once is enough
-    return data.getvalue()
+    return _clips_numbered(data.getvalue()) if file_format == "svg" else data.getvalue()
+
+
+def _clips_numbered(svg: bytes) -> bytes:
+    """Matplotlib names a clip path by a hash of its corners, whose last bits vary between runs."""
+    for number, name in enumerate(re.findall(rb'<clipPath id="(\w+)"', svg)):
+        svg = svg.replace(name, b"clip%d" % number)
+    return svg
 
 
 def save_figure(figure: Figure, folder: Path, name: str) -> bytes:

@@ -34,7 +34,7 @@ from rpwa_plugin.report.routes import Route, least_delay_routes
 from rpwa_plugin.scenario import Scenario
 
 # Lengths are in printer's points, which are also the unit of each panel's axes.
-_WIDTH, _TITLE, _LEGEND, _MARGIN = 660.0, 22.0, 40.0, np.array([44.0, 34.0])
+_WIDTH, _TITLE, _LEGEND, _MARGIN = 660.0, 28.0, 40.0, np.array([44.0, 34.0])
 _FEW, _MANY = 15, 60  # switches: up to _FEW all is spelled out, and beyond _MANY only servers
 _MOST_TIMED_LINKS = 10
 _KEY: dict[str, dict[str, Any]] = {
@@ -73,7 +73,7 @@ def map_figure(scenario: Scenario, plan: Plan, routes: Sequence[Route]) -> Figur
     roomy = len(unit) > _MANY or (len(unit) > _FEW and extent[1] < 0.6 * extent[0])
     columns = 1 if roomy or len(types) == 1 else 2
     rows, width = ceil(len(types) / columns), _WIDTH / columns
-    tallest = min(150 + 32 * sqrt(len(unit)) * (len(unit) > 6), 560)
+    tallest = min(65 * sqrt(len(unit)), 560)
     scale = min((width - 2 * _MARGIN[0]) / max(extent[0], 1e-9), tallest / max(extent[1], 1e-9))
     height = extent[1] * scale + 2 * _MARGIN[1]
     total = rows * (height + _TITLE) + _LEGEND + _TITLE * bool(unserved)
@@ -136,7 +136,7 @@ class _Map:
         if offered:
             admitted = share(round(sum(load.admitted_rps for load in loads) / offered, 9))
             title += f", {admitted} of {offered:,.6g} requests/s"
-        axes.set_title(title, x=0.5, loc="center", pad=4)
+        axes.set_title(title, x=0.5, loc="center", pad=10)
         axes.add_collection(LineCollection(list(self.links), colors=FAINT, lw=self.scale, zorder=1))
         self._routes(axes, name)
 

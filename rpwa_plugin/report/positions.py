@@ -73,7 +73,7 @@ def _by_hops(graph: nx.Graph) -> Points:
 
 def _flattest(points: Points) -> Points:
     """Turned to take the least height, since a page is wider than a map is allowed to be tall."""
-    turned = (points @ (1, 1j))[:, None] * np.exp(1j * np.radians(np.arange(180)))
+    turned = (points @ (1, 1j))[:, None] * np.exp(1j * np.radians(np.arange(0, 180, 0.05)))
     best = turned[:, np.ptp(turned.imag, axis=0).argmin()]
     return np.column_stack([best.real, best.imag])
 

@@ -65,7 +65,6 @@ class PlanInForce(BaseModel):
 class Phase(BaseModel):
     from_ms: float
     to_ms: float
-    plan: str | int
     types: list[Row]
     loads: list[Row]
 

@@ -17,10 +17,11 @@ from rpwa_plugin.report.routes import least_delay_routes
 from rpwa_plugin.report.run_folder import Run, read_run
 from rpwa_plugin.report.timeline import timeline_figure
 from rpwa_plugin.report.verdict import headline
-from rpwa_plugin.results.rows import TOO_CLOSE, TOO_FEW
+from rpwa_plugin.results.rows import MISSED, TOO_CLOSE, TOO_FEW
 
 _FILES = ("scenario.yaml", "plan.json", "delays.csv", "samples.csv", "summary.json")
-_UNDECIDED = {
+_MEANINGS = {
+    MISSED: "“Missed” means that a load was shown to be late, or lost too many requests.",
     TOO_CLOSE: "“Too close” means that the interval holds the deadline.",
     TOO_FEW: "“Too few” means that the run was too short for an interval.",
 }
@@ -62,11 +63,14 @@ def _top(run: Run) -> Iterator[str]:
     verdicts = {row.verdict for row in (*summary.types, *summary.loads)}
     remarks = [
         "Latencies are in model ms, without the warm-up. Predicted, measured and the interval are "
-        "for what the deadline is on. A type misses its deadline if any of its loads does.",
-        *(text for verdict, text in _UNDECIDED.items() if verdict in verdicts),
+        "for what the deadline is on.",
+        *(text for verdict, text in _MEANINGS.items() if verdict in verdicts),
     ]
     if len(summary.phases) > 1:
-        remarks.append("Each stretch between changes has its own table under Timeline.")
+        remarks.append(
+            f"These rows span {len(summary.phases)} stretches between changes, which the timeline "
+            "shows apart."
+        )
     yield page.paragraph(page.tag("small", " ".join(remarks)))
     yield page.bullets([*run.plan.notes, *summary.notes])
 
@@ -125,24 +129,27 @@ def _timeline(run: Run) -> Iterator[str]:
     yield tables.events(summary.events)
     yield tables.moments(summary.timeline)
     yield tables.plans(summary.plans)
-    for phase in summary.phases if len(summary.phases) > 1 else ():
-        yield page.tag("h3", f"From {phase.from_ms:.0f} to {phase.to_ms:.0f} ms")
-        yield tables.latencies(phase.types)
-        yield page.folded("Each load", tables.latencies(phase.loads))
+    if len(summary.phases) > 1:
+        yield page.tag("h3", "Between the changes")
+        yield tables.phases(summary.phases)
 
 
 def _repeat(run: Run) -> Iterator[str]:
     summary = run.summary
     words = ["rpwa", "run", "scenario.yaml", "--plan", "plan.json", "--seed", str(summary.seed)]
-    words += ["--dilation", f"{summary.dilation:.12g}"]
+    words += ["--dilation", f"{summary.dilation:.15g}"]
     if summary.requests is not None:
         words += ["--requests", str(summary.requests)]
     if summary.duration_s is not None:
-        words += ["--duration", f"{summary.duration_s:.12g}s"]
-    yield page.paragraph("In this folder, as root, this offers the same requests to the same plan:")
+        words += ["--duration", f"{summary.duration_s!r}s"]
+    if summary.replan is False:
+        words.append("--no-replan")
+    yield page.paragraph("In this folder, as root, this offers the same load to the same plan:")
     yield page.tag("pre", shlex.join(words))
     if summary.command:
-        yield page.paragraph("The run was started as:")
+        own = any(word.startswith(("--app", "--controller")) for word in summary.command)
+        advice = " Add its --app and --controller options to the line above." if own else ""
+        yield page.paragraph(f"This command started the run.{advice}")
         yield page.tag("pre", shlex.join(summary.command))
     settings = {
         "method": f"{run.plan.method} ({run.plan.status})",

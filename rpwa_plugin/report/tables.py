@@ -1,6 +1,6 @@
 """The tables of a run's report."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from markupsafe import Markup
 
@@ -8,12 +8,14 @@ from rpwa_plugin.planning import Plan
 from rpwa_plugin.planning.wording import share
 from rpwa_plugin.report import page
 from rpwa_plugin.report.charts import deadline_text
-from rpwa_plugin.report.run_folder import EventResult, LinkDelay, Moment, PlanInForce
+from rpwa_plugin.report.run_folder import EventResult, LinkDelay, Moment, Phase, PlanInForce
 from rpwa_plugin.results.record import AppUsage
 from rpwa_plugin.results.rows import MET, MISSED, Row
 from rpwa_plugin.results.table import milliseconds
 
 _MOST_UNFOLDED = 12
+_MEASURES = ("verdict", "deadline", "predicted", "measured", "95% interval")
+_COUNTS = ("admitted", "rejected", "lost")
 
 
 def folded_if_long(count: int, plural: str, table: Markup) -> Markup:
@@ -24,14 +26,27 @@ def folded_if_long(count: int, plural: str, table: Markup) -> Markup:
 
 def latencies(rows: Sequence[Row]) -> Markup:
     """Rows of types, or rows of loads."""
-    names = ("type", "AP", "app") if any(row.ap for row in rows) else ("type",)
-    tails = () if "AP" in names else ("p95", "p99")
-    headings = (
-        *(*names, "verdict", "deadline", "predicted", "measured", "95% interval"),
-        *(*tails, "admitted", "rejected", "lost"),
-    )
-    lines = ([cells[heading] for heading in headings] for cells in map(_latency, rows))
-    return page.table(headings, lines, left={*names, "verdict"})
+    if any(row.ap for row in rows):
+        return _latency_table(("type", "AP", "app", *_MEASURES, *_COUNTS), map(_latency, rows))
+    return _latency_table(("type", *_MEASURES, "p95", "p99", *_COUNTS), map(_latency, rows))
+
+
+def phases(stretches: Sequence[Phase]) -> Markup:
+    def table(names: tuple[str, ...], rows: Iterable[tuple[Phase, Row]]) -> Markup:
+        headings = ("time (ms)", *names, *_MEASURES, *_COUNTS)
+        lines = (
+            _latency(row) | {"time (ms)": f"{p.from_ms:.0f} to {p.to_ms:.0f}"} for p, row in rows
+        )
+        return _latency_table(headings, lines)
+
+    types = table(("type",), ((phase, row) for phase in stretches for row in phase.types))
+    loads = table(("type", "AP"), ((phase, row) for phase in stretches for row in phase.loads))
+    return page.joined([types, page.folded("Each load", loads)])
+
+
+def _latency_table(headings: Sequence[str], lines: Iterable[dict[str, str]]) -> Markup:
+    rows = ([cells[heading] for heading in headings] for cells in lines)
+    return page.table(headings, rows, left={"type", "AP", "app", "verdict"})
 
 
 def _word(text: str | None, tone: str = "") -> Markup:
@@ -94,7 +109,7 @@ def usage(apps: Sequence[AppUsage]) -> Markup:
 def events(results: Sequence[EventResult]) -> Markup:
     rows = (
         (
-            *(str(number), f"{event.at_ms:g}", event.text),
+            *(str(number), f"{event.at_ms:.1f}", event.text),
             *(milliseconds(event.detect_ms), milliseconds(event.recover_ms)),
             *("-" if event.lost is None else str(event.lost), event.outcome),
         )
@@ -108,7 +123,7 @@ def events(results: Sequence[EventResult]) -> Markup:
 def moments(timeline: Sequence[Moment]) -> Markup:
     rows = ((f"{moment.at_ms:.1f}", moment.kind, moment.text) for moment in timeline)
     table = page.table(("at (ms)", "step", "what happened"), rows, left={"step", "what happened"})
-    return folded_if_long(len(timeline), "steps", table)
+    return page.folded("Step by step", table) if timeline else Markup()
 
 
 def plans(in_force: Sequence[PlanInForce]) -> Markup:
@@ -122,4 +137,4 @@ def plans(in_force: Sequence[PlanInForce]) -> Markup:
         for plan in in_force
     )
     table = page.table(("plan", "from (ms)", "loads moved", "admits"), rows, left={"plan"})
-    return table if len(in_force) > 1 else Markup()
+    return page.folded(f"The {len(in_force)} plans", table) if len(in_force) > 1 else Markup()

@@ -26,7 +26,7 @@ def timeline_figure(run: Run) -> Figure | None:
     summary = run.summary
     end_ms = max(request.sent_ms for row in rows for request in run.requests[row.type])
     changes = _changes(summary)
-    heights = [0.2 + 0.17 * len(changes)] * bool(changes) + [1.5] * len(rows)
+    heights = [0.2 + 0.17 * len(changes)] * bool(changes) + [max(1.5, 2.6 / len(rows))] * len(rows)
     with new_figure(WIDTH_IN, 0.8 + sum(heights) + 0.25 * len(rows)) as figure:
         panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
         entries: dict[str, Artist] = {}
@@ -41,7 +41,9 @@ def timeline_figure(run: Run) -> Figure | None:
             _strip(panels[0, 0], changes)
         panels[-1, 0].set_xlim(left=0)
         panels[-1, 0].set_xlabel("time of sending (model ms)")
-        legend(figure, [(artist, text) for text, artist in entries.items()], ncols=len(entries))
+        legend(
+            figure, [(artist, text) for text, artist in entries.items()], ncols=6, markerscale=1.5
+        )
     return figure
 
 

@@ -16,15 +16,17 @@ def headline(run: Run) -> Markup:
     error = summary.emulation_error_percent
     stated = "unknown" if error is None else f"{error:.2f}%"
     offered_rps = sum(load.offered_rps for load in plan.assignments)
-    admitted = f"of {offered_rps:,.6g} requests/s"
-    if len(summary.plans) > 1:
-        admitted += f" at first; {share(summary.plans[-1].admitted_fraction)} at the end"
+    admitted, of = share(plan.admitted_fraction), f"of {offered_rps:,.6g} requests/s"
+    if summary.plans and (last := share(summary.plans[-1].admitted_fraction)) != admitted:
+        admitted, of = last, f"by the last plan; at first {admitted} {of}"
+    elif len(summary.plans) > 1:
+        of = "by the first plan and by the last"
     bought = f"{counted(len(plan.servers), 'server')} and {counted(len(plan.apps), 'app')}"
     trusted = _toned("Yes", "good") if summary.trusted else _toned("No", "bad")
     facts = page.facts(
         ("Deadlines", *_deadlines(summary.types, summary.trusted)),
         ("Cost", f"{plan.cost:,.8g}", bought),
-        ("Admitted load", share(plan.admitted_fraction), admitted),
+        ("Admitted load", admitted, of),
         ("Can be trusted", trusted, f"emulation error {stated} at dilation {summary.dilation:g}"),
     )
     alert = page.tag(
@@ -44,11 +46,11 @@ def _deadlines(types: Sequence[Row], trusted: bool) -> tuple[str, str]:
         for verdict in sorted(counts, key=lambda verdict: verdict != MISSED)
     )
     served = counts.keys() - {TURNED_AWAY}
-    doubt = "" if trusted else ", untrusted"
+    grounds += "" if trusted else " (not to be trusted)"
     if MISSED in served:
-        return _toned(f"Missed{doubt}", "bad"), grounds
+        return _toned("Missed", "bad"), grounds
     if served == {MET}:
-        return _toned(f"Met{doubt}", "good" if trusted else ""), grounds
+        return _toned("Met", "good" if trusted else ""), grounds
     return "Undecided", grounds
 
 
