@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import subprocess
 import sys
 import time
@@ -81,3 +82,16 @@ def is_sending(traces):
     except OSError:
         return False
     return len(spaces) > 1
+
+
+def on_a_machine_of_its_own(folder, *command, feed=""):
+    """For stock Mininet, which uses the machine's own Open vSwitch."""
+    return subprocess.run(
+        [ROOT / "tests/stock_mininet.sh", folder, *command],
+        input=feed,
+        env={**os.environ, "KEEP_VISIBLE": f"{ROOT}\n{sys.prefix}\n{sys.base_prefix}"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        timeout=240,
+    )

@@ -59,12 +59,9 @@ def finish(stages: Stages, job: Job) -> int:
     record = stages.bench(job.amount, job.seed, job.events, may_replan=job.replan)
     results = evaluate(record)
     run_folder.write_results(job.folder, record, results.summary())
-    print(
-        f"Results are in {job.folder}. See {write_report(job.folder).name}.",
-        file=sys.stderr,
-        flush=True,
-    )
     show(results, as_json=job.as_json)
+    print(f"Results are in {job.folder}", file=sys.stderr, flush=True)
+    print(f"Report: {write_report(job.folder)}", file=sys.stderr, flush=True)
     if error := record.offered.cut_short_by:
         raise error
     return CHECK_FAILED if job.check and not results.passed else 0

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.root
 
 @pytest.fixture(scope="module")
 def running(tmp_path_factory):
-    scenario = ring(tmp_path_factory.mktemp("ring"), kind={"deadline": "40ms"})
+    scenario = ring(tmp_path_factory.mktemp("ring"), kind={"deadline": "31ms"})
     with Testbed(scenario, dilation=DILATION) as testbed:
         yield testbed
 
@@ -53,8 +53,8 @@ def test_a_link_slowed_behind_the_scenarios_back_changes_the_delay_and_the_plan(
 
     assert slowed.measured_ms == pytest.approx([60, *declared[1:]], rel=0.2)
     assert slowed.path_ms("b", "a") == pytest.approx(14, rel=0.2)  # the long way round
-    predicted = [{x.ap: x.predicted_ms for x in plan.assignments} for plan in (before, after)]
-    assert predicted[1]["b"] > predicted[0]["b"] + 10
+    assert (len(before.apps), before.admitted_fraction) == (1, 1)
+    assert len(after.apps) > 1
 
 
 def test_a_link_that_does_not_answer_is_missing_and_not_zero(testbed):
