@@ -99,7 +99,8 @@ class Program:
         highs.setOptionValue("time_limit", budget.seconds_left)
         nodes = min(max_nodes, 1 + budget.work_left / _STEPS_PER_NODE, highspy.kHighsIInf)
         highs.setOptionValue("mip_max_nodes", int(nodes))
-        highs.setOptionValue("objective_bound", cutoff)
+        if cutoff < inf:
+            _cut_off(highs, cutoff)
 
         def poll(event: Any) -> None:
             if on_bounds:
@@ -108,16 +109,12 @@ class Program:
                 event.interrupt()
 
         highs.cbMipInterrupt.subscribe(poll)
-        if highs.run() == highspy.HighsStatus.kError:
-            highs.setOptionValue("threads", 0)  # the caller's own HiGHS has fixed their number
-            highs.run()
+        _run(highs)
         budget.spend(_STEPS_PER_NODE * max(1, highs.getInfo().mip_node_count))
         return _outcome(highs)
 
     def _load(self) -> Any:
-        highs = highspy.Highs()
-        for name, value in _OPTIONS.items():
-            highs.setOptionValue(name, value)
+        highs = _new_highs()
         cost, lower, upper, integer = np.concatenate(self._columns, axis=1)
         for values, columns in self._objective:
             cost[columns] += values
@@ -133,6 +130,52 @@ class Program:
         if status == highspy.HighsStatus.kError:
             raise ValueError("HiGHS refuses the model")
         return highs
+
+
+class CoveringLp:
+    """Minimise Σ cost × amount so that each row sums to 1 or more, as columns are added."""
+
+    def __init__(self, rows: int) -> None:
+        self._highs = _new_highs()
+        self._highs.setOptionValue("simplex_strategy", 4)  # primal: the last basis stays feasible
+        none = np.zeros(0, dtype=np.int32)
+        self._highs.addRows(rows, np.ones(rows), np.full(rows, inf), 0, none, none, np.zeros(0))
+
+    def add(self, columns: Floats, costs: Floats) -> None:
+        """`columns` is [column, row]."""
+        count, (column, row) = len(costs), columns.nonzero()
+        starts = np.searchsorted(column, np.arange(count)).astype(np.int32)
+        entries = len(row), starts, row.astype(np.int32), columns[column, row]
+        self._highs.addCols(count, costs, np.zeros(count), np.full(count, inf), *entries)
+
+    def solve(self, budget: Budget) -> tuple[float, Floats] | None:
+        """The least cost and the rows' duals, or None if time runs out."""
+        highs = self._highs
+        highs.setOptionValue("time_limit", highs.getRunTime() + budget.seconds_left)
+        _run(highs)
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        return highs.getObjectiveValue(), np.maximum(highs.getSolution().row_dual, 0)
+
+
+def _new_highs() -> Any:
+    highs = highspy.Highs()
+    for name, value in _OPTIONS.items():
+        highs.setOptionValue(name, value)
+    return highs
+
+
+def _run(highs: Any) -> None:
+    if highs.run() == highspy.HighsStatus.kError:
+        highs.setOptionValue("threads", 0)  # the caller's own HiGHS has fixed their number
+        highs.run()
+
+
+def _cut_off(highs: Any, cutoff: float) -> None:
+    """Add objective ≤ cutoff. It is a row because HiGHS ignores its objective_bound in a MIP."""
+    cost = np.array(highs.getLp().col_cost_)
+    columns = np.flatnonzero(cost).astype(np.int32)
+    highs.addRow(-inf, cutoff, len(columns), columns, cost[columns])
 
 
 def _outcome(highs: Any) -> Outcome:

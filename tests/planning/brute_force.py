@@ -1,6 +1,7 @@
 """Optimal values by trying everything, sharing no code with the planner."""
 
 from collections import Counter
+from functools import cache
 from itertools import combinations, product
 from math import inf
 from operator import add
@@ -91,6 +92,25 @@ def least_cost(scenario):
         totals = {tuple(map(add, total, option)) for total in totals for option in options}
     used = ({ap: ghz for ap, ghz in zip(aps, total, strict=True) if ghz} for total in totals)
     return min((cheapest_servers(scenario, ghz) for ghz in used), default=inf)
+
+
+def least_apps_and_ghz(scenario):
+    """For one type and servers without limit: the fewest apps, and the least GHz, for all load."""
+    [kind] = scenario.types.values()
+    delays = _shortest_delays(scenario)
+
+    @cache
+    def ghz(group):
+        radius = min(max(delays[ap][site] for ap in group) for site in scenario.access_points)
+        queue_ms = kind.deadline_ms - 2 * radius
+        spare = 1e3 * kind.tail_factor / queue_ms if queue_ms > 0 else inf
+        rps = sum(scenario.demand_rps[ap, kind.name] for ap in group)
+        return max(kind.min_cpu_ghz, (rps + spare) / kind.service_rps(1))
+
+    loads = [ap for ap, _ in scenario.demand_rps]
+    sizes = ([ghz(tuple(group)) for group in groups] for groups in partitions(loads))
+    possible = [each for each in sizes if max(each) <= kind.max_cpu_ghz + 1e-9]
+    return min(map(len, possible)), min(map(sum, possible))
 
 
 def most_load(scenario):

@@ -30,6 +30,7 @@ def solve(problem: Problem) -> Solution:
     proofs.count_servers(search)
     _try_rpwa_d(search, whole)
     budget = whole.portion(0.96)
+    proofs.tighten_needs(search, budget.portion(0.1))
     proofs.try_fleets(search, budget.portion(0.4))
     steps = _STEPS_PER_LOAD * len(tables.size)
     if flow_count(tables) <= _MAX_FLOWS:

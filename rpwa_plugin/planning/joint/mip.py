@@ -26,6 +26,7 @@ def solve(problem: Problem) -> Solution:
         return Solution({}, [], optimal=True, lower_bound=0)
     search = Search(tables)
     proofs.count_servers(search)
+    proofs.tighten_needs(search, budget.portion(0.1))
     proofs.try_fleets(search, budget.portion(0.3))
     _search(search, budget.portion(0.25, steps=_START_STEPS))
     if flow_count(tables) <= _MAX_FLOWS:

@@ -33,7 +33,7 @@ def _add_apps(
         program.rows((1, cpu[:, t]), (-most, apps[:, t]), upper=0)
         program.row((1, apps[:, t]), lower=needs[t].apps if needs else 0, upper=tables.limit[t])
         if needs:
-            load_ghz = tables.size[tables.loads[t]].sum()
+            load_ghz = needs[t].load_ghz
             program.row((1, cpu[:, t]), lower=needs[t].cpu_ghz)
             program.row((1, cpu[:, t]), (-needs[t].spare_ghz, apps[:, t]), lower=load_ghz - 1e-7)
     program.rows((1, cpu), (-tables.usable_ghz[models], servers), upper=0)
@@ -48,7 +48,7 @@ def _add_cover(program: Program, reach: np.ndarray, columns: Ints) -> None:
     rows, terms = [], 0
     left = reach[np.argsort(reach.sum(axis=1), kind="stable")]
     while len(left) and terms < _MAX_COVER_TERMS:
-        rows.append(left[0])
+        rows.append(left[0].copy())  # a view would keep all of `left` alive
         terms += left[0].sum()
         left = left[~left[:, left[0]].all(axis=1)]
     program.rows((np.array(rows), np.broadcast_to(columns, (len(rows), len(columns)))), lower=1)

@@ -5,10 +5,12 @@ from math import inf
 
 from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.highs import Outcome, Program
-from rpwa_plugin.planning.joint.models import ExactModel, FleetModel, FlowModel
+from rpwa_plugin.planning.joint.models import ExactModel, FleetModel, FlowModel, distance_matters
+from rpwa_plugin.planning.joint.pricing import tightened
 from rpwa_plugin.planning.joint.search import Search
 
 _FLEET_NODES = 300
+_MAX_PRICED_PAIRS = 25_000  # of load and site: on larger networks counting is about as good
 _MARGINS = (0.02, 0.05, 0.1, 0.01)  # of GHz over the counted need, in the fleets that are tried
 
 
@@ -32,6 +34,24 @@ def count_servers(search: Search) -> None:
     """The first bound. It takes milliseconds, so no plan goes without it."""
     model = FleetModel(search.tables, search.needs, cover=False)
     _bound(search, model.program, Budget(), _FLEET_NODES)
+
+
+def tighten_needs(search: Search, budget: Budget) -> None:
+    """Raise the needs of the types that distance makes dear, and with them the bound."""
+    tables, before = search.tables, list(search.needs)
+    if search.proved or search.bound == inf:
+        return
+    kinds = [
+        t
+        for t in search.tightest_first
+        if distance_matters(tables, t) and tables.reach(tables.loads[t]).sum() <= _MAX_PRICED_PAIRS
+    ]
+    for i, t in enumerate(kinds):
+        own = budget.portion(min(1, 2 / (len(kinds) - i)))
+        if not own.spent:
+            search.needs[t] = tightened(tables, t, search.needs[t], own)
+    if search.needs != before:
+        count_servers(search)
 
 
 def try_fleets(search: Search, budget: Budget) -> None:

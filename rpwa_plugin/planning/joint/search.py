@@ -9,7 +9,7 @@ from rpwa_plugin.planning.delays import Ints
 from rpwa_plugin.planning.joint.fleets import Fleets
 from rpwa_plugin.planning.joint.greedy import Greedy
 from rpwa_plugin.planning.joint.layout import Layout
-from rpwa_plugin.planning.joint.needs import Need, need_of
+from rpwa_plugin.planning.joint.needs import need_of
 from rpwa_plugin.planning.joint.repair import Repair
 from rpwa_plugin.planning.joint.seating import change_fleet, scatter, seat
 from rpwa_plugin.planning.joint.tables import NONE, TINY, Tables
@@ -24,14 +24,14 @@ _STEPS_PER_APP = 3  # building an app takes about as long as this many steps of 
 class Search:
     def __init__(self, tables: Tables) -> None:
         self.tables, self.rng = tables, np.random.default_rng(tables.problem.seed)
-        self.needs: Sequence[Need] = [need_of(tables, t) for t in range(len(tables.kinds))]
+        self.needs = [need_of(tables, t) for t in range(len(tables.kinds))]
         self.bound = 0.0  # on the cost of admitting all: inf once that is proved impossible
         self._fleets = Fleets(tables, self.needs, self.rng)
         reach = [
             (tables.spare[loads] / top).mean()
             for loads, top in zip(tables.loads, tables.max_ghz, strict=True)
         ]
-        self._tightest_first = np.argsort(reach, kind="stable")[::-1].tolist()
+        self.tightest_first = np.argsort(reach, kind="stable")[::-1].tolist()
         self.best = self._current = Layout(tables)
         self.offer(self._built(Layout(tables), noise=0))
 
@@ -76,7 +76,7 @@ class Search:
     def from_fleet(self, model: Ints, budget: Budget) -> None:
         layout = Layout(self.tables)
         layout.model = model.copy()
-        Greedy(layout, self.rng).complete(self._tightest_first)
+        Greedy(layout, self.rng).complete(self.tightest_first)
         self.offer(layout.copy())
         if change_fleet(layout, model, self.rng):
             self.realise(layout, budget)
@@ -124,7 +124,7 @@ class Search:
             self.offer(self._built(_trimmed(layout), noise=0))
 
     def _seat_waiting(self, layout: Layout, kinds: Sequence[int] | None = None) -> bool:
-        for kind in self._tightest_first if kinds is None else kinds:
+        for kind in self.tightest_first if kinds is None else kinds:
             loads = self.tables.loads[kind]
             waiting = loads[layout.app_of[loads] == NONE]
             if len(waiting) and not (scatter(layout, waiting) or seat(layout, waiting, self.rng)):
@@ -180,7 +180,7 @@ class Search:
         return self._built(layout, 0.3 * rng.random() ** 2, scarce)
 
     def _built(self, layout: Layout, noise: float, scarce: Sequence[int] = ()) -> Layout:
-        kinds = self._tightest_first
+        kinds = self.tightest_first
         if scarce and self.rng.random() < 0.5:  # scarce GHz admit most where requests are small
             kinds = sorted(kinds, key=lambda t: -self.tables.rps_per_ghz[t])
         elif self.rng.random() < 2 * noise:

@@ -12,6 +12,7 @@ from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import declared_delays
 from rpwa_plugin.planning.joint.models import ExactModel, FleetModel, FlowModel
 from rpwa_plugin.planning.joint.needs import need_of
+from rpwa_plugin.planning.joint.pricing import tightened
 from rpwa_plugin.planning.joint.tables import Tables
 from tests.planning.brute_force import least_cost, most_load
 from tests.planning.scenarios import small_scenarios
@@ -38,7 +39,7 @@ def test_the_relaxations_bound_the_optimum_and_the_exact_model_finds_it_unaided(
     tables = Tables(Problem(scenario, declared_delays(scenario)))
     assume(tables.complete)
     least = least_cost(scenario)
-    needs = [need_of(tables, t) for t in range(len(tables.kinds))]
+    needs = [tightened(tables, t, need_of(tables, t), Budget()) for t in range(len(tables.kinds))]
     for model in (FleetModel(tables, needs, cover=True), FlowModel(tables, needs)):
         assert tables.round_up(model.program.solve(Budget()).bound) <= least + 1e-6
     assert ExactModel(tables, needs).program.solve(Budget()).bound == pytest.approx(least)

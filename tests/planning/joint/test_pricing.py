@@ -1,0 +1,34 @@
+from dataclasses import replace
+
+import numpy as np
+
+from rpwa_plugin.planning import Problem
+from rpwa_plugin.planning.budget import Budget
+from rpwa_plugin.planning.delays import declared_delays
+from rpwa_plugin.planning.joint.needs import need_of
+from rpwa_plugin.planning.joint.pricing import tightened
+from rpwa_plugin.planning.joint.tables import Tables
+from tests.planning.brute_force import least_apps_and_ghz
+from tests.planning.scenarios import VISION, build
+
+
+def random_tree(rng):
+    links = [(f"ap{rng.integers(i)}", f"ap{i}", rng.uniform(0, 4)) for i in range(1, 8)]
+    demand = {(f"ap{i}", "vision"): rng.uniform(20, 400) for i in range(8)}
+    return build(links, demand, [replace(VISION, min_cpu_ghz=rng.choice([0.1, 1.0, 1.7]))])
+
+
+def test_prices_often_raise_the_counted_needs_and_never_above_the_true_ones():
+    rng, more_apps, more_ghz = np.random.default_rng(0), 0, 0
+    for _ in range(60):
+        scenario = random_tree(rng)
+        tables = Tables(Problem(scenario, declared_delays(scenario)))
+        counted = need_of(tables, 0)
+        priced = tightened(tables, 0, counted, Budget())
+        apps, ghz = least_apps_and_ghz(scenario)
+        assert counted.apps <= priced.apps <= apps
+        assert counted.cpu_ghz <= priced.cpu_ghz <= ghz
+        more_apps += priced.apps > counted.apps
+        more_ghz += priced.cpu_ghz > counted.cpu_ghz * 1.01
+    assert more_apps >= 3
+    assert more_ghz >= 15
