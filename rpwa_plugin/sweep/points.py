@@ -1,5 +1,6 @@
 """From a sweep to its points: every combination of the axes' values, as a task."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -47,7 +48,23 @@ def expand(sweep: Sweep) -> tuple[list[Point], list[str]]:
         if not valid.issuperset(point.labels.items()):
             where = describe(point.labels)
             raise InputError(f"{point.error}\n  This is at the point {where} of {sweep.path}.")
-    return points, [*sweep.warnings, *maker.warnings]
+    return points, [*sweep.warnings, *maker.warnings, *_idle_axes(sweep, points)]
+
+
+def _idle_axes(sweep: Sweep, points: Sequence[Point]) -> Iterator[str]:
+    keys = {point.task and point.task.key for point in points}
+    for name, axis in sweep.axes.items():
+        if len(axis) < 2 or len(keys) == len(points):
+            continue
+        along = defaultdict(set)
+        for point in points:
+            others = tuple(label for other, label in point.labels.items() if other != name)
+            along[others].add(point.task and point.task.key)
+        if all(len(found) == 1 for found in along.values()):
+            yield (
+                f"{sweep.path}: the axis {name} changes nothing. Another field may override it, "
+                "as 'demand' and random users override a type's rate."
+            )
 
 
 def describe(labels: Mapping[str, str]) -> str:

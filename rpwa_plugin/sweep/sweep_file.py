@@ -147,6 +147,8 @@ def _check(changes: Changes, emulated: bool) -> None:
             section.value(SETTINGS[name])
             if name in RUN_ONLY and not emulated:
                 section.error("applies only with 'mode: run'. Set that, or remove this.")
+        elif name.endswith("."):
+            section.error("this path has a dot at its end. Remove it, or add a key.")
         elif head not in _SECTIONS:
             hint = suggestion(name if head == "users" else head, [*_SECTIONS, *SETTINGS])
             section.error(

@@ -3,7 +3,7 @@ title: "Table V: exact against decomposed"
 description: >
   Four types at 60 requests/s from each of L locations, with up to A apps.
 set:
-  time_limit: 10s
+  time_limit: 2s
 vary:
   instance:
     L=5, A=4: {scenario: ../../paper/table5-l5-a4.yaml}

@@ -1,0 +1,96 @@
+import csv
+import os
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+
+ROOT = Path(__file__).parents[2]
+
+# An app carries at most 950 − 1 / (10 ms − 2 × 2 ms) = 783.3 requests/s, and a server costs 8.
+BASE = """\
+topology:
+  links:
+    - {between: [ap1, core], delay: 1ms}
+    - {between: [ap2, core], delay: 1ms}
+access_points: [ap1, ap2]
+types:
+  vision: {deadline: 10ms, cycles_per_request: 2e6, min_cpu: 1.7GHz, max_cpu: 1.9GHz, rate: 60}
+servers:
+  c4.7: {cpu: 6GHz}
+cost: {site: 2}
+"""
+
+# Methods that a test can watch and hold up through files.
+METHODS = """\
+import os, time
+from pathlib import Path
+from rpwa_plugin.planning.dbc import solve
+
+HERE = Path(WORKPLACE)
+
+def gated(problem):
+    with (HERE / "started").open("a") as log:
+        print(problem.seed, os.getpid(), os.getppid(), file=log)
+    while (HERE / f"hold-{problem.seed}").exists():
+        time.sleep(0.02)
+    return solve(problem)
+
+def moody(problem):
+    print("noise on standard output")
+    if not (HERE / "calm").exists():
+        if problem.seed == 1:
+            raise ValueError("<script>no luck</script>")
+        if problem.seed == 2:
+            os.kill(os.getpid(), 9)
+    return gated(problem)
+"""
+
+
+def sweep_file(text, name="sweep.yaml"):
+    Path(name).write_text(f"scenario: base.yaml\n{text}", encoding="utf-8")
+    return Path(name)
+
+
+def rows(folder, *, without=()):
+    with Path(folder, "results.csv").open(encoding="utf-8", newline="") as file:
+        return [{k: v for k, v in row.items() if k not in without} for row in csv.DictReader(file)]
+
+
+def started():
+    """(seed, planning process, its parent) for each call of the method `gated`."""
+    lines = Path("started").read_text().splitlines() if Path("started").exists() else []
+    return [tuple(map(int, line.split())) for line in lines]
+
+
+def until(condition):
+    give_up_at = time.monotonic() + 120
+    while not (found := condition()):
+        assert time.monotonic() < give_up_at
+        time.sleep(0.02)
+    return found
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@contextmanager
+def python(*arguments, **options):
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    command = [sys.executable, "-B", *map(str, arguments)]
+    with subprocess.Popen(command, env=environment, text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def sweeping(*arguments):
+    return python("-m", "rpwa_plugin", "sweep", *arguments, stderr=subprocess.PIPE)
