@@ -23,7 +23,8 @@ _FILES = ("scenario.yaml", "plan.json", "delays.csv", "samples.csv", "summary.js
 _MEANINGS = {
     MISSED: "“Missed” means that a load was shown to be late, or lost too many requests.",
     TOO_CLOSE: "“Too close” means that the interval holds the deadline.",
-    TOO_FEW: "“Too few” means that the run was too short for an interval.",
+    TOO_FEW: "“Too few” means that the run was too short for an interval. Queues start empty, so "
+    "a short run can measure much less than the prediction.",
 }
 
 
@@ -61,7 +62,9 @@ def _top(run: Run) -> Iterator[str]:
     yield headline(run)
     yield tables.latencies(summary.types)
     verdicts = {row.verdict for row in (*summary.types, *summary.loads)}
+    sent_ms = [request.sent_ms for of_type in run.requests.values() for request in of_type]
     remarks = [
+        f"Requests sent: {len(sent_ms):,}, in {max(sent_ms, default=0):,.0f} ms of model time.",
         "Latencies are in model ms, without the warm-up. Predicted, measured and the interval are "
         "for what the deadline is on.",
         *(text for verdict, text in _MEANINGS.items() if verdict in verdicts),
@@ -153,7 +156,9 @@ def _repeat(run: Run) -> Iterator[str]:
         yield page.tag("pre", shlex.join(summary.command))
     settings = {
         "method": f"{run.plan.method} ({run.plan.status})",
-        "back ends": ", ".join(f"{part}: {name}" for part, name in summary.backends.items()),
+        "back\N{NO-BREAK SPACE}ends": ", ".join(
+            f"{part}: {name}" for part, name in summary.backends.items()
+        ),
         "versions": ", ".join(f"{name} {number}" for name, number in summary.versions.items()),
         "files": Markup(", ").join(page.link(name, name) for name in _FILES),
     }
