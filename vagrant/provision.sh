@@ -66,6 +66,8 @@ if ! built "$extras" && ! built "[test]"; then
     echo "$stamp" >"$venv/.rpwa$extras"
 fi
 
+if [ -n "$extras" ]; then "$root/scripts/install-ryu" "$venv/bin/python"; fi
+
 if $own_browser && ! built "-browser"; then
     echo "Installing Chromium into $venv" >&2
     as_root env DEBIAN_FRONTEND=noninteractive "$venv/bin/python" -B -m playwright \

@@ -65,9 +65,14 @@ def borrow_network(net: Mininet, delay_backend: str, logs: Path, seed: int) -> I
 
 @contextmanager
 def beside_their_controller(network: Network, port: int) -> Iterator[None]:
-    """A switch empties its tables when it gets its first controller or loses its last."""
+    """A switch empties its tables when it gets its first controller or loses its last.
+
+    A standalone one would also set our rules aside whenever it found the controller quiet.
+    """
+    standalone = [s.name for s in network.switches.values() if s.failMode == "standalone"]
     bridges = [switch.name for switch in network.switches.values()]
     with _their_flows_kept(bridges):
+        ovs.vsctl(("set-fail-mode", bridge, "secure") for bridge in standalone)
         identities = network.add_controller(port)
     try:
         yield
@@ -77,6 +82,7 @@ def beside_their_controller(network: Network, port: int) -> Iterator[None]:
                 ("remove", "Bridge", bridge, "controller", identity)
                 for bridge, identity in zip(bridges, identities, strict=True)
             )
+            ovs.vsctl(("set-fail-mode", bridge, "standalone") for bridge in standalone)
             for bridge in bridges:
                 ovs.delete_flows(bridge, f"cookie={COOKIE:#x}/0xffffffff00000000")
 

@@ -49,7 +49,7 @@ def test_the_main_job_runs_as_a_test_of_mn(mn, tmp_path):
 def test_mn_exits_with_the_status_of_a_failure(mn):
     done = mn(*TREE, "--test", "rpwa,missing.yaml")
     assert done.returncode == 2
-    assert "error: missing.yaml" in done.stdout and "Traceback" not in done.stdout
+    assert "error: Cannot read missing.yaml" in done.stdout and "Traceback" not in done.stdout
 
 
 def test_the_prompts_commands_beside_a_users_file_with_a_loop(mn, tmp_path):
@@ -69,7 +69,7 @@ def test_the_prompts_commands_beside_a_users_file_with_a_loop(mn, tmp_path):
         "sh ovs-vsctl list-ports s1 | xargs echo ports",
     ]
     words = ("--custom", "mine.py", "--topo", "triangle", "--link", "tc", "--switch", "ovsbr,stp=1")
-    done = mn(*words, feed="\n".join(lines) + "\nexit\n")
+    done = mn(*words, "--controller", "none", feed="\n".join(lines) + "\nexit\n")
     assert done.returncode == 0 and "Traceback" not in done.stdout, done.stdout
     for expected in (
         r"s2 to s1: 3\.\d+ ms, declared 3 ms",

@@ -32,6 +32,7 @@ def test_attaching_as_in_the_docs_leaves_the_network_working(tmp_path):
     assert " 0% dropped (6/6" in done.stdout
 
 
+@pytest.mark.filterwarnings("ignore:.*links to hosts")
 def test_a_topo_gives_the_network_and_a_stage_needs_the_with_block():
     testbed = Testbed(
         ROOT / "topologies/any-network.yaml", topo=LinearTopo(3, lopts={"delay": "2ms"})
@@ -39,5 +40,5 @@ def test_a_topo_gives_the_network_and_a_stage_needs_the_with_block():
     assert testbed.scenario.access_points == ("s1", "s2", "s3")
     with pytest.raises(TestbedError, match="`with` block"):
         testbed.measure()
-    with pytest.raises(InputError, match="no type 'sound'. The scenario has vision"):
+    with pytest.raises(InputError, match=r"no type 'sound'\. The scenario has vision"):
         testbed.service("sound")
