@@ -62,7 +62,7 @@ def wait_for(condition, timeout_s=60):
 def under_load(scenario, folder, *words):
     """An `rpwa run` whose load has been on for a while, and its traces."""
     traces = Traces()
-    command = [*RPWA, "run", scenario, "-o", folder, "--dilation", DILATION, *words]
+    command = [*RPWA, "run", scenario, "-o", folder, "--dilation", DILATION, "--no-report", *words]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(list(map(str, command)), env=traces.environment, **pipes) as process:
         try:

@@ -1,7 +1,10 @@
 #!/usr/bin/env bash
 # Sets up a Debian or Ubuntu machine for rpwa. Does nothing when all is in place.
 #
-#   vagrant/provision.sh [--test]     --test adds what the tests and linters need
+#   vagrant/provision.sh [--test | --qemu]
+#
+# --test     adds what the tests and linters need
+# --qemu     adds that, and what scripts/stock-kernel needs
 #
 # RPWA_VENV  where the virtual environment goes (default: .venv in the checkout)
 # PYTHON     the interpreter to build it with (default: python3)
@@ -25,7 +28,8 @@ as_root() {
 case "${1:-}" in
     "") ;;
     --test) packages+=(git); extras="[test]" ;;
-    *) echo "usage: $0 [--test]" >&2; exit 2 ;;
+    --qemu) packages+=(git busybox-static qemu-system-x86); extras="[test]" ;;
+    *) echo "usage: $0 [--test | --qemu]" >&2; exit 2 ;;
 esac
 
 command -v apt-get >/dev/null ||

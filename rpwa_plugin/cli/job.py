@@ -29,6 +29,7 @@ class Job:
     as_json: bool = False
     check: bool = False
     replan: bool = True
+    report: bool = True
     events: tuple[Event, ...] = ()  # beside the scenario's
 
 
@@ -61,7 +62,8 @@ def finish(stages: Stages, job: Job) -> int:
     run_folder.write_results(job.folder, record, results.summary())
     show(results, as_json=job.as_json)
     print(f"Results are in {job.folder}", file=sys.stderr, flush=True)
-    print(f"Report: {write_report(job.folder)}", file=sys.stderr, flush=True)
+    if job.report:
+        print(f"Report: {write_report(job.folder)}", file=sys.stderr, flush=True)
     if error := record.offered.cut_short_by:
         raise error
     return CHECK_FAILED if job.check and not results.passed else 0

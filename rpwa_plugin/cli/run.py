@@ -56,6 +56,9 @@ def run(
     no_replan: Annotated[
         bool, _option("--no-replan", help="Keep the first plan, whatever happens.")
     ] = False,
+    no_report: Annotated[
+        bool, _option("--no-report", help="Write no report.html; `rpwa report` can later.")
+    ] = False,
     cli: Annotated[
         bool, _option("--cli", help="Open the Mininet prompt on the deployed network.")
     ] = False,
@@ -103,7 +106,9 @@ def run(
         check_load(scenario)
     folder = folder_for_run(output, (scenario_file or DEMO).stem, overwrite=force)
     options = {"time_limit_s": time_limit, "work_limit": work_limit, "headroom_percent": headroom}
-    work = job.Job(folder, amount, method, options, plan, seed, as_json, check, not no_replan)
+    work = job.Job(
+        folder, amount, method, options, plan, seed, as_json, check, not no_replan, not no_report
+    )
 
     def in_sandbox() -> int:
         with TerminalReporter() as reporter:

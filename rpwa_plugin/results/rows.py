@@ -21,6 +21,7 @@ TURNED_AWAY, NOT_MEASURED = "turned away", "not measured"
 _RISK = 0.05
 _WARM_UP_MEMORIES, _WARM_UP_SHARE = 3, 0.2
 _LOSS_ALLOWED_PERCENT = 1.0
+MEMORIES_FOR_A_VERDICT = _WARM_UP_MEMORIES + intervals.FEWEST_MEMORIES
 
 
 @dataclass(frozen=True)

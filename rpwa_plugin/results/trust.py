@@ -2,13 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from math import prod, sqrt
+from math import ceil, isfinite, prod, sqrt
 
 from rpwa_plugin.planning.wording import counted, listing
 from rpwa_plugin.results.outcomes import Aftermath
 from rpwa_plugin.results.phases import Phases
+from rpwa_plugin.results.prediction import responses
 from rpwa_plugin.results.record import Record
 from rpwa_plugin.results.replay import Replay, crossing_ms
+from rpwa_plugin.results.rows import MEMORIES_FOR_A_VERDICT
 from rpwa_plugin.scenario.model import Link
 from rpwa_plugin.workload.load import Sample, is_measurable
 from rpwa_plugin.workload.wire import FRAME_BYTES
@@ -49,11 +51,27 @@ def notes(record: Record) -> Iterator[str]:
                 f"{kind.name} is your own app. The emulation error leaves it out, and a CPU quota "
                 "does not slow short requests as a slower processor would."
             )
+    yield from _too_short(record)
     history = record.history
     if left := len(record.scenario.events) - len(history.events):
         yield f"The load ended before {counted(left, 'event')}. Give a longer --duration."
     if history.restarts_ms:
         yield f"The controller was restarted {counted(len(history.restarts_ms), 'time')}."
+
+
+def _too_short(record: Record) -> Iterator[str]:
+    samples, memories_ms = record.offered.samples, defaultdict(list)
+    for (_, kind), response in responses(record.scenario, record.plan).items():
+        if isfinite(response.memory_ms) and is_measurable(record.scenario.types[kind]):
+            memories_ms[kind].append(response.memory_ms)
+    span_ms = samples[-1].sent_ms if samples else 0.0
+    needed_ms = {kind: MEMORIES_FOR_A_VERDICT * max(found) for kind, found in memories_ms.items()}
+    if samples and (short := [kind for kind, ms in needed_ms.items() if span_ms < ms]):
+        yield (
+            f"The load lasted {span_ms:.0f} ms, too short for the queues of {listing(short)} to "
+            "settle. They start empty, so these latencies tend to be low. For a verdict, give "
+            f"--duration {ceil(max(needed_ms.values()) / 100) / 10:g}s or more."
+        )
 
 
 def _more_dilation(record: Record) -> str:

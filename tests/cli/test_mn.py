@@ -61,7 +61,7 @@ def test_the_prompts_commands_beside_a_users_file_with_a_loop(mn, tmp_path):
         "pingall",
         "rpwa event link s1 s2 sideways",
         "rpwa event link s1 s2 down --at 100ms",
-        "rpwa bench --duration 300ms -o run",
+        "rpwa bench --duration 300ms -o run --no-report",
         "rpwa status",
         "rpwa flows s1",
         "py h2.IP()",

@@ -23,7 +23,16 @@ def test_the_main_job_with_odd_names_and_part_of_the_load_turned_away(tmp_path):
     scenario = ring(tmp_path, kind={"rate": 200, "max_instances": 1}, topology=topology, cost=None)
     traces, folder = Traces(), tmp_path / "run"
     done = rpwa(
-        "run", scenario, "-o", folder, "--requests", 300, env=traces.environment, cwd=tmp_path
+        "run",
+        scenario,
+        "-o",
+        folder,
+        "--requests",
+        300,
+        "--dilation",
+        5,
+        env=traces.environment,
+        cwd=tmp_path,
     )
 
     assert done.returncode == 0, done.stderr
@@ -102,7 +111,9 @@ def test_kill_9_leaves_only_cgroups_which_the_next_run_clears_but_not_a_live_run
         assert traces.left_behind(cgroups=False) == []
         assert its_own
 
-        done = rpwa("run", scenario, "-o", tmp_path / "next", "--requests", 20, "--json")
+        done = rpwa(
+            "run", scenario, "-o", tmp_path / "next", "--requests", 20, "--json", "--no-report"
+        )
         assert json.loads(done.stdout)["types"][0]["admitted"] == 20
         assert dead_cgroups() == []
         assert living & set(run_cgroups())
@@ -144,7 +155,7 @@ def test_check_fails_when_a_given_plan_misses_its_deadline(tmp_path):
     assert rpwa("plan", ring(tmp_path), "-o", tmp_path / "plan.json").returncode == 0
     scenario = ring(tmp_path, kind={"deadline": "3ms"})
     words = ("--plan", tmp_path / "plan.json", "--requests", 200, "--dilation", 5, "--check")
-    done = rpwa("run", scenario, "-o", tmp_path / "run", *words)
+    done = rpwa("run", scenario, "-o", tmp_path / "run", "--no-report", *words)
     assert done.returncode == 1
     assert summary_of(tmp_path / "run")["types"][0]["verdict"] == "missed"
 

@@ -40,7 +40,7 @@ def test_the_main_job_runs_on_real_ryu_with_an_os_ken_app(tmp_path):
     (tmp_path / "mine.py").write_text(APP.format("print('met', type(switch).__module__)"))
     events = [{"at": "100ms", "link": ["a", "b"], "state": "down"}]
     apps = ("--app", tmp_path / "mine.py", "--app", STEERING, "--controller", "ryu")
-    words = ("-o", tmp_path / "run", "--duration", "300ms", "--dilation", DILATION)
+    words = ("-o", tmp_path / "run", "--duration", "300ms", "--dilation", DILATION, "--no-report")
     done = rpwa("run", ring(tmp_path, events=events), *words, *apps)
     assert done.returncode == 0, done.stderr
     summary = summary_of(tmp_path / "run")

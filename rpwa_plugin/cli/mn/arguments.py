@@ -17,7 +17,7 @@ rpwa plan [SCENARIO]      plan from the measured delays   [--method M] [--time-l
 rpwa deploy [SCENARIO]    start the apps and steer        [--plan FILE]
 rpwa bench [SCENARIO]     offer load and show latencies   [--requests N] [--duration T]
                                                           [--seed N] [-o DIR] [--force]
-                                                          [--no-replan]
+                                                          [--no-replan] [--no-report]
 rpwa run [SCENARIO]       all four, with all their options and --check
 rpwa event link A B down|up|DELAY     change something now, or with --at T in the next bench
 rpwa event server SITE down
@@ -56,6 +56,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     bench.add_argument("-o", "--output", type=Path)
     bench.add_argument("--force", action="store_true")
     bench.add_argument("--no-replan", action="store_true")
+    bench.add_argument("--no-report", action="store_true")
 
     parser = _Parser(prog="rpwa", add_help=False)
     verbs = parser.add_subparsers(dest="verb", required=True, metavar="COMMAND")

@@ -121,7 +121,8 @@ class Prompt:
 
     def _finish(self, stages: Stages, work: job.Job, asked: Namespace) -> int:
         events, self._events = tuple(self._events), []
-        return job.finish(stages, replace(work, events=events, replan=not asked.no_replan))
+        work = replace(work, events=events, replan=not asked.no_replan, report=not asked.no_report)
+        return job.finish(stages, work)
 
     def _event(self, asked: Namespace) -> None:
         change, at_s = change_from(asked.words), duration_s(asked.at)
