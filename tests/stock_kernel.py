@@ -1,4 +1,4 @@
-"""The main job on a stock kernel. scripts/stock-kernel runs this file; pytest alone passes it by."""
+"""The main job on a stock kernel. Only scripts/stock-kernel runs this file."""
 
 import subprocess
 from pathlib import Path

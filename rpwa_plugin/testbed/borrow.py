@@ -128,14 +128,22 @@ def _without_storms(net: Mininet, links: Sequence[Any]) -> Iterator[None]:
         forest.union(a, b)
     with_stp = [switch for switch in net.switches if switch.stp and switch.failMode == "standalone"]
 
-    def set_flooding(flood: str, stp: str) -> None:
+    ports = [name for switch in with_stp for name in switch.intfNames() if name != "lo"]
+
+    def set_flooding(flood: str) -> None:
         for intf in spare:
             run("ovs-ofctl", "-O", "OpenFlow10", "mod-port", intf.node.name, intf.name, flood)
-        ovs.vsctl(("set", "Bridge", switch.name, f"stp_enable={stp}") for switch in with_stp)
 
-    set_flooding("no-flood", "false")
+    def set_stp(state: str) -> None:
+        # Ports first: one that STP holds back when its bridge stops STP is never flooded to again.
+        ovs.vsctl(("set", "Port", name, f"other_config:stp-enable={state}") for name in ports)
+        ovs.vsctl(("set", "Bridge", switch.name, f"stp_enable={state}") for switch in with_stp)
+
+    set_flooding("no-flood")
+    set_stp("false")
     try:
         yield
     finally:
         with suppress(TestbedError):
-            set_flooding("flood", "true")
+            set_stp("true")
+            set_flooding("flood")
