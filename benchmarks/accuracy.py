@@ -1,6 +1,6 @@
 """The emulation error of each scenario at the automatic dilation, beside the same run without.
 
-sudo .venv/bin/python -m benchmarks.accuracy [--requests N] [SCENARIO ...]
+sudo .venv/bin/python benchmarks/accuracy.py [--requests N] [SCENARIO ...]
 """
 
 import argparse

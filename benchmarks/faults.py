@@ -1,6 +1,6 @@
 """Kills rpwa and each of its parts at random moments, then watches the memory of a long run.
 
-sudo .venv/bin/python -m benchmarks.faults [--kills N] [--minutes M] [--seed N]
+sudo .venv/bin/python benchmarks/faults.py [--kills N] [--minutes M] [--seed N]
 """
 
 import argparse
@@ -20,7 +20,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.traces import Traces, dead_cgroups
+from traces import Traces, dead_cgroups
 
 SCENARIO = Path(__file__).parents[1] / "topologies" / "ring.yaml"
 DILATION, LOAD_S, HANG_S = 15, 8, 60

@@ -128,22 +128,22 @@ def _without_storms(net: Mininet, links: Sequence[Any]) -> Iterator[None]:
         forest.union(a, b)
     with_stp = [switch for switch in net.switches if switch.stp and switch.failMode == "standalone"]
 
-    ports = [name for switch in with_stp for name in switch.intfNames() if name != "lo"]
+    # A port that STP was holding back is flooded to again only once its flag has been toggled.
+    held = [i for s in with_stp for i in s.intfList() if i.link and i not in spare]
 
-    def set_flooding(flood: str) -> None:
-        for intf in spare:
+    def set_flooding(ports: Sequence[Any], flood: str) -> None:
+        for intf in ports:
             run("ovs-ofctl", "-O", "OpenFlow10", "mod-port", intf.node.name, intf.name, flood)
 
     def set_stp(state: str) -> None:
-        # Ports first: one that STP holds back when its bridge stops STP is never flooded to again.
-        ovs.vsctl(("set", "Port", name, f"other_config:stp-enable={state}") for name in ports)
         ovs.vsctl(("set", "Bridge", switch.name, f"stp_enable={state}") for switch in with_stp)
 
-    set_flooding("no-flood")
+    set_flooding([*spare, *held], "no-flood")
     set_stp("false")
+    set_flooding(held, "flood")
     try:
         yield
     finally:
         with suppress(TestbedError):
             set_stp("true")
-            set_flooding("flood")
+            set_flooding(spare, "flood")
