@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from math import ceil, isfinite, nan
 from typing import Any
 
@@ -20,7 +21,7 @@ _MAX_TICKS = 10
 _QUANTITY = re.compile(r"(\d+\.?\d*(?:e[+-]?\d+)?)\s*([^\d\s]*)")
 _MARKS: dict[str, dict[str, Any]] = {
     "predicted": {"marker": "_", "markersize": 13, "markeredgewidth": 1.2},
-    "a seed is missing, or a run is not trusted": {"marker": "o", "markersize": 13, "mfc": "none"},
+    "lacks a seed, or not trusted": {"marker": "o", "markersize": 13, "mfc": "none"},
     "no value": {"marker": "x", "markersize": 5},
 }
 _PREDICTED, _DOUBTFUL, _MISSING = _MARKS
@@ -39,7 +40,9 @@ def draw(table: Table, plot: Plot) -> Figure | None:
     scale = _Scale(table.design.axes[plot.x] if plot.x else [""])
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     tiers = ceil(len(panels) / columns)
-    with new_figure(max(6.4, 3.1 * columns), 1 + 2.6 * tiers + 0.06 * len(lines)) as figure:
+    with new_figure(
+        max(6.4, min(3.9 * columns, 9.6)), 1 + 2.6 * tiers + 0.06 * len(lines)
+    ) as figure:
         grid = figure.subplots(tiers, columns, sharey=True, squeeze=False).ravel()
         marks: set[str] = set()
         for axes, (name, panel) in zip(grid, panels.items(), strict=False):
@@ -93,9 +96,10 @@ class _Scale:
         low, high = min(places), max(places)
         axes.update_datalim([(low, 1), (high, 1)], updatey=False)
         axes.autoscale_view()
-        if low and high >= 100 * low:
+        gaps = [b - a for a, b in pairwise(sorted(places))]
+        if low and high >= 20 * low and max(gaps) > 5 * min(gaps):
             log_scale(axes, "x")
-        elif len(places) <= _MAX_TICKS:
+        if len(places) <= _MAX_TICKS:
             axes.set_xticks(places, [f"{place:g}" for place in places])
 
 
@@ -147,6 +151,10 @@ def _fit(axes: Axes, measure: str, rows: Sequence[Row], room_below: bool) -> Non
         return
     if measure.endswith("_count"):
         axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    low, high = axes.get_ylim()  # an interval from few seeds may reach past what is possible
+    if measure in ("admitted_percent", "utilization_percent"):
+        high = min(high, 105)
+    axes.set_ylim(low if measure == "emulation_error_percent" else max(low, -0.04 * high), high)
     if room_below:  # for the crosses, which must not be read as values
         low, high = axes.get_ylim()
         ticks = [tick for tick in axes.get_yticks() if low <= tick <= high]
