@@ -32,7 +32,11 @@ def test_a_stage_imports_only_those_before_it():
         own = ORDER.index(path.relative_to(package).parts[0].removesuffix(".py"))
         for name in imported(path):
             top, stage, *_ = [*name.split("."), ""]
-            if top == "rpwa_plugin" and stage != "__version__" and stage not in ORDER[: own + 1]:
+            if (
+                top == "rpwa_plugin"
+                and stage not in ("", "__version__")
+                and stage not in ORDER[: own + 1]
+            ):
                 backwards.append(f"{path.relative_to(ROOT)} imports {name}")
     assert backwards == []
 

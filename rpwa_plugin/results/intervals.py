@@ -34,11 +34,13 @@ def percentile(values: Floats, percent: float) -> float | None:
 
 
 def interval(
-    values: Floats, percent: float | None, memories: float, risk: float
+    values: Floats, percent: float | None, memories: float, least_error: float, risk: float
 ) -> Interval | None:
     """The mean, or this percentile, lies within the result but for this risk. None: too few.
 
-    `memories` is how many of the queue's relaxation times the samples span.
+    `memories` is how many of the queue's relaxation times the samples span. A run that met
+    no long queue looks steadier than it is, so the result is no narrower than `least_error`: the
+    model's standard error, as a share of the time above the fastest sample.
     """
     batches = floor(
         min(_MOST_BATCHES, len(values) / _SAMPLES_A_BATCH, memories / _MEMORIES_A_BATCH)
@@ -46,8 +48,15 @@ def interval(
     if len(values) < _FEWEST_SAMPLES or batches < _FEWEST_BATCHES:
         return None
     if percent is None:
-        return _for_mean(values, batches, risk)
-    return _for_percentile(values, percent / 100, batches, risk)
+        found, estimate = _for_mean(values, batches, risk), values.mean()
+    else:
+        found = _for_percentile(values, percent / 100, batches, risk)
+        estimate = np.percentile(values, percent)
+    fastest, factor = float(values.min()), exp(min(stats.norm.isf(risk / 2) * least_error, 50))
+    excess = float(estimate) - fastest
+    return Interval(
+        min(found.low, fastest + excess / factor), max(found.high, fastest + excess * factor)
+    )
 
 
 def _variance_of_mean(values: Floats, batches: int) -> float:

@@ -18,6 +18,8 @@ class Response(NamedTuple):
     round_trip_ms: float
     mean_in_app_ms: float  # inf if the app can't keep up
     memory_ms: float  # the queue's relaxation time, 1 / (√μ − √Λ)²
+    app: str = ""
+    noise_ms3: float = 0.0  # the variance of the app's mean over a time, multiplied by that time
 
     def share_beyond(self, time_ms: float) -> float:
         return exp(-max(time_ms - self.round_trip_ms, 0.0) / self.mean_in_app_ms)
@@ -39,7 +41,9 @@ def responses(scenario: Scenario, plan: Plan) -> Mapping[tuple[str, str], Respon
             in_app_ms = 1e3 / (service_rps - load_rps)
             round_trip_ms = max(load.predicted_ms - kind.tail_factor * in_app_ms, 0.0)
             memory_ms = 1e3 / (sqrt(service_rps) - sqrt(load_rps)) ** 2
-            response = Response(load.admitted_rps, round_trip_ms, in_app_ms, memory_ms)
+            spread_ms = in_app_ms * (service_rps + load_rps) / (service_rps - load_rps)
+            queue = (in_app_ms, memory_ms, load.app, 1e3 * spread_ms**2 / load_rps)
+            response = Response(load.admitted_rps, round_trip_ms, *queue)
         found[load.ap, load.type] = response
     return found
 
@@ -58,3 +62,15 @@ def predicted_ms(loads: Sequence[Response], percent: float | None) -> float | No
 
     latest_ms = max(r.round_trip_ms - r.mean_in_app_ms * log(tail) for r in loads)
     return float(brentq(surplus, 0.0, 2 * latest_ms))
+
+
+def chance_error(loads: Sequence[Response], span_ms: float) -> float:
+    """The standard error of these loads' mean over this time, as a share of its variable part."""
+    if (mean_ms := predicted_ms(loads, None)) is None or span_ms <= 0:
+        return 0.0
+    rates_rps: dict[tuple[str, float], float] = defaultdict(float)
+    for load in loads:
+        rates_rps[load.app, load.noise_ms3] += load.admitted_rps
+    noise_ms3 = sum(rps**2 * noise for (_, noise), rps in rates_rps.items())
+    error_ms = sqrt(noise_ms3 / span_ms) / sum(rates_rps.values())
+    return error_ms / (mean_ms - min(load.round_trip_ms for load in loads))

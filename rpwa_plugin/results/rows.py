@@ -11,7 +11,7 @@ import numpy as np
 
 from rpwa_plugin.results import intervals
 from rpwa_plugin.results.phases import Load, Phase, Phases
-from rpwa_plugin.results.prediction import Response, predicted_ms, responses
+from rpwa_plugin.results.prediction import Response, chance_error, predicted_ms, responses
 from rpwa_plugin.scenario.model import AppType, Scenario
 from rpwa_plugin.workload.load import Sample, is_measurable
 
@@ -143,8 +143,9 @@ class _Table:
         )
         # A queue that grows without end has no memory to outlast: it only gets later.
         memories = (last_ms - from_ms) / memory_ms if 0 < memory_ms < np.inf else np.inf
+        least_error = chance_error(model, last_ms - from_ms)
         found, cautious = (
-            intervals.interval(values, kind.percentile, memories, risk)
+            intervals.interval(values, kind.percentile, memories, least_error, risk)
             for risk in (_RISK, self.risk_of_missed)
         )
         mean_ms = float(values.mean()) if len(values) else None

@@ -26,16 +26,16 @@ def test_about_95_percent_of_intervals_hold_the_true_value(utilisation, count, p
     draw = np.random.default_rng(1)
     true = (-log(1 - percent / 100) if percent else 1) / (1 - utilisation)
     memories = count / utilisation * (1 - sqrt(utilisation)) ** 2
-    found = [
-        interval(latencies(draw, utilisation, count), percent, memories, 0.05) for _ in range(200)
-    ]
-    assert sum(low <= true <= high for low, high in found) >= 0.9 * len(found)
+    error = (1 + utilisation) / (1 - utilisation) / sqrt(count)
+    runs = (latencies(draw, utilisation, count) for _ in range(300))
+    found = [interval(values, percent, memories, error, 0.05) for values in runs]
+    assert sum(low <= true <= high for low, high in found) >= 0.92 * len(found)
     assert np.median([low for low, _ in found]) > 0.6 * true  # and they are narrow enough to use
 
 
 def test_a_run_that_is_short_beside_the_queues_memory_has_no_interval():
     values = latencies(np.random.default_rng(1), 0.95, 1000)
-    assert interval(values, None, 1000 / 0.95 * (1 - sqrt(0.95)) ** 2, 0.05) is None
+    assert interval(values, None, 1000 / 0.95 * (1 - sqrt(0.95)) ** 2, 0, 0.05) is None
 
 
 def test_a_percentile_needs_samples_beyond_it():

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from rpwa_plugin.planning import make_plan
+from rpwa_plugin.results.prediction import chance_error, responses
 from rpwa_plugin.results.record import AppUsage, Record, Setup
 from rpwa_plugin.results.results import evaluate
 from rpwa_plugin.scenario import load_scenario
@@ -56,6 +57,8 @@ def test_an_ideal_run_has_no_error_and_agrees_with_the_prediction(ideal):
     assert (results.warnings, results.notes, row.verdict) == ((), (), "met")
     assert row.predicted_ms == pytest.approx(8 + 1e3 / (500 - 200))
     assert row.low_ms < row.predicted_ms < row.high_ms
+    model = list(responses(ideal.scenario, ideal.plan).values())
+    assert chance_error(model, 10_000) == pytest.approx(1.4 / 0.6 / 2000**0.5)  # (1+ρ)/(1−ρ)/√n
 
 
 @pytest.mark.parametrize(
