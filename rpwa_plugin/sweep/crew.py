@@ -36,9 +36,7 @@ class Crew:
             turn(alone=task.emulated, stop=self._stop) as lock,
             tempfile.TemporaryDirectory(prefix="rpwa-point-") as name,
         ):
-            scratch = Path(name).resolve() / "files"
-            scratch.mkdir()
-            task.unpack(scratch)
+            scratch = Path(name).resolve()
             outcome = self._run(task, scratch, lock) if task.emulated else self._plan(task, scratch)
         if self._stop.is_set():
             raise StoppedError
@@ -61,6 +59,7 @@ class Crew:
             _end(process)
 
     def _plan(self, task: Task, scratch: Path) -> Outcome:
+        task.unpack(scratch)
         with self._lock:
             self._idle = [process for process in self._idle if process.poll() is None]
             process = self._idle.pop() if self._idle else None
@@ -86,11 +85,13 @@ class Crew:
         return outcome
 
     def _run(self, task: Task, scratch: Path, lock: int) -> Outcome:
-        results, log = scratch.with_name("results"), scratch.with_name("log")
+        home, results, log = scratch / "files", scratch / "results", scratch / "log"
+        home.mkdir()
+        task.unpack(home)
         with log.open("wb") as errors:
             process = _start(
                 run_command(task, results),
-                cwd=scratch,
+                cwd=home,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=errors,

@@ -6,6 +6,7 @@ It reads pickled (settings, scratch folder) pairs, and answers each with a pickl
 import os
 import pickle
 import queue
+import shutil
 import sys
 import threading
 from collections.abc import Mapping
@@ -53,10 +54,14 @@ def main() -> None:
 
 def _listen(requests: "queue.SimpleQueue[Any]") -> None:
     """The pipe closes when the sweep ends, however it ends. Then stop, even in mid-search."""
+    scratch = None
     try:
         while True:
-            requests.put(pickle.load(sys.stdin.buffer))
+            settings, scratch = pickle.load(sys.stdin.buffer)
+            requests.put((settings, scratch))
     finally:
+        if scratch:  # a sweep that was killed could not remove it
+            shutil.rmtree(scratch, ignore_errors=True)
         os._exit(0)
 
 

@@ -20,7 +20,7 @@ MAX_LINES, MAX_PANELS = 20, 12
 _MAX_TICKS = 10
 _QUANTITY = re.compile(r"(\d+\.?\d*(?:e[+-]?\d+)?)\s*([^\d\s]*)")
 _MARKS: dict[str, dict[str, Any]] = {
-    "predicted": {"marker": "_", "markersize": 13, "markeredgewidth": 1.2},
+    "predicted": {"marker": "*", "markersize": 8, "mec": INK, "mew": 0.5, "zorder": 3},
     "lacks a seed, or not trusted": {"marker": "o", "markersize": 13, "mfc": "none"},
     "no value": {"marker": "x", "markersize": 5},
 }

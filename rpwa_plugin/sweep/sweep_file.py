@@ -110,8 +110,10 @@ def _axis(name: str, section: Section) -> Axis:
     if section.node.value in ("", [], {}):
         section.error("there are no values. Give a list, such as [1, 2].")
         return {}
+    if name in COLUMNS or (name == SEED and isinstance(section.node.value, dict)):
+        section.error(f"{name!r} is a column of the results. Write cases under another name.")
     if isinstance(section.node.value, dict):
-        return _cases(name, section)
+        return _cases(section)
     if isinstance(section.node.value, list):
         items = section.items()
     else:
@@ -130,9 +132,7 @@ def _axis(name: str, section: Section) -> Axis:
     return axis
 
 
-def _cases(name: str, section: Section) -> Axis:
-    if name in COLUMNS or name == SEED:
-        section.error(f"{name!r} is a column of the results. Give these cases another name.")
+def _cases(section: Section) -> Axis:
     cases = {label: case.named() for label, case in section.named().items()}
     for changes in cases.values():
         if SEED in changes:

@@ -1,3 +1,4 @@
+import os
 import re
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from rpwa_plugin.scenario import load_scenario
 from rpwa_plugin.sweep.points import expand
 from rpwa_plugin.sweep.ranges import parse_range
 from rpwa_plugin.sweep.sweep_file import read_sweep
+from rpwa_plugin.sweep.task import SCENARIO_FILE
 from tests.sweep.helpers import BASE, ROOT, sweep_file
 
 
@@ -115,6 +117,21 @@ def test_values_that_clash_fail_their_point_alone():
 def test_mistakes_name_the_place_and_the_cure(text, message):
     with pytest.raises(InputError, match=re.escape(message)):
         points(text)
+
+
+def test_a_program_whose_files_travel_starts_among_the_copies():
+    Path("site").mkdir()
+    Path("site/serve").write_text("#!/bin/sh")
+    Path("site/serve").chmod(0o755)
+    (point,) = points(
+        "files: [site]\nset: {types.*.command: ./serve, types.*.port: 80}\n"
+        "vary: {types.*.directory: [site]}"
+    )
+    Path("worker").mkdir()
+    point.task.unpack(Path("worker"))
+    home = load_scenario(f"worker/{SCENARIO_FILE}").types["vision"].service.directory
+    assert home == Path("worker/site").absolute()
+    assert os.access(home / "serve", os.X_OK)
 
 
 def test_a_scenario_is_no_sweep():
