@@ -6,7 +6,7 @@ from typing import Any
 
 from rich.cells import cell_len
 
-from rpwa_plugin.results.rows import MISSED
+from rpwa_plugin.results.rows import MISSED, TOO_FEW
 
 _MOST_LOAD_ROWS, _FEWEST_IN_A_PHASE = 24, 20
 _HEADINGS = (
@@ -44,6 +44,8 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
     error = summary["emulation_error_percent"]
     stated = "unknown" if error is None else f"{error:.2f}%"
     ending = "The run can be trusted." if summary["trusted"] else "DO NOT TRUST THIS RUN:"
+    if summary["trusted"] and any(row["verdict"] == TOO_FEW for row in summary["types"]):
+        ending = "The emulation can be trusted, but not the latencies marked 'too few'."
     yield f"Emulation error {stated} at dilation {summary['dilation']:g}. {ending}"
     yield from (f"- {warning}" for warning in summary["warnings"])
 

@@ -67,10 +67,13 @@ def _too_short(record: Record) -> Iterator[str]:
     span_ms = samples[-1].sent_ms if samples else 0.0
     needed_ms = {kind: MEMORIES_FOR_A_VERDICT * max(found) for kind, found in memories_ms.items()}
     if samples and (short := [kind for kind, ms in needed_ms.items() if span_ms < ms]):
+        needed_s = ceil(max(needed_ms.values()) / 100) / 10
+        hours = needed_s * record.setup.dilation / 3600
+        cure = f" That takes {hours:.1f} hours; with --headroom, queues settle sooner."
         yield (
             f"The load lasted {span_ms:.0f} ms, too short for the queues of {listing(short)} to "
             "settle. They start empty, so these latencies tend to be low. For a verdict, give "
-            f"--duration {ceil(max(needed_ms.values()) / 100) / 10:g}s or more."
+            f"--duration {needed_s:g}s or more.{cure if hours > 0.5 else ''}"
         )
 
 

@@ -13,7 +13,7 @@ from rpwa_plugin.testbed.cpu_scale import APPS_SHARE, built_in_cores_per_ghz
 from rpwa_plugin.testbed.probes import Overhead
 
 _AIM, _TOLERABLE = 0.005, 0.025  # overhead as a share of the predicted latency
-_PATIENCE_S = 100.0  # of load; past this, accuracy is traded for time down to _TOLERABLE
+_PATIENCE_S = 40.0  # of load; past this, accuracy is traded for time down to _TOLERABLE
 _PERIODS_A_REQUEST = 5
 _FORWARDING_CORES = 0.25
 _HOSTS_S = 1e-3  # a request's cost in the client and the app, which probes don't see
