@@ -35,6 +35,7 @@ class Budget:
         self._stop = stop or Event()
         self._on_progress = on_progress
         self._whole: Budget | None = None
+        self.work_done = 0.0
 
     @property
     def seconds_left(self) -> float:
@@ -51,6 +52,7 @@ class Budget:
 
     def spend(self, steps: float = 1) -> None:
         self._work_left -= steps
+        self.work_done += steps
         if self._whole:
             self._whole.spend(steps)
 

@@ -31,11 +31,12 @@ def solve(problem: Problem) -> Solution:
     _try_rpwa_d(search, whole)
     budget = whole.portion(0.96)
     proofs.tighten_needs(search, budget.portion(0.1))
-    proofs.try_fleets(search, budget.portion(0.4))
     steps = _STEPS_PER_LOAD * len(tables.size)
+    _improve(search, budget.portion(0.15, steps=steps / 10))
+    proofs.solve_cover(search, budget.portion(0.15))
     if flow_count(tables) <= _MAX_FLOWS:
         _improve(search, budget.portion(0.3, steps=steps))
-        proofs.solve_flows(search, budget.portion(0.5))
+        proofs.solve_flows(search, budget.portion(0.4))
     load_proved = cost_proved = False
     if choice_count(tables) <= _MAX_CHOICES:
         _improve(search, budget.portion(0.3, steps=steps))
@@ -78,4 +79,4 @@ def _try_rpwa_d(search: Search, budget: Budget) -> None:
         solution = rpwa_d.solve(replace(problem, budget=budget.twin()))
     except NoPlanError:
         return
-    search.offer(layout_of(search.tables, solution))
+    search.match(layout_of(search.tables, solution))

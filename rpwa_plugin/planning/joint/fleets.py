@@ -1,4 +1,4 @@
-"""Fleets to try next: a few servers replaced by others that cost no more."""
+"""Fleets to try next: a few servers replaced by others that cost no more, or all of them."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -6,12 +6,15 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.joint.layout import Layout
 from rpwa_plugin.planning.joint.needs import Need
+from rpwa_plugin.planning.joint.siting import Siting
 from rpwa_plugin.planning.joint.tables import NONE, TINY, Tables
 
 _DRAWS = 8
+_FRESH_DRAWS = 3
 _MAX_MODELS = 10  # that one change chooses among
 
 
@@ -23,8 +26,10 @@ def _choices(models: int, servers: int) -> Ints:
 
 
 class Fleets:
-    def __init__(self, tables: Tables, needs: Sequence[Need], rng: np.random.Generator) -> None:
-        self._tables, self._needs, self._rng = tables, needs, rng
+    def __init__(
+        self, tables: Tables, needs: Sequence[Need], siting: Siting, rng: np.random.Generator
+    ) -> None:
+        self._tables, self._needs, self._siting, self._rng = tables, needs, siting, rng
 
     def least(self, layout: Layout) -> tuple[float, float]:
         """About the fewest GHz and apps that could carry what a layout admits."""
@@ -34,6 +39,45 @@ class Fleets:
             fraction = admitted[loads].sum() / tables.size[loads].sum()
             ghz, apps = ghz + fraction * need.cpu_ghz, apps + int(fraction * need.apps + 1e-9)
         return ghz, apps
+
+    def fresh(self, best: Layout, ceiling: float, budget: Budget) -> Ints | None:
+        """The model at each site, for the roomiest of a few new fleets within this cost."""
+        tables, rng = self._tables, self._rng
+        least_ghz, least_apps = self.least(best)
+        largest_first = np.repeat(np.arange(len(tables.stock)), tables.stock)[::-1]
+        fewest = 1 + max(
+            np.searchsorted(tables.usable_ghz[largest_first].cumsum(), least_ghz - TINY),
+            np.searchsorted(tables.places[largest_first].cumsum(), least_apps),
+        )
+        most = min(len(best.servers) + 1, len(largest_first), tables.sites)
+        options = []
+        for _ in range(_FRESH_DRAWS):
+            count = int(rng.integers(min(int(fewest), most), most + 1))
+            per_ghz = best.cost / best.capacity.sum() * rng.lognormal(-0.2, 0.7)
+            sites = self._siting.spread(count, per_ghz, rng, budget)
+            models = self._bought(largest_first[:count], ceiling - tables.site_cost[sites].sum())
+            ghz = tables.usable_ghz[models].sum()
+            if ghz >= least_ghz - TINY and tables.places[models].sum() >= least_apps:
+                options.append((ghz - self._siting.waste_ghz(sites), models, sites))
+        if not options:
+            return None
+        return self._siting.deal(*max(options, key=lambda option: option[0])[1:])
+
+    def _bought(self, largest: Ints, money: float) -> Ints:
+        """Trade servers for smaller ones until the money is enough. None at all if it never is."""
+        tables = self._tables
+        counts = np.bincount(largest, minlength=len(tables.stock))
+        weight = self._rng.random() * tables.max_ghz.mean()
+        worth, price = (tables.usable_ghz + weight * tables.places)[:-1], tables.price[:-1]
+        saved, lost = price[:, None] - price, worth[:, None] - worth  # [from, to]
+        while (excess := counts @ price - money) > 1e-9:
+            allowed = (counts > 0)[:, None] & (counts < tables.stock) & (saved > 0)
+            if not allowed.any():
+                return largest[:0]
+            loss = lost / np.clip(saved, 1e-9, excess) * self._rng.uniform(1, 1.15, saved.shape)
+            old, new = np.unravel_index(np.where(allowed, loss, np.inf).argmin(), loss.shape)
+            counts[old], counts[new] = counts[old] - 1, counts[new] + 1
+        return np.repeat(np.arange(len(counts)), counts)
 
     def nearby(self, layout: Layout, allowance: float) -> Ints | None:
         """The model at each site, for the most promising of a few random changes.
@@ -49,7 +93,13 @@ class Fleets:
             for _ in range(_DRAWS)
         ]
         changes = [change for change in drawn if change]
-        changes.sort(key=lambda change: change[1] - 0.7 * per_ghz * change[2])
+
+        def promise(change: tuple[Ints, float, float]) -> float:
+            model, more_cost, more_ghz = change
+            waste_ghz = self._siting.waste_ghz(np.flatnonzero(model != NONE))
+            return more_cost - 0.7 * per_ghz * (more_ghz - waste_ghz)
+
+        changes.sort(key=promise)
         return next((model for model, _, _ in changes if self._covers(layout, model)), None)
 
     def _draw(
@@ -71,7 +121,7 @@ class Fleets:
             sites.append(first)
         for i, site in enumerate(sites):
             if site in sites[:i] or rng.random() < 0.5:
-                sites[i] = self._other_site(layout, site, sites)
+                sites[i] = self._other_site(layout, site, old, sites[:i] + sites[i + 1 :])
         if len(set(sites)) < len(sites):
             return None
         model = layout.model.copy()
@@ -101,8 +151,8 @@ class Fleets:
         )
         return None if (model == layout.model).all() else (model, cost[best], ghz[best])
 
-    def _other_site(self, layout: Layout, site: int, taken: list[int]) -> int:
-        """The cheapest of some free sites near this one."""
+    def _other_site(self, layout: Layout, site: int, closed: Ints, taken: list[int]) -> int:
+        """The best of some free sites near this one, once `closed` give way to `taken`."""
         free = layout.model == NONE
         free[taken] = False
         sites = np.flatnonzero(free)
@@ -111,7 +161,10 @@ class Fleets:
         sites = sites[
             self._tables.near(site, sites, self._rng)[: int(2 * 30 ** self._rng.random())]
         ]
-        return int(sites[self._tables.site_cost[sites].argmin()])
+        is_open = layout.model != NONE
+        is_open[closed], is_open[taken] = False, True
+        per_ghz = 2 * self._rng.random() * layout.cost / layout.capacity.sum()
+        return self._siting.best_addition(np.flatnonzero(is_open), sites, per_ghz)
 
     def _covers(self, layout: Layout, model: Ints) -> bool:
         tables = self._tables

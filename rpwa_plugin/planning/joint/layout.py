@@ -74,15 +74,6 @@ class Layout:
         overflow = np.concatenate([self.load + self.far - self.top, self.used - self.capacity])
         return bool(overflow.max() <= TINY)
 
-    def beats(self, other: "Layout | None") -> bool:
-        """More load first, then less cost."""
-        if other is None:
-            return True
-        more_rps = self.admitted_rps - other.admitted_rps
-        if abs(more_rps) > 1e-10 * self.tables.most_rps:
-            return more_rps > 0
-        return self.cost < other.cost - 1e-9
-
     def members(self, app: int) -> Ints:
         return np.flatnonzero(self.app_of == app)
 

@@ -27,7 +27,7 @@ def solve(problem: Problem) -> Solution:
     search = Search(tables)
     proofs.count_servers(search)
     proofs.tighten_needs(search, budget.portion(0.1))
-    proofs.try_fleets(search, budget.portion(0.3))
+    proofs.solve_cover(search, budget.portion(0.2))
     _search(search, budget.portion(0.25, steps=_START_STEPS))
     if flow_count(tables) <= _MAX_FLOWS:
         proofs.solve_flows(search, budget.portion(0.4))

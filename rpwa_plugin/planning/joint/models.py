@@ -63,20 +63,12 @@ def _narrowest_reach(tables: Tables) -> np.ndarray:
 
 
 class FleetModel:
-    """How many servers of each model there are, and which sites they take, but not which where.
+    """How many servers of each model there are, and which sites they take, but not which where."""
 
-    The sites that have a model in `keep` must be among them.
-    """
-
-    def __init__(
-        self, tables: Tables, needs: Sequence[Need], *, cover: bool, keep: Ints | None = None
-    ) -> None:
+    def __init__(self, tables: Tables, needs: Sequence[Need], *, cover: bool) -> None:
         self.program = program = Program()
         models = np.arange(len(tables.models))
-        kept = 0 if keep is None else keep != NONE
-        self.sites = program.columns(
-            tables.sites, cost=tables.site_cost, lower=kept, upper=1, integer=cover
-        )
+        self.sites = program.columns(tables.sites, cost=tables.site_cost, upper=1, integer=cover)
         self.fleet = program.columns(
             len(models), cost=tables.price[:-1], upper=tables.stock, integer=True
         )
@@ -85,14 +77,10 @@ class FleetModel:
         if cover:
             _add_cover(program, _narrowest_reach(tables), self.sites)
 
-    def models(self, values: Floats, rng: np.random.Generator) -> Ints:
-        """The model at each site, dealt at random among the sites that a solution takes."""
+    def choice(self, values: Floats) -> tuple[Ints, Ints]:
+        """The models that a solution buys, and as many sites."""
         bought = np.repeat(np.arange(len(self.fleet)), values[self.fleet].round().astype(int))
-        model = np.full(len(self.sites), NONE)
-        model[np.argsort(-values[self.sites], kind="stable")[: len(bought)]] = rng.permutation(
-            bought
-        )
-        return model
+        return bought, np.argsort(-values[self.sites], kind="stable")[: len(bought)]
 
 
 class _Sites:

@@ -11,7 +11,6 @@ from rpwa_plugin.planning.joint.search import Search
 
 _FLEET_NODES = 300
 _MAX_PRICED_PAIRS = 25_000  # of load and site: on larger networks counting is about as good
-_MARGINS = (0.02, 0.05, 0.1, 0.01)  # of GHz over the counted need, in the fleets that are tried
 
 
 def _bound(search: Search, program: Program, budget: Budget, max_nodes: float = inf) -> Outcome:
@@ -31,9 +30,10 @@ def _bound(search: Search, program: Program, budget: Budget, max_nodes: float = 
 
 
 def count_servers(search: Search) -> None:
-    """The first bound. It takes milliseconds, so no plan goes without it."""
+    """The first bound. It mostly takes milliseconds, so no plan goes without it."""
     model = FleetModel(search.tables, search.needs, cover=False)
-    _bound(search, model.program, Budget(), _FLEET_NODES)
+    seconds = max(0.3, 0.1 * search.tables.problem.budget.seconds_left)
+    _bound(search, model.program, Budget(seconds), _FLEET_NODES)
 
 
 def tighten_needs(search: Search, budget: Budget) -> None:
@@ -54,27 +54,14 @@ def tighten_needs(search: Search, budget: Budget) -> None:
         count_servers(search)
 
 
-def try_fleets(search: Search, budget: Budget) -> None:
-    """Bound the cost with cover, and plan on the cheapest fleets that leave some margin."""
-    tables = search.tables
+def solve_cover(search: Search, budget: Budget) -> None:
+    """Bound the cost with cover, and plan on the fleet that meets the bound."""
     if search.proved or search.bound == inf or budget.spent:
         return
-    model = FleetModel(tables, search.needs, cover=True)
-    outcome = _bound(search, model.program, budget.portion(0.4), _FLEET_NODES)
-    if outcome.values is None:
-        return
-    cheapest = model.models(outcome.values, search.rng)
-    for margin in _MARGINS:
-        if search.proved or budget.spent:
-            return
-        needs = [replace(need, cpu_ghz=need.cpu_ghz * (1 + margin)) for need in search.needs]
-        model = FleetModel(tables, needs, cover=False, keep=cheapest)
-        cutoff = tables.just_below(search.best.cost) if search.best.admits_all else inf
-        outcome = model.program.solve(budget, max_nodes=_FLEET_NODES, cutoff=cutoff)
-        if outcome.values is not None and outcome.bound < cutoff:
-            search.from_fleet(model.models(outcome.values, search.rng), budget.portion(0.5))
-    if not search.proved:
-        search.from_fleet(cheapest, budget)
+    model = FleetModel(search.tables, search.needs, cover=True)
+    outcome = _bound(search, model.program, budget.portion(0.6), _FLEET_NODES)
+    if outcome.values is not None:
+        search.from_fleet(search.siting.deal(*model.choice(outcome.values)), budget)
 
 
 def solve_flows(search: Search, budget: Budget) -> None:

@@ -12,12 +12,17 @@ from rpwa_plugin.planning.joint.layout import Layout
 from rpwa_plugin.planning.joint.needs import need_of
 from rpwa_plugin.planning.joint.repair import Repair
 from rpwa_plugin.planning.joint.seating import change_fleet, scatter, seat
+from rpwa_plugin.planning.joint.siting import Siting
 from rpwa_plugin.planning.joint.tables import NONE, TINY, Tables
 
+_SAME_LOAD = 1e-6  # a gain in load below this fraction is not worth paying for
+_ROUNDING = 1e-10
 _PATIENCE = 30
 _KICKS = 1
-_REBUILD = 0.3
-_HEAT = 0.1
+_REBUILD = 0.4
+_HEAT = 0.15
+_FRESH = 1.5  # steps that new fleets may use in vain, for each step of the other moves
+_OTHER = 0.2  # the part of new fleets that need not be cheaper
 _STEPS_PER_APP = 3  # building an app takes about as long as this many steps of repair
 
 
@@ -26,7 +31,10 @@ class Search:
         self.tables, self.rng = tables, np.random.default_rng(tables.problem.seed)
         self.needs = [need_of(tables, t) for t in range(len(tables.kinds))]
         self.bound = 0.0  # on the cost of admitting all: inf once that is proved impossible
-        self._fleets = Fleets(tables, self.needs, self.rng)
+        self._fresh_credit = 0.0  # steps that new fleets may still use in vain
+        self._enough_rps = 0.0  # a plan that admits this much is judged by its cost
+        self.siting = Siting(tables)
+        self._fleets = Fleets(tables, self.needs, self.siting, self.rng)
         reach = [
             (tables.spare[loads] / top).mean()
             for loads, top in zip(tables.loads, tables.max_ghz, strict=True)
@@ -48,12 +56,27 @@ class Search:
         problem.budget.report(Progress(cost, fraction, min(bound, cost) if fraction == 1 else None))
 
     def offer(self, layout: Layout) -> None:
-        """Go on from this layout if it holds and is the best so far."""
+        """Go on from this layout if it holds and is the best so far: most load, then least cost."""
+        if not layout.holds:
+            return
+        layout.shrink_servers()
+        rps, best = layout.admitted_rps, self.best
+        self._enough_rps = max(self._enough_rps, rps * (1 - _SAME_LOAD))
+        if layout.admits_all:
+            self._enough_rps = self.tables.most_rps * (1 - _ROUNDING)
+        if rps >= self._enough_rps and (
+            best.admitted_rps < self._enough_rps
+            or layout.cost < best.cost - 1e-9
+            or (layout.cost <= best.cost + 1e-9 and rps > best.admitted_rps * (1 + _ROUNDING))
+        ):
+            self.best = self._current = layout
+            self.report()
+
+    def match(self, layout: Layout) -> None:
+        """Offer a layout, and from now on accept none that admits even slightly less."""
         if layout.holds:
-            layout.shrink_servers()
-            if layout.beats(self.best):
-                self.best = self._current = layout
-                self.report()
+            self._enough_rps = max(self._enough_rps, layout.admitted_rps * (1 - _ROUNDING))
+            self.offer(layout)
 
     def realise(self, layout: Layout, budget: Budget) -> None:
         """Make a plan of a layout that is overfull or leaves loads out, buying more if need be."""
@@ -74,10 +97,7 @@ class Search:
         self.offer(layout)
 
     def from_fleet(self, model: Ints, budget: Budget) -> None:
-        layout = Layout(self.tables)
-        layout.model = model.copy()
-        Greedy(layout, self.rng).complete(self.tightest_first)
-        self.offer(layout.copy())
+        layout = self._built_on(model, budget, noise=0)
         if change_fleet(layout, model, self.rng):
             self.realise(layout, budget)
 
@@ -135,19 +155,47 @@ class Search:
         """Look for a cheaper plan that admits as much. Plans a little dearer are passed through."""
         rng = self.rng
         while not budget.spent and not self.proved and self.best.cost > 0:
-            current = self._current
+            current, best, before = self._current, self.best, budget.work_done
             heat = _HEAT * self.best.cost / len(self.best.servers)
             allowance = max(0.0, self.best.cost + heat * rng.exponential() - current.cost)
-            if rng.random() < _REBUILD:
-                layout: Layout | None = self._rebuilt(budget)
+            if afresh := best.admits_all and self._fresh_credit >= 0:
+                layout = self._afresh(budget, current.cost + allowance)
+            elif rng.random() < _REBUILD:
+                layout = self._rebuilt(budget)
             else:
                 layout = self._refleeted(budget, allowance)
-            if layout and layout.admitted_rps >= self.best.admitted_rps * (1 - 1e-10):
+            if layout and layout.admitted_rps >= self._enough_rps:
                 layout.shrink_servers()
                 if layout.cost <= current.cost + allowance + 1e-9:
                     self._current = layout
                 self.offer(layout)
+            if not afresh:
+                self._fresh_credit += _FRESH * (budget.work_done - before)
+            elif self.best is best:
+                self._fresh_credit -= budget.work_done - before
             self.report()
+
+    def _afresh(self, budget: Budget, tolerated: float) -> Layout | None:
+        """A plan on a whole new fleet: mostly a cheaper one, but at times just another."""
+        tables, rng, cost = self.tables, self.rng, self.best.cost
+        ceiling = min(cost - 0.5 * rng.random() ** 2 * (cost - self.bound), tables.just_below(cost))
+        ceiling = tolerated if rng.random() < _OTHER else ceiling
+        budget.spend()
+        model = self._fleets.fresh(self.best, ceiling, budget)
+        if model is None or budget.spent:
+            return None
+        layout = self._built_on(model, budget, noise=0.3 * rng.random() ** 2)
+        if not change_fleet(layout, model, rng) or not self._seat_waiting(layout):
+            return None
+        return layout if Repair(layout, rng, budget, ceiling).run(_PATIENCE, _KICKS + 1) else None
+
+    def _built_on(self, model: Ints, budget: Budget, noise: float) -> Layout:
+        """A plan that starts from these servers, and buys more if it must."""
+        layout = Layout(self.tables)
+        layout.model = model.copy()
+        self.offer(self._built(layout, noise).copy())
+        budget.spend(_STEPS_PER_APP * len(layout.apps))
+        return layout
 
     def _refleeted(self, budget: Budget, allowance: float) -> Layout | None:
         budget.spend(5)
