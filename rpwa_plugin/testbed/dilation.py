@@ -12,7 +12,7 @@ from rpwa_plugin.testbed.cgroups import shortest_period_s
 from rpwa_plugin.testbed.cpu_scale import APPS_SHARE, built_in_cores_per_ghz
 from rpwa_plugin.testbed.probes import Overhead
 
-_AIM, _TOLERABLE = 0.005, 0.025  # overhead as a share of the predicted latency
+_AIM, _TOLERABLE = 0.005, 0.015  # overhead as a share of the predicted latency
 _PATIENCE_S = 40.0  # of load; past this, accuracy is traded for time down to _TOLERABLE
 _PERIODS_A_REQUEST = 5
 _FORWARDING_CORES = 0.25
