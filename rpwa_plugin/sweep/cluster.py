@@ -6,6 +6,7 @@ worker that cannot do them gets no more.
 
 import logging
 import queue
+import re
 import secrets
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -21,6 +22,7 @@ from rpwa_plugin.sweep.task import Outcome, Task
 if TYPE_CHECKING:
     from distributed import Client, Future
 
+_ADDRESS = re.compile(r"((tcp|tls)://)?([\w.-]+|\[[\w:.%]+\]):[0-9]{1,5}")
 _CONNECT_S = 10
 _POLL_S = 0.5
 _RESUME = "Finished points are saved: the same command resumes."
@@ -33,23 +35,32 @@ def connected(address: str) -> Iterator["Client"]:
     except ImportError:
         raise TestbedError("--scheduler needs Dask. Run `pip install 'rpwa[dask]'`.") from None
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its failures reach us as errors
+    _check_address(address)
     try:
-        if not address.strip():  # Dask would start a cluster of its own
-            raise ValueError
         client = Client(address, timeout=_CONNECT_S, set_as_default=False)
     except OSError:
         raise TestbedError(
             f"No Dask scheduler answers at {address}. Start one with `dask scheduler`."
         ) from None
     except (ValueError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"Cannot use the scheduler {address!r}. Write it like tcp://HOST:8786. {error}".strip()
-        ) from None
+        raise InputError(f"Dask cannot use the scheduler at {address}: {error}") from None
     try:
         yield client
     finally:
         with suppress(OSError, TimeoutError):
             client.close(timeout=_CONNECT_S)
+
+
+def _check_address(address: str) -> None:
+    """Given no address, Dask starts a cluster of its own. Given a bad one, it hangs at exit."""
+    from distributed import Security
+
+    if not _ADDRESS.fullmatch(address) or int(address.rpartition(":")[2]) > 65535:
+        raise InputError(f"{address!r} is not an address. Write it like tcp://HOST:8786.")
+    if address.startswith("tls:") and not Security().tls_ca_file:
+        raise InputError(
+            f"{address} needs certificates. Set distributed.comm.tls in Dask's configuration."
+        )
 
 
 def do_on_cluster(

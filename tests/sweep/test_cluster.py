@@ -120,6 +120,10 @@ def test_no_scheduler_and_no_dask(rpwa, monkeypatch):
         address = f"127.0.0.1:{deaf.getsockname()[1]}"
         status, _, errors = rpwa("sweep", "sweep.yaml", "--scheduler", address)
         assert (status, "No Dask scheduler answers" in errors) == (4, True)
+        for wrong in ("", "127.0.0.1", "127.0.0.1:x", f"htp://{address}"):
+            status, _, errors = rpwa("sweep", "sweep.yaml", "--scheduler", wrong)
+            assert (status, "like tcp://HOST:8786" in errors) == (2, True)
+        assert "certificates" in rpwa("sweep", "sweep.yaml", "--scheduler", f"tls://{address}")[2]
         monkeypatch.setitem(sys.modules, "distributed", None)
         assert "rpwa[dask]" in rpwa("sweep", "sweep.yaml", "--scheduler", address)[2]
 

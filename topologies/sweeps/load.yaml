@@ -7,6 +7,6 @@ set:
   users.max_rate: 15
   time_limit: 2s
 vary:
-  users.count: 50 to 125 by 25
+  users.count: 70 to 100 by 10
   method: [rpwa-d, delay-aware, dbc]
   seed: 1 to 5
