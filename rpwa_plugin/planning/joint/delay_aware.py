@@ -28,11 +28,12 @@ def solve(problem: Problem) -> Solution:
         return Solution({}, [], optimal=True, lower_bound=0)
     search = Search(tables)
     proofs.count_servers(search)
-    _try_rpwa_d(search, whole)
+    alone = whole.twin()  # RPWA-D gets the work that it would have as a method of its own
     budget = whole.portion(0.96)
     proofs.tighten_needs(search, budget.portion(0.1))
     steps = _STEPS_PER_LOAD * len(tables.size)
     _improve(search, budget.portion(0.15, steps=steps / 10))
+    _try_rpwa_d(search, alone)
     proofs.solve_cover(search, budget.portion(0.15))
     if flow_count(tables) <= _MAX_FLOWS:
         _improve(search, budget.portion(0.3, steps=steps))
@@ -49,7 +50,7 @@ def solve(problem: Problem) -> Solution:
         search.cut_cost(budget)
     search.tidy(whole)
     best, notes = search.best, why_turned_away(search.best)
-    if not best.admits_all and not load_proved:
+    if not best.admits_all and not load_proved and not search.admits_most:
         notes.append(
             "No plan admits all load, but it is not proved that none admits more than this one."
             if search.bound == inf
@@ -69,14 +70,8 @@ def _improve(search: Search, budget: Budget) -> None:
 
 
 def _try_rpwa_d(search: Search, budget: Budget) -> None:
-    """Start from RPWA-D's plan if it is better. It gets the limits that it would have alone."""
-    problem = search.tables.problem
-    if search.proved or (
-        search.best.admits_all and rpwa_d.admits_less(problem, search.tables.most_rps)
-    ):
-        return
-    try:
-        solution = rpwa_d.solve(replace(problem, budget=budget.twin()))
-    except NoPlanError:
-        return
-    search.match(layout_of(search.tables, solution))
+    """Go on from RPWA-D's plan if it is better."""
+    if not search.proved:
+        problem, best = replace(search.tables.problem, budget=budget), search.best
+        if solution := rpwa_d.rival(problem, best.admitted_rps, best.cost):
+            search.match(layout_of(search.tables, solution))

@@ -25,13 +25,15 @@ class Need:
         return replace(self, apps=max(self.apps, apps), cpu_ghz=max(self.cpu_ghz, cpu_ghz))
 
 
-def by_radius(tables: Tables, kind: int, loads: Ints, sites: Ints) -> tuple[Ints, Floats, Floats]:
+def by_radius(
+    tables: Tables, kind: int, loads: Ints, sites: Ints, *, whole: bool = True
+) -> tuple[Ints, Floats, Floats]:
     """[site, rank]: the loads, nearest first; their spare GHz; and the most load out to there."""
     sizes, spare = tables.size[loads], np.ascontiguousarray(tables.spare[loads].T[sites])
     order = spare.argsort(axis=1, kind="stable")
     spare = np.take_along_axis(spare, order, 1)
     room = tables.max_ghz[kind] - spare + TINY
-    if step := common_step(sizes * tables.rps_per_ghz[kind]) / tables.rps_per_ghz[kind]:
+    if whole and (step := common_step(sizes * tables.rps_per_ghz[kind]) / tables.rps_per_ghz[kind]):
         room = np.floor(room / step + 1e-6) * step  # whole loads add up to a multiple of it
     return order, spare, np.maximum(np.minimum(sizes[order].cumsum(axis=1), room), TINY / 1e6)
 
@@ -67,6 +69,24 @@ def need_of(tables: Tables, kind: int) -> Need:
         apps = bisect_left(range(len(loads)), True, lo=apps, key=could_fit)
     need = Need(0, float(cpu_ghz) - 1e-7, sizes.sum(), tables.min_ghz[kind], spare_ghz)
     return need.with_apps(apps)
+
+
+def most_admitted_rps(tables: Tables) -> float:
+    """A bound on the load of any plan, from max_instances and the GHz of all servers on offer."""
+    largest_first = np.repeat(tables.usable_ghz[:-1], tables.stock)[::-1]
+    offers = []  # for each type: the most requests/s for each GHz, and in all
+    for t, loads in enumerate(tables.loads):
+        top, load_ghz = tables.max_ghz[t], tables.size[loads].sum()
+        app_ghz = top - tables.spare[loads].min()
+        if tables.limit[t] < len(loads):
+            fullest = by_radius(tables, t, loads, np.arange(tables.sites), whole=False)[2].max()
+            load_ghz = min(load_ghz, tables.limit[t] * fullest)
+        offers.append((tables.rps_per_ghz[t] * app_ghz / top, tables.rps_per_ghz[t] * load_ghz))
+    ghz, total_rps = largest_first[: tables.sites].sum(), 0.0
+    for rps_per_ghz, most_rps in sorted(offers, reverse=True):
+        rps = min(most_rps, ghz * rps_per_ghz)
+        ghz, total_rps = ghz - rps / rps_per_ghz, total_rps + rps
+    return float(total_rps)
 
 
 def _far_apart(reach: np.ndarray) -> int:

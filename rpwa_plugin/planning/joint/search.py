@@ -1,6 +1,7 @@
 """The local search over whole plans, and the best plan that it has seen."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from rpwa_plugin.planning.delays import Ints
 from rpwa_plugin.planning.joint.fleets import Fleets
 from rpwa_plugin.planning.joint.greedy import Greedy
 from rpwa_plugin.planning.joint.layout import Layout
-from rpwa_plugin.planning.joint.needs import need_of
+from rpwa_plugin.planning.joint.needs import most_admitted_rps, need_of
 from rpwa_plugin.planning.joint.repair import Repair
 from rpwa_plugin.planning.joint.seating import change_fleet, scatter, seat
 from rpwa_plugin.planning.joint.siting import Siting
@@ -46,6 +47,20 @@ class Search:
     @property
     def proved(self) -> bool:
         return self.best.admits_all and self.best.cost <= self.bound + 1e-7
+
+    @property
+    def admits_most(self) -> bool:
+        """Whether counting proves that no plan admits more."""
+        if self.best.admits_all:
+            return True
+        most_rps = self._most_rps
+        return most_rps < self.tables.most_rps * (1 - _ROUNDING) and (
+            self.best.admitted_rps >= most_rps * (1 - _SAME_LOAD)
+        )
+
+    @cached_property
+    def _most_rps(self) -> float:
+        return most_admitted_rps(self.tables)
 
     def report(self, bound: float = 0.0) -> None:
         """Tell of the best plan, and of the best bound, or of `bound` if that is better."""
@@ -104,12 +119,17 @@ class Search:
     def admit_more(self, budget: Budget) -> None:
         """Look for a plan that admits more load, at any cost."""
         rounds = 0
-        while not budget.spent and not self.best.admits_all:
+        while not budget.spent and not self.admits_most:
             rounds += 1
             if rounds % 20 == 1:
                 self._press_in(budget)
             scarce = [t for t in self._short_kinds() if self.rng.random() < 0.7]
-            layout = self._rebuilt(budget, scarce)
+            if rounds & (rounds - 1):
+                layout = self._rebuilt(budget, scarce)
+            else:  # ever more rarely, start from nothing
+                layout = Layout(self.tables)
+                Greedy(layout, self.rng).complete(self._best_yield_first(), scarce)
+                budget.spend(_STEPS_PER_APP * len(layout.apps))
             if layout.admitted_rps >= self._current.admitted_rps * (
                 1 - 1e-3 * self.rng.random() ** 4
             ):
@@ -229,12 +249,17 @@ class Search:
 
     def _built(self, layout: Layout, noise: float, scarce: Sequence[int] = ()) -> Layout:
         kinds = self.tightest_first
-        if scarce and self.rng.random() < 0.5:  # scarce GHz admit most where requests are small
-            kinds = sorted(kinds, key=lambda t: -self.tables.rps_per_ghz[t])
+        if scarce and self.rng.random() < 0.5:
+            kinds = self._best_yield_first()
         elif self.rng.random() < 2 * noise:
             kinds = self.rng.permutation(kinds).tolist()
         Greedy(layout, self.rng, noise).complete(kinds, scarce)
         return layout
+
+    def _best_yield_first(self) -> list[int]:
+        """The types, roughly by the requests/s that a GHz admits."""
+        worth = self.tables.rps_per_ghz * [need.load_ghz / need.cpu_ghz for need in self.needs]
+        return np.argsort(-worth * self.rng.lognormal(0, 0.15, len(worth))).tolist()
 
     def tidy(self, budget: Budget) -> None:
         """Shorten the delays of the best plan, at no more cost."""

@@ -46,11 +46,14 @@ class Mesd:
         self.orders, self.cost_per_ghz = orders, cost_per_ghz
         self.models = sorted(models, key=lambda model: -model.cpu_ghz)
 
-    def solve(self, budget: Budget) -> tuple[list[Packing] | None, bool]:
-        """A packing for each order, or None; and whether that answer is proved."""
+    def solve(self, budget: Budget, cost_to_beat: float = inf) -> tuple[list[Packing] | None, bool]:
+        """A packing for each order, or None; and whether that answer is proved.
+
+        None is also the answer if counting shows that no packing costs less than `cost_to_beat`.
+        """
         model = self._counting_model(margin=0)
         counted = solve_model(model, Budget(), max_nodes=_MAX_NODES)
-        if counted.values is None:
+        if counted.values is None or counted.bound >= cost_to_beat - 1e-7:
             return None, counted.proved
         if best := self._pack(model, budget.portion(0.2)):
             return best, counted.proved

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from math import inf
 
 import numpy as np
 
@@ -18,10 +19,37 @@ from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel
 
 
 def solve(problem: Problem) -> Solution:
-    scenario = problem.scenario
     parts = _parts(problem)
-    kinds = [_within_catalogue(scenario, kind) for kind in scenario.types.values()]
-    apps, dala_proved = _size_apps(problem, kinds, parts)
+    return _place(problem, parts, *_size_apps(problem, parts), cost_to_beat=inf)
+
+
+def rival(problem: Problem, admitted_rps: float, cost: float) -> Solution | None:
+    """RPWA-D's plan; or None, as soon as it is clear that it has none better than this one."""
+    parts = _parts(problem)
+    if _most_rps(problem, parts) < admitted_rps * (1 - 1e-5):
+        return None
+    apps, proved = _size_apps(problem, parts)
+    rates = {name: problem.rates_rps(name) for name in problem.scenario.types}
+    own_rps = sum(min(app.capacity_rps, rates[app.kind.name][app.aps].sum()) for app in apps)
+    if own_rps < admitted_rps * (1 - 1e-5):
+        return None
+    more = own_rps > admitted_rps * (1 + 1e-10)
+    try:
+        return _place(problem, parts, apps, proved, cost_to_beat=inf if more else cost)
+    except NoPlanError:
+        return None
+
+
+def _place(
+    problem: Problem,
+    parts: list[Part],
+    apps: list[SizedApp],
+    dala_proved: bool,
+    cost_to_beat: float,
+) -> Solution:
+    """MESD, and then the last tie-break."""
+    scenario = problem.scenario
+    kinds = _within_catalogue(scenario)
     notes = [note for kind in kinds if (note := why_turned_away(problem, kind, parts, apps))]
     if not apps:
         raise NoPlanError("\n  ".join(["RPWA-D admits no load.", *notes]))
@@ -32,7 +60,7 @@ def solve(problem: Problem) -> Solution:
         for p, group in groups.items()
     ]
     mesd = Mesd(orders, list(scenario.servers.values()), scenario.cost_per_ghz)
-    packings, mesd_proved = mesd.solve(problem.budget.portion(0.6))
+    packings, mesd_proved = mesd.solve(problem.budget.portion(0.6), cost_to_beat)
     if packings is None:
         raise NoPlanError(why_no_servers(scenario, apps, proved=mesd_proved))
     servers: dict[str, str] = {}
@@ -47,16 +75,15 @@ def solve(problem: Problem) -> Solution:
     return Solution(servers, instances, optimal=dala_proved and mesd_proved, notes=notes)
 
 
-def admits_less(problem: Problem, rate_rps: float) -> bool:
-    """Whether the worst-case delay alone keeps RPWA-D from admitting this much."""
-    scenario, parts = problem.scenario, _parts(problem)
+def _most_rps(problem: Problem, parts: Sequence[Part]) -> float:
+    """What the worst-case delay lets RPWA-D admit, if each load has an app to itself."""
     most_rps = 0.0
-    for kind in scenario.types.values():
+    for kind in problem.scenario.types.values():
         rates_rps = problem.rates_rps(kind.name)
         for part in parts:
             app_rps = capacity_rps(kind, kind.max_cpu_ghz, part.worst_ms)
             most_rps += np.minimum(rates_rps[part.aps], app_rps).sum()
-    return most_rps < rate_rps * (1 - 1e-9)
+    return most_rps
 
 
 def _parts(problem: Problem) -> list[Part]:
@@ -66,20 +93,22 @@ def _parts(problem: Problem) -> list[Part]:
     ]
 
 
-def _within_catalogue(scenario: Scenario, kind: AppType) -> AppType:
-    """No app can be larger than the largest server."""
+def _within_catalogue(scenario: Scenario) -> list[AppType]:
+    """The types, with no app larger than the largest server."""
     largest_ghz = max((m.cpu_ghz for m in scenario.servers.values() if m.count != 0), default=0)
-    return replace(kind, max_cpu_ghz=max(kind.min_cpu_ghz, min(kind.max_cpu_ghz, largest_ghz)))
+    return [
+        replace(kind, max_cpu_ghz=max(kind.min_cpu_ghz, min(kind.max_cpu_ghz, largest_ghz)))
+        for kind in scenario.types.values()
+    ]
 
 
-def _size_apps(
-    problem: Problem, kinds: Sequence[AppType], parts: Sequence[Part]
-) -> tuple[list[SizedApp], bool]:
+def _size_apps(problem: Problem, parts: Sequence[Part]) -> tuple[list[SizedApp], bool]:
     """DALA for each type.
 
     Like rates are solved by counting, faster than a thread starts. Unlike rates may need HiGHS,
     which runs outside Python's lock, so those types are solved side by side.
     """
+    kinds = _within_catalogue(problem.scenario)
     rates = [problem.rates_rps(kind.name) for kind in kinds]
     budgets = problem.budget.portion(0.4).split(len(kinds))
     jobs = (kinds, rates, [parts] * len(kinds), budgets)

@@ -71,3 +71,19 @@ def test_rpwa_d_blames_its_worst_case_delay_and_names_a_method_that_does_better(
     assert "worst-case delay, 8 ms from ap0 to ap1 and back" in note
     assert "--method delay-aware" in note
     assert make_plan(scenario, "delay-aware").admitted_fraction == 1
+
+
+def test_counting_proves_the_most_load_on_a_network_too_large_for_the_exact_model():
+    plan = make_plan(line([50] * 120, delay_ms=0, max_instances=3), "delay-aware", work_limit=50)
+    assert plan.admitted_fraction == pytest.approx(3 * 850 / 6000)
+    [note] = plan.notes
+    assert "max_instances is 3" in note
+
+
+def test_scarce_cpu_goes_to_the_type_that_admits_most_with_it():
+    types = [replace(VISION, name="tight", deadline_ms=2), replace(VISION, deadline_ms=100)]
+    aps = [f"ap{i}" for i in range(70)]
+    demand = {(ap, kind.name): 94 for ap in aps for kind in types}
+    scenario = build([("hub", ap, 0) for ap in aps], demand, types, c(2, 7), aps=aps)
+    plan = make_plan(scenario, "delay-aware", work_limit=100)
+    assert (plan.admitted_fraction, {app.type for app in plan.apps}) == (0.5, {"vision"})
