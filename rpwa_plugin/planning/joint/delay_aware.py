@@ -42,15 +42,15 @@ def solve(problem: Problem) -> Solution:
     if choice_count(tables) <= _MAX_CHOICES:
         _improve(search, budget.portion(0.3, steps=steps))
         proofs.solve_exactly(search, budget.portion(0.6))
-        if search.bound == inf and not budget.spent:
+        if search.bound == inf and not _optimal(search) and not budget.spent:
             load_proved, cost_proved = proofs.solve_overload(search, budget.portion(0.7))
-    if not cost_proved:
-        if not load_proved:
-            search.admit_more(budget.portion(0.7))
+    if load_proved and not cost_proved:
         search.cut_cost(budget)
+    elif not cost_proved:
+        _improve(search, budget)
     search.tidy(whole)
     best, notes = search.best, why_turned_away(search.best)
-    if not best.admits_all and not load_proved and not search.admits_most:
+    if not load_proved and not search.admits_most:
         notes.append(
             "No plan admits all load, but it is not proved that none admits more than this one."
             if search.bound == inf
@@ -58,14 +58,19 @@ def solve(problem: Problem) -> Solution:
         )
     return replace(
         best.solution(),
-        optimal=search.proved or cost_proved,
+        optimal=cost_proved or _optimal(search),
         lower_bound=min(search.bound, best.cost) if tables.complete and best.admits_all else None,
         notes=notes,
     )
 
 
+def _optimal(search: Search) -> bool:
+    return search.admits_most and search.cheapest
+
+
 def _improve(search: Search, budget: Budget) -> None:
     search.admit_more(budget.portion(0.7))
+    proofs.count_partial(search, budget.portion(0.2))
     search.cut_cost(budget)
 
 

@@ -71,24 +71,6 @@ def need_of(tables: Tables, kind: int) -> Need:
     return need.with_apps(apps)
 
 
-def most_admitted_rps(tables: Tables) -> float:
-    """A bound on the load of any plan, from max_instances and the GHz of all servers on offer."""
-    largest_first = np.repeat(tables.usable_ghz[:-1], tables.stock)[::-1]
-    offers = []  # for each type: the most requests/s for each GHz, and in all
-    for t, loads in enumerate(tables.loads):
-        top, load_ghz = tables.max_ghz[t], tables.size[loads].sum()
-        app_ghz = top - tables.spare[loads].min()
-        if tables.limit[t] < len(loads):
-            fullest = by_radius(tables, t, loads, np.arange(tables.sites), whole=False)[2].max()
-            load_ghz = min(load_ghz, tables.limit[t] * fullest)
-        offers.append((tables.rps_per_ghz[t] * app_ghz / top, tables.rps_per_ghz[t] * load_ghz))
-    ghz, total_rps = largest_first[: tables.sites].sum(), 0.0
-    for rps_per_ghz, most_rps in sorted(offers, reverse=True):
-        rps = min(most_rps, ghz * rps_per_ghz)
-        ghz, total_rps = ghz - rps / rps_per_ghz, total_rps + rps
-    return float(total_rps)
-
-
 def _far_apart(reach: np.ndarray) -> int:
     """How many loads were found of which no two have a site in common."""
     taken, count = np.zeros(reach.shape[1], dtype=bool), 0

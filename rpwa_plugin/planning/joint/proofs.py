@@ -83,6 +83,14 @@ def solve_exactly(search: Search, budget: Budget) -> None:
         search.realise(model.layout(outcome.values), Budget(work_limit=200))
 
 
+def count_partial(search: Search, budget: Budget) -> None:
+    """Bound the cost of admitting as much as the best plan, where that is not all."""
+    if not search.best.admits_all:
+        model = FleetModel(search.tables, search.ceilings.needs(search.enough_rps), cover=False)
+        bound = search.tables.round_up(model.program.solve(budget, max_nodes=_FLEET_NODES).bound)
+        search.partial_bound = max(search.partial_bound, bound if bound < inf else 0)
+
+
 def solve_overload(search: Search, budget: Budget) -> tuple[bool, bool]:
     """Most load, then least cost, where not all fits. Return whether each is proved."""
     tables = search.tables

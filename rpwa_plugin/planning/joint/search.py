@@ -7,10 +7,11 @@ import numpy as np
 
 from rpwa_plugin.planning.budget import Budget, Progress
 from rpwa_plugin.planning.delays import Ints
+from rpwa_plugin.planning.joint.ceilings import Ceilings
 from rpwa_plugin.planning.joint.fleets import Fleets
 from rpwa_plugin.planning.joint.greedy import Greedy
 from rpwa_plugin.planning.joint.layout import Layout
-from rpwa_plugin.planning.joint.needs import most_admitted_rps, need_of
+from rpwa_plugin.planning.joint.needs import need_of
 from rpwa_plugin.planning.joint.repair import Repair
 from rpwa_plugin.planning.joint.seating import change_fleet, scatter, seat
 from rpwa_plugin.planning.joint.siting import Siting
@@ -33,7 +34,8 @@ class Search:
         self.needs = [need_of(tables, t) for t in range(len(tables.kinds))]
         self.bound = 0.0  # on the cost of admitting all: inf once that is proved impossible
         self._fresh_credit = 0.0  # steps that new fleets may still use in vain
-        self._enough_rps = 0.0  # a plan that admits this much is judged by its cost
+        self.partial_bound = 0.0  # on the cost of admitting as much as the best plan
+        self.enough_rps = 0.0  # a plan that admits this much is judged by its cost
         self.siting = Siting(tables)
         self._fleets = Fleets(tables, self.needs, self.siting, self.rng)
         reach = [
@@ -53,14 +55,19 @@ class Search:
         """Whether counting proves that no plan admits more."""
         if self.best.admits_all:
             return True
-        most_rps = self._most_rps
+        most_rps = self.ceilings.most_rps
         return most_rps < self.tables.most_rps * (1 - _ROUNDING) and (
             self.best.admitted_rps >= most_rps * (1 - _SAME_LOAD)
         )
 
     @cached_property
-    def _most_rps(self) -> float:
-        return most_admitted_rps(self.tables)
+    def ceilings(self) -> Ceilings:
+        return Ceilings(self.tables)
+
+    @property
+    def cheapest(self) -> bool:
+        """Whether it is proved that no plan admits as much for less."""
+        return self.proved or self.best.cost <= self.partial_bound + 1e-7
 
     def report(self, bound: float = 0.0) -> None:
         """Tell of the best plan, and of the best bound, or of `bound` if that is better."""
@@ -76,11 +83,11 @@ class Search:
             return
         layout.shrink_servers()
         rps, best = layout.admitted_rps, self.best
-        self._enough_rps = max(self._enough_rps, rps * (1 - _SAME_LOAD))
+        self.enough_rps = max(self.enough_rps, rps * (1 - _SAME_LOAD))
         if layout.admits_all:
-            self._enough_rps = self.tables.most_rps * (1 - _ROUNDING)
-        if rps >= self._enough_rps and (
-            best.admitted_rps < self._enough_rps
+            self.enough_rps = self.tables.most_rps * (1 - _ROUNDING)
+        if rps >= self.enough_rps and (
+            best.admitted_rps < self.enough_rps
             or layout.cost < best.cost - 1e-9
             or (layout.cost <= best.cost + 1e-9 and rps > best.admitted_rps * (1 + _ROUNDING))
         ):
@@ -90,7 +97,7 @@ class Search:
     def match(self, layout: Layout) -> None:
         """Offer a layout, and from now on accept none that admits even slightly less."""
         if layout.holds:
-            self._enough_rps = max(self._enough_rps, layout.admitted_rps * (1 - _ROUNDING))
+            self.enough_rps = max(self.enough_rps, layout.admitted_rps * (1 - _ROUNDING))
             self.offer(layout)
 
     def realise(self, layout: Layout, budget: Budget) -> None:
@@ -174,7 +181,7 @@ class Search:
     def cut_cost(self, budget: Budget) -> None:
         """Look for a cheaper plan that admits as much. Plans a little dearer are passed through."""
         rng = self.rng
-        while not budget.spent and not self.proved and self.best.cost > 0:
+        while not budget.spent and not self.cheapest:
             current, best, before = self._current, self.best, budget.work_done
             heat = _HEAT * self.best.cost / len(self.best.servers)
             allowance = max(0.0, self.best.cost + heat * rng.exponential() - current.cost)
@@ -184,7 +191,7 @@ class Search:
                 layout = self._rebuilt(budget)
             else:
                 layout = self._refleeted(budget, allowance)
-            if layout and layout.admitted_rps >= self._enough_rps:
+            if layout and layout.admitted_rps >= self.enough_rps:
                 layout.shrink_servers()
                 if layout.cost <= current.cost + allowance + 1e-9:
                     self._current = layout

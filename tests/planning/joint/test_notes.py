@@ -74,7 +74,8 @@ def test_rpwa_d_blames_its_worst_case_delay_and_names_a_method_that_does_better(
 
 
 def test_counting_proves_the_most_load_on_a_network_too_large_for_the_exact_model():
-    plan = make_plan(line([50] * 120, delay_ms=0, max_instances=3), "delay-aware", work_limit=50)
+    plan = make_plan(line([50] * 120, delay_ms=0, max_instances=3), "delay-aware", work_limit=500)
+    assert (plan.status, plan.cost) == ("optimal", 8)
     assert plan.admitted_fraction == pytest.approx(3 * 850 / 6000)
     [note] = plan.notes
     assert "max_instances is 3" in note

@@ -10,8 +10,9 @@ from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning import METHODS, Problem, make_plan, verify_plan
 from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import declared_delays
+from rpwa_plugin.planning.joint.ceilings import Ceilings
 from rpwa_plugin.planning.joint.models import ExactModel, FleetModel, FlowModel
-from rpwa_plugin.planning.joint.needs import most_admitted_rps, need_of
+from rpwa_plugin.planning.joint.needs import need_of
 from rpwa_plugin.planning.joint.pricing import tightened
 from rpwa_plugin.planning.joint.tables import Tables
 from tests.planning.brute_force import least_cost, most_load
@@ -55,7 +56,10 @@ def test_delay_aware_admits_the_most_load_at_the_least_cost(scenario):
     assert (admitted_rps, plan.cost) == pytest.approx((most_rps, cost))
     assert bool(plan.notes) == (plan.admitted_fraction < 1)
     tables = Tables(Problem(scenario, declared_delays(scenario)))
-    assert most_admitted_rps(tables) >= most_rps - 1e-6
+    ceilings = Ceilings(tables)
+    assert ceilings.most_rps >= most_rps - 1e-6
+    fleet = FleetModel(tables, ceilings.needs(most_rps * (1 - 1e-9)), cover=False)
+    assert fleet.program.solve(Budget()).bound <= cost + 1e-6
 
 
 @settings(max_examples=80)
