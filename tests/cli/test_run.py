@@ -10,7 +10,17 @@ import sys
 import pytest
 
 from benchmarks.traces import Traces, dead_cgroups, run_cgroups
-from tests.rigs import DILATION, ring, rpwa, samples_of, summary_of, under_load, wait_for
+from tests.rigs import (
+    DILATION,
+    RPWA,
+    on_a_machine_of_its_own,
+    ring,
+    rpwa,
+    samples_of,
+    summary_of,
+    under_load,
+    wait_for,
+)
 
 root = pytest.mark.root
 ODD_NAMES = ["a; touch x", "<b>", "=1+1", "São Paulo"]
@@ -199,3 +209,21 @@ def test_a_bad_option_is_refused_before_anything_starts(tmp_path, words, message
     done = rpwa("run", *words, cwd=tmp_path)
     assert done.returncode == 2 and message in done.stderr
     assert list(tmp_path.iterdir()) == []
+
+
+@root
+def test_a_run_leaves_the_machines_own_open_vswitch_alone(tmp_path):
+    script = """
+ovs-vsctl add-br s1 -- set bridge s1 datapath_type=netdev
+ovs-ofctl add-flow s1 priority=7,actions=drop
+state() { ovs-vsctl show; ovs-ofctl --no-stats dump-flows s1; ip -o link; }
+state >before
+"$@" run ring.yaml -o run --requests 20 --dilation 2 --no-report
+state >after
+"""
+    ring(tmp_path)
+    done = on_a_machine_of_its_own(tmp_path, "sh", "-ec", script, "sh", *RPWA)
+    assert done.returncode == 0, done.stdout
+    assert "priority=7" in (tmp_path / "before").read_text()
+    assert (tmp_path / "after").read_text() == (tmp_path / "before").read_text()
+    assert summary_of(tmp_path / "run")["types"][0]["lost"] == 0
