@@ -57,7 +57,7 @@ def _check_address(address: str) -> None:
 
     if not _ADDRESS.fullmatch(address) or int(address.rpartition(":")[2]) > 65535:
         raise InputError(f"{address!r} is not an address. Write it like tcp://HOST:8786.")
-    if address.startswith("tls:") and not Security().tls_ca_file:
+    if address.startswith("tls:") and not Security().get_tls_config_for_role("client")["ca_file"]:
         raise InputError(
             f"{address} needs certificates. Set distributed.comm.tls in Dask's configuration."
         )
