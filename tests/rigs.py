@@ -15,7 +15,8 @@ from benchmarks.traces import Traces
 
 ROOT = Path(__file__).parents[1]
 RPWA = [sys.executable, "-m", "rpwa_plugin"]
-DILATION = 10  # a link then takes 40 ms and a request's work 20 ms, far above a stall
+# At 10, a link takes 40 ms and a request's work 20 ms: far above a stall.
+DILATION = int(os.environ.get("RPWA_TEST_DILATION", 10))
 
 
 def ring(folder, *, kind=None, **sections):

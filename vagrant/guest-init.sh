@@ -22,6 +22,6 @@ done </kept
 mount --rbind /host/run/tmp /host/tmp
 ip link set lo up
 
-exec switch_root /host /usr/bin/env -i CI=true HOME=/run/home LANG=C.UTF-8 \
+exec switch_root /host /usr/bin/env -i CI=true HOME=/run/home LANG=C.UTF-8 RPWA_TEST_DILATION=30 \
     HYPOTHESIS_STORAGE_DIRECTORY=/run/home PATH=/usr/sbin:/usr/bin:/sbin:/bin /bin/bash -c \
     'bash /run/out/job; echo $? >/run/out/status; sync; busybox poweroff -f'

@@ -129,15 +129,17 @@ def test_a_move_for_more_demand_loses_no_request(testbed):
 
 def test_a_move_for_slower_links_loses_no_request_and_the_old_app_ends(testbed):
     slower = [Event(100, LinkDelay(*ends, 40)) for ends in ("bc", "da")]
-    results = bench(testbed, {"a": "abcd", "c": ""}, 1200, *slower)
+    results = bench(testbed, {"a": "ab", "b": "cd", "c": ""}, 1200, *slower)
     assert {sample.outcome for sample in results.samples} == {"ok"}
     settled_ms = results.summary()["plans"][-1]["from_ms"]
     assert {s.ap: s.app for s in after(results, settled_ms)} == {
         "a": "web-1",
         "b": "web-1",
-        "c": "web-2",
-        "d": "web-2",
+        "c": "web-3",
+        "d": "web-3",
     }
+    running = testbed._stages.rig.deployment.running()
+    assert [container.app.name for container in running] == ["web-1", "web-3"]
     assert no_surprises(results)
 
 
