@@ -47,8 +47,8 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=2000, help="access points")
     options = parser.parse_args()
     print("| command | time | peak memory | result |\n| --- | --- | --- | --- |")
-    seconds, megabytes, _ = zip(*(measure("--help") for _ in range(9)), strict=True)
-    print(f"| `rpwa --help`, median of 9 | {median(seconds):.2f} s | {max(megabytes):.0f} MB | |")
+    seconds = median(measure("--help")[0] for _ in range(9))
+    print(f"| `rpwa --help`, median of 9 | {seconds:.2f} s | | |")
     for file in options.scenarios:
         plan_row(f"`rpwa-d` on {file.stem}", file)
     # A child's peak memory starts from its parent's, so the heavy imports come last.
