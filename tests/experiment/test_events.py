@@ -16,9 +16,12 @@ WALL_SECOND_MS = 1e3 / DILATION
 
 
 def plan_with(**sites):
-    """One app at each of these sites, which serves the access points named by the letters."""
+    """A server at each of these sites, with one app for the access points that the letters name."""
     servers = tuple(Server(site, "box", 2.0) for site in sites)
-    apps = tuple(App(f"web-{n}", "web", site, 1.0) for n, site in enumerate(sites, start=1))
+    apps = tuple(
+        App(f"web-{n}", "web", site, 1.0)
+        for n, site in enumerate(filter(sites.get, sites), start=1)
+    )
     loads = tuple(
         Assignment(ap, "web", app.name, 60, 60, None) for app in apps for ap in sites[app.site]
     )
@@ -28,7 +31,7 @@ def plan_with(**sites):
 
 @pytest.fixture(scope="module")
 def testbed(tmp_path_factory):
-    scenario = ring(tmp_path_factory.mktemp("ring"), kind={"deadline": "50ms"})
+    scenario = ring(tmp_path_factory.mktemp("ring"), kind={"deadline": "50ms", "max_instances": 2})
     with Testbed(scenario, dilation=DILATION) as testbed:
         yield testbed
 
