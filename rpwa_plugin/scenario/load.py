@@ -31,16 +31,16 @@ def load_scenario(path: str | os.PathLike[str], *, topology: Topology | None = N
 def read_scenario(path: Path, topology: Topology | None = None) -> tuple[Scenario, Draft | None]:
     """The scenario, and its topology as written unless one is given."""
     findings, draft = Findings(), None
-    root = _open(read_text(path, findings), path, findings)
+    root = parse_scenario(read_text(path, findings), path, findings)
     if topology is None:
         draft, default_delay_ms = read_topology_section(root["topology"], path.parent)
         topology = complete(draft, default_delay_ms, findings) if draft else None
     elif root["topology"]:
         root["topology"].warn("ignored, because the scenario runs on a network that is given.")
-    return _resolve(root, topology, path.parent), draft
+    return resolve_scenario(root, topology, path.parent), draft
 
 
-def _open(text: str, path: Path, findings: Findings) -> Section:
+def parse_scenario(text: str, path: Path, findings: Findings) -> Section:
     root = Section(parse_yaml(text, str(path), findings), "", str(path), findings)
     children = root.node.value
     if not isinstance(children, dict) or not children.keys() & ScenarioKeys.model_fields.keys():
@@ -50,7 +50,7 @@ def _open(text: str, path: Path, findings: Findings) -> Section:
     return root
 
 
-def _resolve(root: Section, topology: Topology | None, folder: Path) -> Scenario:
+def resolve_scenario(root: Section, topology: Topology | None, folder: Path) -> Scenario:
     """Read all but the topology, which is None if it had errors."""
     access_points = _access_points(root["access_points"], topology)
     type_sections = _at_least_one(root["types"])

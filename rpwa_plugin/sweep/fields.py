@@ -8,7 +8,7 @@ from rpwa_plugin.errors import InputError
 from rpwa_plugin.scenario import Scenario, Topology
 from rpwa_plugin.scenario.draft import complete
 from rpwa_plugin.scenario.findings import Findings, place
-from rpwa_plugin.scenario.load import _open, _resolve
+from rpwa_plugin.scenario.load import parse_scenario, resolve_scenario
 from rpwa_plugin.scenario.names import suggestion
 from rpwa_plugin.scenario.schema import ScenarioKeys
 from rpwa_plugin.scenario.section import Section
@@ -32,7 +32,7 @@ class Base:
     def __init__(self, path: Path, sweep_path: Path) -> None:
         self._path, self._sweep_path = path, sweep_path
         findings = Findings()
-        self._root = _open(read_text(path, findings), path, findings).node
+        self._root = parse_scenario(read_text(path, findings), path, findings).node
         findings.raise_errors()
         self._warnings = findings.warnings
         self._topologies: dict[str, Topology] = {}
@@ -60,7 +60,7 @@ class Base:
         if topology is None:
             draft, default_delay_ms = read_topology_section(root["topology"], folder)
             topology = complete(draft, default_delay_ms, findings) if draft else None
-        scenario = _resolve(root, topology, folder)
+        scenario = resolve_scenario(root, topology, folder)
         self._topologies[written] = scenario.topology
         return scenario
 
