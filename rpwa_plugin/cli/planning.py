@@ -65,7 +65,7 @@ WorkLimit = Annotated[
         metavar="STEPS",
         min=1,
         help="Limit the search by steps, not time, so that the same seed gives the same plan. "
-        "50000 take about 10 s.",
+        "50000 take 10 to 20 s.",
     ),
 ]
 Headroom = Annotated[
