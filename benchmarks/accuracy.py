@@ -1,5 +1,7 @@
 """The emulation error of each scenario at the automatic dilation, beside the same run without.
 
+The second run deploys the first one's plan: the delays that it measures may allow none.
+
 sudo .venv/bin/python benchmarks/accuracy.py [--requests N] [SCENARIO ...]
 """
 
@@ -15,14 +17,14 @@ PAPER = Path(__file__).parents[1] / "topologies" / "paper"
 CASES = [PAPER / f"{name}.yaml" for name in ("table5-l5-a4", "table5-l15-a4", "ring15")]
 
 
-def cells(scenario: Path, requests: int, dilation: str) -> list[str]:
-    with tempfile.TemporaryDirectory() as folder:
-        words = ["--requests", str(requests), "--dilation", dilation, "--json", "--no-report"]
-        command = [sys.executable, "-m", "rpwa_plugin", "run", str(scenario), "-o", folder, *words]
-        started = time.monotonic()
-        done = subprocess.run(command, capture_output=True, text=True)
+def cells(scenario: Path, folder: Path, *words: object) -> list[str]:
+    command = [sys.executable, "-m", "rpwa_plugin", "run", scenario, "-o", folder, *words]
+    started = time.monotonic()
+    done = subprocess.run(
+        [*map(str, command), "--json", "--no-report"], capture_output=True, text=True
+    )
     if done.returncode:
-        return [dilation, "-", done.stderr.strip().splitlines()[-1], "-"]
+        sys.exit(done.stderr)
     summary = json.loads(done.stdout)
     error = summary["emulation_error_percent"]
     return [
@@ -41,9 +43,12 @@ def main() -> None:
     print("| scenario | dilation | emulation error | trusted | whole run |")
     print("| --- | --- | --- | --- | --- |")
     for scenario in asked.scenarios:
-        for dilation in ("auto", "1"):
-            row = [scenario.stem, *cells(scenario, asked.requests, dilation)]
-            print(f"| {' | '.join(row)} |", flush=True)
+        with tempfile.TemporaryDirectory() as scratch:
+            dilated, plain = Path(scratch, "dilated"), Path(scratch, "plain")
+            undilated = ("--dilation", 1, "--plan", dilated / "plan.json")
+            for folder, words in ((dilated, ()), (plain, undilated)):
+                row = cells(scenario, folder, "--requests", asked.requests, *words)
+                print(f"| {scenario.stem} | {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":

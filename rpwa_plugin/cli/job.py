@@ -39,6 +39,13 @@ def measure(stages: Stages) -> None:
         stages.settings.reporter.say(
             f"Measured {counted(len(found), 'link')}: {min(found):.3f} to {max(found):.3f} ms"
         )
+    rig = stages.rig
+    added_ms = rig.overhead.hop_s * 1e3 / rig.dilation
+    if any(added_ms > kind.deadline_ms / 100 for kind in rig.scenario.types.values()):
+        warn(
+            f"At dilation {rig.dilation:g} this machine adds about {added_ms:.2g} ms to each link, "
+            "and the plan is made for the measured delays. Raise --dilation."
+        )
     if dead := [f"{link.a} to {link.b}" for link in delays.dead_links()]:
         warn(f"No probe came back over {listing(dead)}. The plan will do without.")
 
