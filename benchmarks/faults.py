@@ -97,10 +97,10 @@ def kill(part: str, at_s: float) -> Ending | None:
     return Ending("killed" if process.returncode < 0 else str(process.returncode), after_s, faults)
 
 
-def kill_many(count: int, seed: int) -> int:
+def kill_many(count: int, seed: int, only: list[str]) -> int:
     draw, lives_s = random.Random(seed), lifetimes()
     endings: dict[str, list[Ending]] = defaultdict(list)
-    parts = itertools.cycle(["rpwa", "controller", "rpwa", *lives_s])
+    parts = itertools.cycle(only or ["rpwa", "controller", "rpwa", *lives_s])
     while sum(map(len, endings.values())) < count:
         if ending := kill(part := next(parts), draw.uniform(0, lives_s[part])):
             endings[part].append(ending)
@@ -153,8 +153,9 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=36)
     parser.add_argument("--minutes", type=float, default=10)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--part", action="append", default=[], choices=PARTS, help="kill only this")
     asked = parser.parse_args()
-    faults = kill_many(asked.kills, asked.seed) if asked.kills else 0
+    faults = kill_many(asked.kills, asked.seed, asked.part) if asked.kills else 0
     if asked.minutes:
         watch_memory(asked.minutes)
     sys.exit(bool(faults))

@@ -6,8 +6,10 @@ import signal
 import socket
 import subprocess
 import sys
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+import tempfile
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,26 +18,56 @@ from rpwa_plugin.system.channel import FD_VARIABLE, Channel
 
 PATIENCE_S = 120.0  # for anything that takes a moment on a healthy machine
 DIE_WITH_PARENT = ("setpriv", "--pdeathsig", "KILL")
+_LOOK_UP_S = 0.5
+_vital: list["Daemon"] = []
+
+
+@contextmanager
+def depending_on(daemon: "Daemon") -> Iterator[None]:
+    """Meanwhile, waiting for a command or a helper fails as soon as this process has died."""
+    _vital.append(daemon)
+    try:
+        yield
+    finally:
+        _vital.remove(daemon)
+
+
+def _waits() -> Iterator[float]:
+    give_up_at = time.monotonic() + PATIENCE_S
+    while time.monotonic() < give_up_at:
+        yield _LOOK_UP_S
+        _check_vital()
+
+
+def _check_vital() -> None:
+    for daemon in _vital:
+        daemon.check()
 
 
 def run(*command: object, feed: str = "") -> str:
     """Run a short command without a shell, and return its output."""
     words = [str(word) for word in command]
-    shown = shlex.join(words)[:200]
+    shown, pipe = shlex.join(words)[:200], subprocess.PIPE
     try:
-        done = subprocess.run(
-            words,
-            input=feed,
-            capture_output=True,
-            text=True,
-            timeout=PATIENCE_S,
-            start_new_session=True,  # Ctrl-C is ours to handle
-        )
-    except (OSError, subprocess.TimeoutExpired) as error:
+        with tempfile.TemporaryFile("w+") as fed:
+            fed.write(feed)
+            fed.seek(0)
+            # In a session of its own, as Ctrl-C is ours to handle.
+            process = subprocess.Popen(
+                words, stdin=fed, stdout=pipe, stderr=pipe, text=True, start_new_session=True
+            )
+    except OSError as error:
         raise TestbedError(f"`{shown}` failed: {error}. `rpwa doctor` may say why.") from None
-    if done.returncode:
-        raise TestbedError(f"`{shown}` failed: {done.stderr.strip()}")
-    return done.stdout
+    with process, ExitStack() as stack:
+        stack.callback(process.kill)
+        for wait_s in _waits():
+            with suppress(subprocess.TimeoutExpired):
+                output, errors = process.communicate(timeout=wait_s)
+                if process.returncode:
+                    _check_vital()
+                    raise TestbedError(f"`{shown}` failed: {errors.strip()}")
+                return output
+    raise TestbedError(f"`{shown}` has not ended after {PATIENCE_S:g} s.")
 
 
 def python_module(name: str) -> list[str]:
@@ -129,9 +161,10 @@ class Helper(Daemon):
             raise self._failure() from None
 
     def receive(self) -> Any:
-        if (message := self.poll(PATIENCE_S)) is None:
-            raise self._failure()
-        return message
+        for wait_s in _waits():
+            if (message := self.poll(wait_s)) is not None:
+                return message
+        raise self._failure()
 
     def ask(self, message: object) -> Any:
         self.send(message)

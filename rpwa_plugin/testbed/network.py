@@ -1,5 +1,6 @@
 """A running Mininet network under the user's switch names, and building one from a topology."""
 
+import shlex
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -91,6 +92,18 @@ class _ShapedLink(MininetLink):
         self._shaper.make_pair(intfname1, intfname2)
 
 
+class _Switch(OVSSwitch):
+    """Mininet's own calls would exit if Open vSwitch were slow, and hang if it had died."""
+
+    @classmethod
+    def setup(cls) -> None:
+        cls.OVSVersion = ovs.version().partition("-")[0]
+
+    @classmethod
+    def batchStartup(cls, switches: Sequence[OVSSwitch]) -> Sequence[OVSSwitch]:
+        return super().batchStartup(switches, run=lambda line, **_: run(*shlex.split(line)))
+
+
 def _empty_network() -> Mininet:
     inited, Mininet.inited = Mininet.inited, True  # or it changes limits of the whole machine
     try:
@@ -121,7 +134,7 @@ def build_network(
         datapath = "kernel" if backends.datapath == "kernel" else "user"
         switches = {}
         for number, name in enumerate(topology.switches, start=1):
-            switches[name] = net.addSwitch(f"s{number}", OVSSwitch, datapath=datapath, batch=True)
+            switches[name] = net.addSwitch(f"s{number}", _Switch, datapath=datapath, batch=True)
             stack.callback(switches[name].terminate)
         for link in topology.links:
             ends = switches[link.a], switches[link.b]

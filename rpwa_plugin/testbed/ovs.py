@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.system import linux
-from rpwa_plugin.system.processes import PATIENCE_S, Daemon, run
+from rpwa_plugin.system.processes import PATIENCE_S, Daemon, depending_on, run
 
 # Housekeeping runs on the thread that forwards in the userspace datapath, so keep it rare.
 _SETTINGS = {
@@ -80,6 +80,7 @@ def private_ovs(logs: Path) -> Iterator[list[Daemon]]:
             command = [program, *arguments, "--pidfile", "-vsyslog:off", "-vconsole:info"]
             daemon = Daemon(f"switch daemon {program}", command, logs / f"{program}.log")
             stack.callback(daemon.stop)
+            stack.enter_context(depending_on(daemon))
             return daemon
 
         server = start("ovsdb-server", str(database), f"--remote=punix:{socket}")

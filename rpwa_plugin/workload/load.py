@@ -1,6 +1,8 @@
 """Offering load: rpwa's handle on the load source, and the samples that come back."""
 
+import json
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -94,7 +96,6 @@ class LoadRun:
     ) -> None:
         self._streams, self._targets, self._dilation = streams, targets, dilation
         self._index = {(stream.ap, stream.type): index for index, stream in enumerate(streams)}
-        self._samples: list[Sample] = []
         self._report: dict[str, Any] = {"sent": 0, "late_wall_s": 0.0, "done": False}
         self._log = log
 
@@ -128,6 +129,25 @@ class LoadRun:
 
         Ctrl-C, or a TestbedError from `tick`, ends it early with the samples so far.
         """
+        with tempfile.TemporaryFile("w+") as self._spool:  # so memory stays flat in a long run
+            cut_short_by = self._offer(amount, seed, patience, rate_changes, tick)
+            self._spool.seek(0)
+            samples = [self._sample(*row) for line in self._spool for row in json.loads(line)]
+        return Offered(
+            tuple(sorted(samples, key=lambda sample: sample.sent_ms)),
+            max(self.sent - len(samples), 0),
+            self._model_ms(self._report["late_wall_s"]) / max(self.sent, 1),
+            cut_short_by,
+        )
+
+    def _offer(
+        self,
+        amount: Amount,
+        seed: int,
+        patience: Patience,
+        rate_changes: Sequence[tuple[float, Rates]],
+        tick: Callable[[], None],
+    ) -> BaseException | None:
         cut_short_by: BaseException | None = None
         self._source = Helper("load source", "rpwa_plugin.workload.source", self._log)
         try:
@@ -156,19 +176,14 @@ class LoadRun:
                 self._collect(lambda: None, _WIND_DOWN_S)
         finally:
             self._source.stop()
-        return Offered(
-            tuple(sorted(self._samples, key=lambda sample: sample.sent_ms)),
-            max(self.sent - len(self._samples), 0),
-            self._model_ms(self._report["late_wall_s"]) / max(self.sent, 1),
-            cut_short_by,
-        )
+        return cut_short_by
 
     def _collect(self, tick: Callable[[], None], silence_s: float = _SILENT_SOURCE_S) -> None:
         heard_at = time.monotonic()
         while not self._report["done"]:
             if (report := self._source.poll(_TICK_S)) is not None:
                 self._report, heard_at = report, time.monotonic()
-                self._samples += [self._sample(*row) for row in report["finished"]]
+                self._spool.write(json.dumps(report["finished"]) + "\n")
             elif time.monotonic() > heard_at + silence_s:
                 raise TestbedError(f"The load source has hung. Its log is {self._source.log}.")
             if "started_at" in self._report:

@@ -97,6 +97,20 @@ def test_a_dead_part_ends_the_run_with_a_message_and_the_samples(tmp_path, part,
 
 
 @root
+def test_open_vswitch_dying_at_the_start_is_no_hang(tmp_path):
+    traces = Traces()
+    command = [*RPWA, "run", ring(tmp_path), "-o", tmp_path / "run"]
+    with subprocess.Popen(command, env=traces.environment, stderr=subprocess.PIPE) as process:
+        try:
+            os.kill(wait_for(lambda: traces.pids_of("ovs-vswitchd unix"))[0], signal.SIGKILL)
+            _, errors = process.communicate(timeout=60)
+        finally:
+            process.kill()
+    assert process.returncode == 4 and b"ovs-vswitchd was killed" in errors
+    assert traces.left_behind() == []
+
+
+@root
 def test_a_killed_controller_is_restarted_while_traffic_flows(tmp_path):
     events = [{"at": "0.9s", "link": ["a", "b"], "state": "down"}]
     scenario = ring(tmp_path, events=events)
