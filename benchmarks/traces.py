@@ -55,6 +55,13 @@ def run_cgroups() -> list[Path]:
 
 def dead_cgroups() -> list[Path]:
     """A live run holds a lock on its group, in one hierarchy."""
+    if not (suspects := _unheld_cgroups()):
+        return []
+    time.sleep(0.5)  # another run may be just making or removing its own
+    return [group for group in _unheld_cgroups() if group in suspects]
+
+
+def _unheld_cgroups() -> list[Path]:
     groups = run_cgroups()
     live = {group.name for group in groups if _is_held(group)}
     return [group for group in groups if group.name not in live and group.exists()]
