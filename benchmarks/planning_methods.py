@@ -13,8 +13,8 @@ from random_scenarios import FAMILIES, random_scenario
 
 from rpwa_plugin import NoPlanError
 from rpwa_plugin.planning import METHODS, make_plan
-from rpwa_plugin.planning.wording import share
 from rpwa_plugin.scenario import Scenario, load_scenario
+from rpwa_plugin.wording import share
 
 
 def scenario_of(case: str) -> Scenario:

@@ -15,7 +15,7 @@ from statistics import median
 from tempfile import TemporaryDirectory
 from time import perf_counter
 
-from rpwa_plugin.planning.wording import share
+from rpwa_plugin.wording import share
 
 
 def measure(*arguments: object) -> tuple[float, float, bytes]:

@@ -12,7 +12,17 @@ from rpwa_plugin.scenario import load_scenario
 from tests.rigs import ROOT
 
 ORDER = [
-    *("errors", "files", "csv_text", "system", "scenario", "planning", "steering", "workload"),
+    *(
+        "errors",
+        "files",
+        "csv_text",
+        "wording",
+        "system",
+        "scenario",
+        "planning",
+        "steering",
+        "workload",
+    ),
     *("testbed", "results", "report", "experiment", "sweep", "cli", "__main__"),
 ]
 

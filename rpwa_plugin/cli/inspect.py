@@ -37,14 +37,14 @@ def inspect(
 
 
 def _print_facts(file: str, facts: Mapping[str, Any]) -> None:
-    from rpwa_plugin.scenario.names import counted, listing
+    from rpwa_plugin.wording import counted, listing
 
     nodes = counted(facts["switches"], "switch")
     if facts["hosts"]:
         nodes += f", {counted(facts['hosts'], 'host')}"
     print(f"{file} ({facts['format']}): {nodes}, {counted(facts['links'], 'link')}")
     access_points = facts["access_points"]
-    print(f"{counted(len(access_points), 'access point')}: {listing(access_points, 12)}")
+    print(f"{counted(len(access_points), 'access point')}: {listing(access_points, most=12)}")
     print(f"Largest delay between two access points: {facts['max_delay_ms']:.4g} ms one way")
     links = facts["switch_links"]
     _print_table([_link_row(link) for link in links[:_MOST_LINKS_SHOWN]])

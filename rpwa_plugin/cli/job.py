@@ -10,11 +10,11 @@ from rpwa_plugin.cli.output import CHECK_FAILED, console, warn
 from rpwa_plugin.cli.planning import print_plan, solve_live
 from rpwa_plugin.experiment.stages import Stages
 from rpwa_plugin.planning import Plan, verify_plan
-from rpwa_plugin.planning.wording import counted, listing
 from rpwa_plugin.report import write_report
 from rpwa_plugin.results import folder as run_folder
 from rpwa_plugin.results.results import Results, evaluate
 from rpwa_plugin.scenario import Event
+from rpwa_plugin.wording import counted, listing
 from rpwa_plugin.workload.load import Amount
 
 

@@ -179,7 +179,7 @@ def _display(method: str) -> Iterator[Callable[["Progress"], None]]:
 
 
 def _progress_figures(progress: "Progress") -> str:
-    from rpwa_plugin.planning.wording import share
+    from rpwa_plugin.wording import share
 
     figures = _cost_figures(progress.cost, progress.lower_bound)
     if progress.admitted_fraction is not None and progress.admitted_fraction < 1:
@@ -219,7 +219,7 @@ def print_plan(scenario: "Scenario", plan: "Plan", console: "Console") -> None:
 
 
 def _headline(scenario: "Scenario", plan: "Plan") -> str:
-    from rpwa_plugin.planning.wording import counted, share
+    from rpwa_plugin.wording import counted, share
 
     figures = _cost_figures(plan.cost, plan.lower_bound)
     offered_rps = sum(scenario.demand_rps.values())

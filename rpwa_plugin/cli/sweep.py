@@ -184,9 +184,9 @@ def _show(table: "Table", path: Path) -> bool:
     from rich.table import Column
     from rich.table import Table as RichTable
 
-    from rpwa_plugin.scenario.names import counted
     from rpwa_plugin.sweep.table import summary
     from rpwa_plugin.sweep.task import FAILED
+    from rpwa_plugin.wording import counted
 
     headings, lines, words = summary(table)
     if len(lines) <= _MAX_ROWS:

@@ -16,8 +16,8 @@ def verify(
 ) -> None:
     """Recompute every constraint of a plan, without a solver."""
     from rpwa_plugin.planning import read_plan, verify_plan
-    from rpwa_plugin.planning.wording import counted, share
     from rpwa_plugin.scenario import load_scenario
+    from rpwa_plugin.wording import counted, share
 
     scenario = load_scenario(scenario_file)
     for warning in scenario.warnings:

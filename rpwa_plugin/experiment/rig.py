@@ -12,7 +12,6 @@ from mininet.net import Mininet
 from rpwa_plugin.experiment.settings import Settings
 from rpwa_plugin.experiment.sketch import sketch
 from rpwa_plugin.planning import Plan
-from rpwa_plugin.planning.wording import counted
 from rpwa_plugin.scenario import Scenario
 from rpwa_plugin.scenario.changed import at_its_busiest
 from rpwa_plugin.steering import addresses
@@ -26,6 +25,7 @@ from rpwa_plugin.testbed.measured import Delays
 from rpwa_plugin.testbed.network import build_network
 from rpwa_plugin.testbed.probes import Prober
 from rpwa_plugin.testbed.shaping import Shape
+from rpwa_plugin.wording import counted
 
 
 class Rig:

@@ -17,7 +17,6 @@ from rpwa_plugin.experiment.rig import Rig
 from rpwa_plugin.experiment.settings import Settings
 from rpwa_plugin.files import give_to_sudo_user
 from rpwa_plugin.planning import Plan, make_plan, repredict, verify_plan
-from rpwa_plugin.planning.wording import listing
 from rpwa_plugin.results.record import Happened, Record
 from rpwa_plugin.scenario import (
     Change,
@@ -30,6 +29,7 @@ from rpwa_plugin.scenario import (
     topology_from_mininet,
 )
 from rpwa_plugin.testbed.measured import Delays
+from rpwa_plugin.wording import listing
 from rpwa_plugin.workload.load import Amount
 
 if TYPE_CHECKING:

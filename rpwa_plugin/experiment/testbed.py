@@ -10,11 +10,11 @@ from rpwa_plugin.errors import InputError
 from rpwa_plugin.experiment.settings import Settings
 from rpwa_plugin.experiment.stages import PathLike, Stages, scenario_on
 from rpwa_plugin.planning import Plan, make_plan
-from rpwa_plugin.planning.wording import listing
 from rpwa_plugin.results.results import Results, evaluate
 from rpwa_plugin.scenario import Change, Event, Scenario, load_scenario
 from rpwa_plugin.testbed.deployment import service_of
 from rpwa_plugin.testbed.measured import Delays
+from rpwa_plugin.wording import listing
 from rpwa_plugin.workload.load import Amount
 
 if TYPE_CHECKING:

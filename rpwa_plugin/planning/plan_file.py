@@ -8,7 +8,7 @@ from typing import Any
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.plan import Plan
-from rpwa_plugin.planning.wording import listing
+from rpwa_plugin.wording import listing
 
 VERSION = 1
 _CURE = "A plan is a file that `rpwa plan -o` writes."

@@ -15,8 +15,8 @@ from rpwa_plugin.planning.plan import App, Assignment, Plan, Server
 from rpwa_plugin.planning.problem import Problem, Solution
 from rpwa_plugin.planning.queueing import repredict
 from rpwa_plugin.planning.verify import admitted_fraction, verify_plan
-from rpwa_plugin.planning.wording import listing
 from rpwa_plugin.scenario.model import Scenario
+from rpwa_plugin.wording import listing
 
 DEFAULT_TIME_LIMIT_S = 10.0
 

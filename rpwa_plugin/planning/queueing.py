@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from math import inf
+from math import inf, isclose
 
 import numpy as np
 
@@ -54,3 +54,23 @@ def repredict(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
 
     assignments = (replace(load, predicted_ms=predicted_ms(load)) for load in plan.assignments)
     return replace(plan, assignments=tuple(assignments))
+
+
+def admitted_fraction(scenario: Scenario, admitted_rps: float) -> float:
+    offered_rps = sum(scenario.demand_rps.values())
+    return 1.0 if isclose(admitted_rps, offered_rps) else admitted_rps / (offered_rps or 1)
+
+
+def under_demand(scenario: Scenario, plan: Plan, delays: Floats) -> Plan:
+    """Each load keeps its app and its admitted share. One that the plan lacks is turned away."""
+    planned = {(load.ap, load.type): load for load in plan.assignments if load.app}
+    loads = []
+    for (ap, kind), offered_rps in scenario.demand_rps.items():
+        load = Assignment(ap, kind, None, offered_rps, 0.0, None)
+        if old := planned.get((ap, kind)):
+            admitted_rps = old.admitted_rps * (offered_rps / old.offered_rps)
+            load = replace(load, app=old.app, admitted_rps=admitted_rps)
+        loads.append(load)
+    fraction = admitted_fraction(scenario, sum(load.admitted_rps for load in loads))
+    rescaled = replace(plan, assignments=tuple(loads), admitted_fraction=fraction)
+    return repredict(scenario, rescaled, delays)

@@ -8,7 +8,7 @@ from typing import Literal
 
 from rpwa_plugin.planning.delays import Floats, resolve_delays
 from rpwa_plugin.planning.plan import Plan
-from rpwa_plugin.planning.queueing import app_loads_rps, repredict
+from rpwa_plugin.planning.queueing import admitted_fraction, app_loads_rps, repredict
 from rpwa_plugin.scenario.model import Scenario
 
 TOLERANCE = 1e-6
@@ -141,11 +141,6 @@ def _figure_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
         )
     if plan.lower_bound is not None and fraction >= 1 and not _within(plan.lower_bound, -inf, cost):
         yield f"The lower bound of {plan.lower_bound:g} is above the plan's own cost of {cost:g}."
-
-
-def admitted_fraction(scenario: Scenario, admitted_rps: float) -> float:
-    offered_rps = sum(scenario.demand_rps.values())
-    return 1.0 if isclose(admitted_rps, offered_rps) else admitted_rps / (offered_rps or 1)
 
 
 def _delay_faults(scenario: Scenario, plan: Plan, delays_ms: Floats) -> Iterator[Fault]:

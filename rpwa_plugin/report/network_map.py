@@ -16,7 +16,6 @@ from matplotlib.lines import Line2D
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.files import write_atomically
 from rpwa_plugin.planning import Plan
-from rpwa_plugin.planning.wording import counted, listing, share
 from rpwa_plugin.report.figures import (
     COLOURS,
     FAINT,
@@ -32,6 +31,7 @@ from rpwa_plugin.report.labels import Label, place_labels
 from rpwa_plugin.report.positions import Points, positions
 from rpwa_plugin.report.routes import Route, least_delay_routes
 from rpwa_plugin.scenario import Scenario
+from rpwa_plugin.wording import counted, listing, share
 
 # Lengths are in printer's points, which are also the unit of each panel's axes.
 _WIDTH, _TITLE, _LEGEND, _MARGIN = 660.0, 28.0, 40.0, np.array([44.0, 34.0])

@@ -12,11 +12,11 @@ from pydantic import BaseModel, BeforeValidator, FiniteFloat, TypeAdapter, Valid
 from rpwa_plugin.csv_text import cell_text
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning import Plan, read_plan
-from rpwa_plugin.planning.wording import listing
 from rpwa_plugin.report.routes import Route
 from rpwa_plugin.results.record import AppUsage
 from rpwa_plugin.results.rows import Row
 from rpwa_plugin.scenario import Scenario, load_scenario
+from rpwa_plugin.wording import listing
 
 _CURE = "Restore the file as `rpwa run` wrote it, or repeat the run."
 _Line = TypeVar("_Line", bound=tuple)

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Sequence
 from markupsafe import Markup
 
 from rpwa_plugin.planning import Plan
-from rpwa_plugin.planning.wording import share
 from rpwa_plugin.report import page
 from rpwa_plugin.report.charts import deadline_text
 from rpwa_plugin.report.run_folder import EventResult, LinkDelay, Moment, Phase, PlanInForce
 from rpwa_plugin.results.record import AppUsage
 from rpwa_plugin.results.rows import MET, MISSED, Row
 from rpwa_plugin.results.table import milliseconds
+from rpwa_plugin.wording import share
 
 _MOST_UNFOLDED = 12
 _MEASURES = ("verdict", "deadline", "predicted", "measured", "95% interval")

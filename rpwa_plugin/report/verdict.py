@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from markupsafe import Markup
 
-from rpwa_plugin.planning.wording import counted, listing, share
 from rpwa_plugin.report import page
 from rpwa_plugin.report.run_folder import Run
 from rpwa_plugin.results.rows import MET, MISSED, TURNED_AWAY, Row
+from rpwa_plugin.wording import counted, listing, share
 
 
 def headline(run: Run) -> Markup:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 
-from rpwa_plugin.planning.carried import under_demand
 from rpwa_plugin.planning.plan import App, Plan
+from rpwa_plugin.planning.queueing import under_demand
 from rpwa_plugin.results.record import Happened, Record, Step, Subject
 from rpwa_plugin.scenario import AppDown, LinkDelay, LinkDown, LinkUp, Scenario, ServerDown
 from rpwa_plugin.scenario.changed import changed

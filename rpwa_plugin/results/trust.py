@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from math import ceil, isfinite, prod, sqrt
 
-from rpwa_plugin.planning.wording import counted, listing
 from rpwa_plugin.results.outcomes import Aftermath
 from rpwa_plugin.results.phases import Phases
 from rpwa_plugin.results.prediction import responses
@@ -12,6 +11,7 @@ from rpwa_plugin.results.record import Record
 from rpwa_plugin.results.replay import Replay, crossing_ms
 from rpwa_plugin.results.rows import MEMORIES_FOR_A_VERDICT
 from rpwa_plugin.scenario.model import Link
+from rpwa_plugin.wording import counted, listing
 from rpwa_plugin.workload.load import Sample, is_measurable
 from rpwa_plugin.workload.wire import FRAME_BYTES
 

@@ -18,7 +18,8 @@ from rpwa_plugin.scenario.events import (
     ServerDown,
 )
 from rpwa_plugin.scenario.model import Scenario, Topology
-from rpwa_plugin.scenario.names import listing, suggestion
+from rpwa_plugin.scenario.names import suggestion
+from rpwa_plugin.wording import listing
 
 _APP_NAME = re.compile(r"(.+)-([1-9][0-9]*)")
 
@@ -76,7 +77,7 @@ class Scope:
         if faults := [f for end in (a, b) for f in _unknown(end, self._jitter_ms, "a switch")]:
             yield from faults
         elif b not in self._jitter_ms[a]:
-            neighbours = listing(self._jitter_ms[a]) or "no switch"
+            neighbours = listing(self._jitter_ms[a], most=8) or "no switch"
             yield f"no link joins {a!r} and {b!r}. {a!r} has links to: {neighbours}."
 
     def _delay(self, a: str, b: str, delay_ms: float) -> Iterator[str]:

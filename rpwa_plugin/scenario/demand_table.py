@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rpwa_plugin.scenario.findings import Findings, place
-from rpwa_plugin.scenario.names import listing, suggestion
+from rpwa_plugin.scenario.names import suggestion
 from rpwa_plugin.scenario.spreadsheet import Numbers, Row, read_sheet
 from rpwa_plugin.scenario.text import read_text
+from rpwa_plugin.wording import listing
 
 Loads = dict[tuple[str, str], float]  # requests/s by (access point, type)
 
@@ -50,7 +51,7 @@ class _Names:
         if not text:
             return f"the cell for {what} is empty. Fill it in."
         if alike := self._by_folded.get(_folded(text)):
-            return f"{text!r} could be any of {listing(alike)}. Match the letter case."
+            return f"{text!r} could be any of {listing(alike, most=8)}. Match the letter case."
         return f"{text!r} is not {what}. {suggestion(text, self.names or ())}"
 
 
@@ -164,7 +165,9 @@ class _Table:
 
     def _warn_of_columns(self, columns: list[int]) -> None:
         if headings := [self._sheet.header.at(i) or f"column {i + 1}" for i in columns]:
-            self._findings.warn(f"{self._source}: these columns are ignored: {listing(headings)}.")
+            self._findings.warn(
+                f"{self._source}: these columns are ignored: {listing(headings, most=8)}."
+            )
 
     def _error(self, line: int, message: str) -> None:
         self._findings.error(self._source, line, message)

@@ -7,7 +7,7 @@ from statistics import median
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.limits import MAX_LINKS, MAX_NODES
 from rpwa_plugin.scenario.model import Link, Topology
-from rpwa_plugin.scenario.names import counted, listing
+from rpwa_plugin.wording import counted, listing
 
 KM_PER_MS = 200  # light in fibre
 EARTH_RADIUS_KM = 6371
@@ -52,7 +52,7 @@ def complete(draft: Draft, default_delay_ms: float | None, findings: Findings) -
     check_size(draft.source, len(draft.switches) + len(draft.hosts), len(draft.links), findings)
     if loops := [link.a for link in draft.links if link.a == link.b]:
         findings.warn(
-            f"{draft.source}: links from a switch to itself are left out: {listing(loops)}."
+            f"{draft.source}: links from a switch to itself are left out: {listing(loops, most=8)}."
         )
     written = [link for link in draft.links if link.a != link.b]
     known_ms = [_known_delay_ms(link, draft) for link in written]
@@ -105,7 +105,7 @@ def _estimate_ms(
     if unknown := [str(link) for link, ms in zip(links, known_ms, strict=True) if ms is None]:
         findings.warn(
             f"{draft.source}: no delay or distance for {counted(len(unknown), 'link')} "
-            f"({listing(unknown, 3)}). Using {estimate_ms:.4g} ms, {basis}. "
+            f"({listing(unknown, most=3)}). Using {estimate_ms:.4g} ms, {basis}. "
             "Set topology.default_delay to choose."
         )
     return estimate_ms

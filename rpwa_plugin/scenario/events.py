@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from rpwa_plugin.scenario.names import listing
+from rpwa_plugin.wording import listing
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Demand:
 
     def __str__(self) -> str:
         rates = [f"{rps:g}/s of {name} from {ap}" for (ap, name), rps in self.rates_rps.items()]
-        return f"demand becomes {listing(rates, 3)}"
+        return f"demand becomes {listing(rates, most=3)}"
 
 
 Change = LinkDown | LinkUp | LinkDelay | ServerDown | AppDown | Demand

@@ -11,13 +11,14 @@ from rpwa_plugin.scenario.events_section import read_events_section
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.limits import MAX_LOADS
 from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel, Service, Topology
-from rpwa_plugin.scenario.names import Choices, listing
+from rpwa_plugin.scenario.names import Choices
 from rpwa_plugin.scenario.reach import default_access_points, main_part, warn_of_cut_off
 from rpwa_plugin.scenario.schema import CostKeys, ScenarioKeys, ServerKeys, TypeKeys
 from rpwa_plugin.scenario.section import Section
 from rpwa_plugin.scenario.text import locate, read_text
 from rpwa_plugin.scenario.topology_section import read_topology_section
 from rpwa_plugin.scenario.yaml_tree import parse_yaml
+from rpwa_plugin.wording import listing
 
 
 def load_scenario(path: str | os.PathLike[str], *, topology: Topology | None = None) -> Scenario:
@@ -106,7 +107,7 @@ def _access_points(section: Section, topology: Topology | None) -> Collection[st
     part = main_part(topology, known)
     if apart := [name for name in known if name not in part]:
         section.error(
-            f"no path joins {listing(apart)} to the other access points. "
+            f"no path joins {listing(apart, most=8)} to the other access points. "
             "Add a link, or plan each part in a scenario of its own."
         )
     warn_of_cut_off(topology, part, section.source, section.findings)

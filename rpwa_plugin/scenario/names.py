@@ -3,10 +3,10 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
-from itertools import islice
+from collections.abc import Iterable, Mapping
 
 from rpwa_plugin.scenario.limits import MAX_NAME_LENGTH
+from rpwa_plugin.wording import listing
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
@@ -28,16 +28,6 @@ def name_from_label(label: str) -> str:
     return " ".join(words)[: MAX_NAME_LENGTH // 2].strip()
 
 
-def listing(names: Collection[str], most: int = 8) -> str:
-    shown = ", ".join(islice(names, most))
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
-
-
-def counted(count: int, noun: str) -> str:
-    plural = "es" if noun.endswith("ch") else "s"
-    return f"{count} {noun}{'' if count == 1 else plural}"
-
-
 class Choices(dict[str, None]):
     """Names in order, with a sentence for each name that exists but may not be chosen."""
 
@@ -54,4 +44,6 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
-    return f"Choose from: {listing(by_folded.values(), 14)}." if by_folded else "There are none."
+    return (
+        f"Choose from: {listing(by_folded.values(), most=14)}." if by_folded else "There are none."
+    )

@@ -5,7 +5,7 @@ from math import inf
 
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.model import Topology
-from rpwa_plugin.scenario.names import counted, listing
+from rpwa_plugin.wording import counted, listing
 
 
 def main_part(topology: Topology, candidates: Collection[str]) -> set[str]:
@@ -32,7 +32,7 @@ def warn_of_cut_off(topology: Topology, part: set[str], source: str, findings: F
     if cut_off := [name for name in topology.switches if name not in part]:
         findings.warn(
             f"{source}: left out of the plan, with no path to the rest of the network: "
-            f"{counted(len(cut_off), 'isolated switch')} ({listing(cut_off)})."
+            f"{counted(len(cut_off), 'isolated switch')} ({listing(cut_off, most=8)})."
         )
 
 

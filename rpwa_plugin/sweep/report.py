@@ -8,11 +8,11 @@ from markupsafe import Markup
 
 from rpwa_plugin.files import write_atomically
 from rpwa_plugin.report import page
-from rpwa_plugin.scenario.names import counted
 from rpwa_plugin.sweep.design import MEASURES, SEED
 from rpwa_plugin.sweep.folder import FIGURES, INDEX, REPORT, SERIES, TABLE, read_series
 from rpwa_plugin.sweep.table import Row, Table, read_table, summary
 from rpwa_plugin.sweep.task import FAILED, NO_PLAN, PENDING
+from rpwa_plugin.wording import counted
 
 _MAX_ROWS = 1000
 _MAX_OPEN_ROWS = 20

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 from rpwa_plugin.errors import InputError, RpwaError
 from rpwa_plugin.experiment.rig import Rig
-from rpwa_plugin.planning.wording import listing
 from rpwa_plugin.results.record import Happened, Subject
 from rpwa_plugin.scenario import (
     AppDown,
@@ -19,6 +18,7 @@ from rpwa_plugin.scenario import (
     ServerDown,
 )
 from rpwa_plugin.scenario.changed import changed, links_between
+from rpwa_plugin.wording import listing
 from rpwa_plugin.workload.load import LoadRun
 
 

@@ -8,13 +8,13 @@ from math import inf
 from rpwa_plugin.experiment.live.watch import Sighting, Watch
 from rpwa_plugin.experiment.rig import Rig
 from rpwa_plugin.planning import Plan, verify_plan
-from rpwa_plugin.planning.carried import under_demand
+from rpwa_plugin.planning.queueing import under_demand
 from rpwa_plugin.planning.replan import moved_loads, replan
-from rpwa_plugin.planning.wording import counted, share
 from rpwa_plugin.results.record import Finding, Step
 from rpwa_plugin.scenario import Scenario
 from rpwa_plugin.testbed.deployment import Deployment
 from rpwa_plugin.testbed.measured import Delays
+from rpwa_plugin.wording import counted, share
 
 _WORTH_A_MOVE = 0.01  # a plan that holds gives way only to one that admits this much more
 

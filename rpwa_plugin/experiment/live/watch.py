@@ -8,7 +8,6 @@ from rpwa_plugin.experiment.live.apps import AppWatch
 from rpwa_plugin.experiment.live.links import LinkWatch
 from rpwa_plugin.experiment.live.rates import Load, RateWatch
 from rpwa_plugin.experiment.rig import Rig
-from rpwa_plugin.planning.wording import listing
 from rpwa_plugin.results.record import Subject
 from rpwa_plugin.scenario import Scenario
 from rpwa_plugin.steering.controller import Observation, PortChange
@@ -16,6 +15,7 @@ from rpwa_plugin.steering.rules import OFFERED, REPLIES, REQUESTS
 from rpwa_plugin.testbed.container import Container
 from rpwa_plugin.testbed.deployment import Deployment, service_of
 from rpwa_plugin.testbed.measured import Delays
+from rpwa_plugin.wording import listing
 from rpwa_plugin.workload.load import is_measurable
 
 # Watching costs the switches time, so a larger network is watched less often.

@@ -8,8 +8,9 @@ from rpwa_plugin.planning.delays import Floats
 from rpwa_plugin.planning.joint.layout import Layout
 from rpwa_plugin.planning.joint.search import Search
 from rpwa_plugin.planning.joint.tables import NONE, Tables
-from rpwa_plugin.planning.wording import counted, listing, turned_away
+from rpwa_plugin.planning.wording import turned_away
 from rpwa_plugin.scenario.model import AppType
+from rpwa_plugin.wording import counted, listing
 
 
 def why_turned_away(layout: Layout) -> list[str]:

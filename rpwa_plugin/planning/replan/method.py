@@ -16,8 +16,8 @@ from rpwa_plugin.planning.replan.search import descend, explore, first_layout
 from rpwa_plugin.planning.replan.situation import Situation
 from rpwa_plugin.planning.replan.sizing import admitted_rps, needs_ghz, sizes_ghz
 from rpwa_plugin.planning.verify import admitted_fraction, name_faults, verify_plan
-from rpwa_plugin.planning.wording import listing
 from rpwa_plugin.scenario.model import Scenario
+from rpwa_plugin.wording import listing
 
 Served = dict[tuple[str, str], tuple[str, float]]  # by (access point, type): app, admitted rate
 

@@ -8,8 +8,9 @@ import numpy as np
 from rpwa_plugin.planning.packing import most_that_fit
 from rpwa_plugin.planning.problem import Problem
 from rpwa_plugin.planning.rpwa_d.dala import Part, SizedApp, capacity_rps
-from rpwa_plugin.planning.wording import counted, listing, turned_away
+from rpwa_plugin.planning.wording import turned_away
 from rpwa_plugin.scenario.model import AppType, Scenario
+from rpwa_plugin.wording import counted, listing
 
 
 def why_turned_away(
@@ -84,7 +85,10 @@ def why_no_servers(scenario: Scenario, apps: Sequence[SizedApp], *, proved: bool
     sites = len(scenario.access_points)
     stock = sum(inf if model.count is None else model.count for model in models)
     limit, cure = (
-        (f"the {counted(stock, 'server')} on offer", "Raise the servers' count, offer larger ones")
+        (
+            f"the {counted(int(stock), 'server')} on offer",
+            "Raise the servers' count, offer larger ones",
+        )
         if stock < sites
         else (f"one server at each of {counted(sites, 'access point')}", "Offer larger servers")
     )

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from rpwa_plugin.scenario.draft import Draft, check_size
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.formats.link_options import GRAPH_FILES, Dialect, LinkReader
-from rpwa_plugin.scenario.names import listing, name_from_label, suggestion
+from rpwa_plugin.scenario.names import name_from_label, suggestion
 from rpwa_plugin.scenario.units import parse_number
+from rpwa_plugin.wording import listing
 
 _LABEL = ("label", "name")
 _LONGITUDE = ("longitude", "lon", "long", "lng")
@@ -85,7 +86,7 @@ def draft_of(graph: Graph, findings: Findings) -> Draft:
     if between_hosts:
         findings.warn(
             f"{source}: links between two hosts are left out, as only switches forward: "
-            f"{listing(between_hosts)}."
+            f"{listing(between_hosts, most=8)}."
         )
     draft.hosts = {host: tuple(dict.fromkeys(attached)) for host, attached in hosts.items()}
     draft.coordinates = _coordinates(graph, names, findings)
@@ -113,9 +114,8 @@ def _names(graph: Graph, findings: Findings) -> dict[str, str]:
             taken.add(name)
             renamed.append(name)
     if renamed:
-        findings.warn(
-            f"{graph.source}: nodes that share a label have their id added: {listing(renamed)}."
-        )
+        shown = listing(renamed, most=8)
+        findings.warn(f"{graph.source}: nodes that share a label have their id added: {shown}.")
     return names
 
 

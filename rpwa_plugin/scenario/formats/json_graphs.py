@@ -11,7 +11,8 @@ from rpwa_plugin.scenario.draft import check_size
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.formats.graph import Edge, Graph, Vertex, are_degrees, as_text
 from rpwa_plugin.scenario.formats.link_options import MININET
-from rpwa_plugin.scenario.names import listing, suggestion
+from rpwa_plugin.scenario.names import suggestion
+from rpwa_plugin.wording import listing
 
 TOPOHUB_GROUPS = ("backbone", "caida", "gabriel", "sndlib", "topozoo")
 
@@ -90,9 +91,8 @@ def _miniedit(document: Record, source: str, findings: Findings) -> Graph:
         return str(options(record).get("hostname") or f"{prefix}{record.get('number', '')}")
 
     if legacy := [name(s, "s") for s in switches if "legacy" in str(options(s).get("switchType"))]:
-        findings.warn(
-            f"{source}: legacy switches and routers become OpenFlow switches: {listing(legacy)}."
-        )
+        shown = listing(legacy, most=8)
+        findings.warn(f"{source}: legacy switches and routers become OpenFlow switches: {shown}.")
     vertices = [Vertex(name(switch, "s"), _position(options(switch))) for switch in switches]
     vertices += [Vertex(name(host, "h"), is_host=True) for host in hosts]
     edges = [

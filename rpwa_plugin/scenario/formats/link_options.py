@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from rpwa_plugin.scenario import units
 from rpwa_plugin.scenario.draft import DraftLink
 from rpwa_plugin.scenario.findings import Findings
-from rpwa_plugin.scenario.names import listing
+from rpwa_plugin.wording import listing
 
 _PARSERS: dict[str, Callable[[str], float]] = {
     "delay_ms": units.parse_time_ms,
@@ -104,7 +104,7 @@ class LinkReader:
 
     def warn(self) -> None:
         for sentence, things in self._doubts.items():
-            self._findings.warn(f"{self._source}: {sentence}: {listing(things, 40)}.")
+            self._findings.warn(f"{self._source}: {sentence}: {listing(things, most=40)}.")
 
     def _values(
         self, name: str, attributes: Mapping[str, str], line: int | None

@@ -16,7 +16,8 @@ from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.formats.graph import Graph
 from rpwa_plugin.scenario.formats.mininet_objects import graph_of_topo
 from rpwa_plugin.scenario.limits import MAX_LINKS, MAX_NODES
-from rpwa_plugin.scenario.names import listing, suggestion
+from rpwa_plugin.scenario.names import suggestion
+from rpwa_plugin.wording import listing
 
 BUILT_IN = {  # mn keeps this table in its script, which cannot be imported
     "linear": ("mininet.topo", "LinearTopo"),
@@ -51,7 +52,7 @@ def read_script(text: str, path: Path, choice: str | None, findings: Findings) -
             makers = _makers(module)
             if choice is None and len(makers) > 1:
                 raise InputError(
-                    f"there are several topologies: {listing(makers)}. "
+                    f"there are several topologies: {listing(makers, most=8)}. "
                     "Pick one with 'mininet: NAME' in the scenario, or with --mininet NAME."
                 )
             return _build(makers, choice or next(iter(makers)), str(path))

@@ -1,0 +1,21 @@
+"""Small pieces of messages."""
+
+from collections.abc import Collection
+from itertools import islice
+
+
+def listing(names: Collection[str], separator: str = ", ", most: int = 5) -> str:
+    """The first few names, and how many more there are."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return separator.join(islice(names, most)) + more
+
+
+def counted(count: int, noun: str) -> str:
+    """A number with its noun: 1 link, 2 switches."""
+    plural = "es" if noun.endswith("ch") else "s"
+    return f"{count} {noun}{'' if count == 1 else plural}"
+
+
+def share(fraction: float) -> str:
+    """A percentage that reads 100% only if nothing is missing."""
+    return "100%" if fraction >= 1 else f"{min(fraction, 0.9999):.2%}"
