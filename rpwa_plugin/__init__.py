@@ -27,4 +27,9 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that planning needs neither Mininet nor the time to load it."""
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    try:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    except ImportError:
+        if name == "Testbed":  # Mininet can't be imported on Windows: say what to do
+            importlib.import_module(f"{__name__}.testbed.machine").check_machine()
+        raise

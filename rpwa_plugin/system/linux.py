@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import resource
 import select
 import signal
 import socket
@@ -11,6 +10,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import BinaryIO
 
@@ -28,11 +28,24 @@ _SET_NO_NEW_PRIVILEGES = 38
 _SO_TIMESTAMPNS = 35
 _TIMESPEC = struct.Struct("@ll")
 
-_libc = ctypes.CDLL(None, use_errno=True)
+
+def is_linux() -> bool:
+    """Whether this module's calls can work. It can be imported on any system."""
+    try:
+        import fcntl  # noqa: F401
+        import resource  # noqa: F401
+    except ImportError:
+        return False
+    return sys.platform == "linux"
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None, use_errno=True)
 
 
 def _call(name: str, *arguments: object) -> None:
-    if getattr(_libc, name)(*arguments) != 0:
+    if getattr(_libc(), name)(*arguments) != 0:
         number = ctypes.get_errno()
         raise OSError(number, f"{name}: {os.strerror(number)}")
 
@@ -127,6 +140,8 @@ def prefer(pid: int = 0) -> None:
 
 
 def allow_open_files(count: int) -> None:
+    import resource
+
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(count, hard)), hard))
 

@@ -5,7 +5,6 @@ holds belongs to a dead run.
 """
 
 import errno
-import fcntl
 import os
 import re
 import secrets
@@ -156,6 +155,8 @@ def _remove_tree(path: Path) -> None:
 
 @contextmanager
 def _locked(folder: Path, *, wait: bool = True) -> Iterator[None]:
+    import fcntl  # not at the top: `rpwa doctor` runs on any system
+
     fd = os.open(folder, os.O_RDONLY)
     try:
         fcntl.flock(fd, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))

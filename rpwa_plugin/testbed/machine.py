@@ -3,7 +3,6 @@
 import importlib.util
 import os
 import shutil
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,8 +42,9 @@ class Backends:
 
 
 def needs() -> Iterator[Need]:
-    if sys.platform != "linux":
-        yield Need("Linux", "Run `vagrant up` in the checkout's vagrant/ folder.")
+    if not linux.is_linux():
+        cure = "Use WSL2, a Debian or Ubuntu virtual machine, or Vagrant: see docs/install.md."
+        yield Need("Linux", cure)
         return
     folders = os.environ.get("PATH", os.defpath).split(os.pathsep)
     folders += [folder for folder in _ADMIN_FOLDERS if folder not in folders]
