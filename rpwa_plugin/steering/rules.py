@@ -21,6 +21,7 @@ IN_PORT, LOCAL = 0xFFFFFFF8, 0xFFFFFFFE
 PROBE_ETHERTYPE = 0x88B5  # IEEE's first type for local experiments
 PROBE_OUT, PROBE_BACK = "02:01:00:00:00:01", "02:01:00:00:00:02"
 ADMISSION_BITS = 12
+RESENT_DSCP = 1  # the load source's mark on a SYN that is not a connection's first
 OFFERED, REQUESTS, REPLIES = "offered", "requests", "replies"
 
 _IP = 0x0800
@@ -136,7 +137,7 @@ def entry_rules(load: Load, hops: Sequence[Wire] | None) -> Iterator[Rule]:
     switch, service = load.client.switch, _ip(ipv4_dst=load.service_address)
     offered = service + _fields(in_port=load.client.port, ip_proto=_IP_PROTOCOL[load.protocol])
     if load.protocol == "tcp":
-        offered += _fields(tcp_flags=(_SYN, _SYN | _ACK))
+        offered += _fields(tcp_flags=(_SYN, _SYN | _ACK), ip_dscp=0)  # not RESENT_DSCP
     yield Rule(switch, CLASSIFY, PRIORITY + 2, offered, goto=ADMIT, counts=OFFERED)
     if hops is None:
         yield from _admission_rules(load._replace(admitted_fraction=0.0))

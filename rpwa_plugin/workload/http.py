@@ -1,16 +1,15 @@
 """One HTTP request, as steps of the load source's event loop."""
 
 import errno
-import re
 import select
 import socket
 import time
 from urllib.parse import quote
 
-from rpwa_plugin.workload.clients import Answer, Sockets, Target
+import h11
 
-_HEAD_BYTES = 1 << 16
-_SUCCESS = re.compile(rb"HTTP/\d\.\d [23]\d\d")
+from rpwa_plugin.steering.rules import RESENT_DSCP
+from rpwa_plugin.workload.clients import Answer, Sockets, Target
 
 
 class HttpRequest:
@@ -22,10 +21,13 @@ class HttpRequest:
 
     def __init__(self, sockets: Sockets, target: Target, number: int, port: int) -> None:
         self._sockets, self._target, self._number = sockets, target, number
-        self._head, self._received_bytes = b"", 0
+        self._http = h11.Connection(h11.CLIENT, max_incomplete_event_size=1 << 20)
+        self._app: str | None = None
         self.socket = sockets.open(target.host_pid, socket.SOCK_STREAM, port)
         self.sent_at = time.monotonic()
         self._error = self.socket.connect_ex((target.address, target.port))
+        # The first SYN has left. Any other is marked, so that the switch counts the request once.
+        self.socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, RESENT_DSCP << 2)
         sockets.watch(self.socket, select.EPOLLOUT, self._on_connected)
 
     def _on_connected(self) -> Answer | None:
@@ -34,12 +36,14 @@ class HttpRequest:
             refused = errno.ECONNREFUSED in (error, self._error)
             return Answer(self._number, "rejected" if refused else "lost", time.monotonic())
         path = quote(self._target.http_path or "/", safe="/?&=%:@+,;")
-        host = f"{self._target.address}:{self._target.port}"
-        request = f"GET {path} HTTP/1.1\r\nHost: {host}\r\nConnection: close\r\n\r\n"
+        headers = [("Host", f"{self._target.address}:{self._target.port}"), ("Connection", "close")]
+        request = self._http.send(h11.Request(method="GET", target=path, headers=headers))
+        request += self._http.send(h11.EndOfMessage())
+        self.socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, 0)
         self._sockets.watch(self.socket, select.EPOLLIN, self._on_data)
         self.sent_at = time.monotonic()
         try:
-            self.socket.sendall(request.encode())
+            self.socket.sendall(request)
         except OSError:
             return Answer(self._number, "lost", time.monotonic())
         return None
@@ -47,22 +51,18 @@ class HttpRequest:
     def _on_data(self) -> Answer | None:
         try:
             data = self.socket.recv(1 << 16)
-        except (ConnectionError, TimeoutError):
-            return Answer(self._number, "lost", time.monotonic())
-        now = time.monotonic()
-        self._received_bytes += len(data)
-        self._head += data[: _HEAD_BYTES - len(self._head)]
-        head, blank_line, _ = self._head.partition(b"\r\n\r\n")
-        length = _header(head, b"content-length") if blank_line else None
-        body_bytes = self._received_bytes - len(head) - len(blank_line)
-        whole = body_bytes >= int(length) if length and length.isdecimal() else not data
-        if data and not whole:
+            now = time.monotonic()
+            self._http.receive_data(data)
+            while (event := self._http.next_event()) is not h11.NEED_DATA:
+                if isinstance(event, h11.Response):
+                    if event.status_code >= 400:
+                        return Answer(self._number, "lost", now)
+                    name = dict(event.headers).get(b"x-rpwa-app")
+                    self._app = name.decode(errors="replace") if name else None
+                elif isinstance(event, h11.EndOfMessage):
+                    return Answer(self._number, "ok", now, self._app)
+        except BlockingIOError:
             return None
-        if not whole or not _SUCCESS.match(head):
-            return Answer(self._number, "lost", now)
-        return Answer(self._number, "ok", now, _header(head, b"x-rpwa-app"))
-
-
-def _header(head: bytes, name: bytes) -> str | None:
-    found = re.search(rb"\r\n" + name + rb":([^\r]*)", head, re.IGNORECASE)
-    return found[1].strip().decode(errors="replace") if found else None
+        except (OSError, h11.RemoteProtocolError):  # reset, cut short, or not HTTP
+            return Answer(self._number, "lost", time.monotonic())
+        return None
