@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from math import ceil
-from statistics import median
+from statistics import mean, median
 from typing import NamedTuple
 
 from rpwa_plugin.errors import TestbedError
@@ -23,7 +23,7 @@ from rpwa_plugin.testbed.shaping import Shape
 from rpwa_plugin.workload.wire import FRAME_BYTES
 
 _ANSWERS = 9  # their median shrugs off four stalls
-_ANSWERS_WITH_JITTER = 101
+_ANSWERS_WITH_JITTER = 201
 _MOST_PROBES = 400
 _OVERHEAD_PROBES = 60
 _ROUND_S = 0.03  # a link's probes lie at least this far apart, so that one stall hits few
@@ -101,9 +101,15 @@ class Prober:
                     self._listen(4 * overhead.hop_s + 1e-3)
             self._listen(started + round_s - time.monotonic())
             progress((number + 1) / (rounds + 1))
+        # With jitter, to stop at the first lull would leave out the slow answers.
+        self._listen(max((2 * (s.delay_s + s.jitter_s) for s in shapes if s.jitter_s), default=0))
         self._wait_for_answers(_SILENCE_S + 8 * max((s.delay_s for s in shapes), default=0))
-        found = (self._round_trips.get(probe) for probe in self._links)
-        return [_one_way_s(median(times), overhead) if times else None for times in found]
+        return [
+            _one_way_s(_typical(self._round_trips[probe], shape), overhead)
+            if probe in self._round_trips
+            else None
+            for probe, shape in zip(self._links, shapes, strict=True)
+        ]
 
     def _wait_for_answers(self, silence_s: float) -> None:
         last_sent = time.monotonic()
@@ -160,6 +166,12 @@ class Prober:
             probe = _Probe(switch, int.from_bytes(frame[2:6], "big"))
             self._round_trips.setdefault(probe, []).append(arrived_at - sent_at)
         return True
+
+
+def _typical(times: Sequence[float], shape: Shape) -> float:
+    """The median, or with jitter the mean without the extreme twentieths, which is steadier."""
+    cut = len(times) // 20
+    return mean(sorted(times)[cut : len(times) - cut]) if shape.jitter_s else median(times)
 
 
 def _one_way_s(round_trip_s: float, overhead: Overhead) -> float:

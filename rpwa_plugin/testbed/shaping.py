@@ -1,5 +1,6 @@
 """Giving links their delay, jitter, loss and bandwidth: by netem, or by a delay line."""
 
+import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -8,10 +9,17 @@ from rpwa_plugin.scenario.model import Link
 from rpwa_plugin.system.processes import Daemon, Helper, run
 
 QUEUE_FRAMES = 10_000  # under way in one direction of a link; more are dropped
+NETEM_MOST_JITTER_S = 2**31 / 1e9  # the kernel cuts a larger one down, and says nothing
+NETEM_MOST_DELAY_S = 2**32 * 64 / 1e9  # tc passes it in 32 bits of 64 ns
+NETEM_LEAST_BITS_PER_S = 800  # it takes whole bytes, which below this is over 1% off
 
 
 class Shape(NamedTuple):
-    """One direction of a link, in wall time."""
+    """One direction of a link, in wall time.
+
+    A frame may be lost, then waits for its turn on the wire, and then takes the delay, uniform
+    within plus or minus the jitter. Frames may overtake each other.
+    """
 
     delay_s: float = 0.0
     jitter_s: float = 0.0
@@ -43,15 +51,23 @@ class Netem:
         run("ip", "link", "add", "name", a, "type", "veth", "peer", "name", b)
 
     def shape(self, shapes: Mapping[str, Shape]) -> None:
+        """Two netems in a row: in one, `rate` would keep frames in order, and so add delay."""
         lines = []
         for name, shape in shapes.items():
-            rate = 0 if shape.bits_per_s is None else max(8, round(shape.bits_per_s))
-            lines.append(
-                f"qdisc replace dev {name} root handle 7270: netem limit {QUEUE_FRAMES}"
-                f" delay {shape.delay_s * 1e6:.0f}us {shape.jitter_s * 1e6:.0f}us"
-                f" loss {shape.loss_percent:.6f}% rate {rate}bit\n"
-            )
-        run("tc", "-batch", "-", feed="".join(lines))
+            netem = f"qdisc replace dev {name} {{}} netem limit {QUEUE_FRAMES}"
+            delay = f"{shape.delay_s * 1e6:.0f}us {shape.jitter_s * 1e6:.0f}us"
+            spread = " distribution uniform" if round(shape.jitter_s * 1e6) else ""
+            lines += [
+                f"{netem.format('root handle 7270:')} loss {shape.loss_percent:.6f}%"
+                f" rate {shape.bits_per_s or 0:.0f}bit\n",
+                f"{netem.format('parent 7270:1 handle 7271:')} delay {delay}{spread}\n",
+            ]
+        with tempfile.TemporaryDirectory() as folder:
+            # Without a table, netem takes a 32-bit number modulo the range, which favours short
+            # delays once the jitter is tenths of a second. 8192 stands for the whole jitter.
+            table = "".join(f"{value}\n" for value in range(-8176, 8192, 32))
+            Path(folder, "uniform.dist").write_text(table)
+            run("env", f"TC_LIB_DIR={folder}", "tc", "-batch", "-", feed="".join(lines))
 
 
 class DelayLine:

@@ -1,7 +1,7 @@
 """Links do what they are told, on whichever back ends this kernel has."""
 
 import time
-from statistics import median, pstdev
+from statistics import mean, median, pstdev
 
 import pytest
 
@@ -45,10 +45,22 @@ def test_loss_strikes_in_each_direction(one_way_s):
     assert 45 < len(one_way_s(Shape(loss_percent=50), 300, 0.004)) < 110
 
 
-def test_jitter_is_uniform_around_the_delay(one_way_s):
-    times = one_way_s(Shape(delay_s=0.3, jitter_s=0.2), 150)
+@pytest.mark.parametrize("bits_per_s", [None, 1e7])
+def test_jitter_is_uniform_around_the_delay(one_way_s, bits_per_s):
+    times = one_way_s(Shape(delay_s=0.3, jitter_s=0.2, bits_per_s=bits_per_s), 150)
     assert median(times) == pytest.approx(0.3, rel=0.2)
     assert pstdev(times) == pytest.approx(0.2 / 6**0.5, rel=0.3)  # the mean of two crossings
+
+
+def test_a_jitter_of_seconds_does_not_shift_the_delay(one_way_s):
+    times = one_way_s(Shape(delay_s=1.5, jitter_s=1.45), 1000, 0.004)
+    assert mean(times) == pytest.approx(1.5, abs=0.11)  # 6 standard errors; a modulo gives 1.3
+
+
+def test_a_lost_frame_takes_no_bandwidth(one_way_s):
+    frame_s = 0.05
+    times = one_way_s(Shape(loss_percent=50, bits_per_s=8 * FRAME_BYTES / frame_s), 120, 0.001)
+    assert 25 * frame_s < 2 * max(times) < 90 * frame_s  # about 60 frames queue, not 120
 
 
 def test_bandwidth_queues_frames(one_way_s):
