@@ -24,3 +24,17 @@ def test_the_main_job_uses_the_kernels_own_back_ends(tmp_path):
     samples = samples_of(folder)
     assert len(samples) == 120
     assert all((s["outcome"], s["app"]) == ("ok", assigned[s["ap"]]) for s in samples)
+
+
+def test_doctor_knows_a_containers_private_cgroup_namespace():
+    group = Path("/sys/fs/cgroup/container")
+    (group.parent / "cgroup.subtree_control").write_text("+cpu")
+    group.mkdir()
+    inside = 'umount /sys/fs/cgroup && mount -t cgroup2 none /sys/fs/cgroup && exec "$@" doctor'
+    enter = f'echo 0 >{group}/cgroup.procs && exec unshare --cgroup --mount "$@"'
+    command = ["sh", "-c", enter, "sh", "sh", "-c", inside, "sh", *RPWA]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 4, done.stdout + done.stderr
+    assert "a container's own group" in done.stdout and "--cgroupns=host" in done.stdout
+    assert (group / "cgroup.type").read_text() == "domain\n"
+    group.rmdir()

@@ -90,7 +90,7 @@ class Bench:
             (e.at_ms, e.change.rates_rps) for e in self._events if isinstance(e.change, Demand)
         ]
         try:
-            offered = load.run(amount, seed, patience, rates, tick)
+            offered = load.run(amount, seed, patience, rates, tick, deployment.visits)
         finally:
             self.timetable = None
             timetable.stop()

@@ -11,15 +11,15 @@ from mininet.net import Mininet
 
 from rpwa_plugin.experiment.settings import Settings
 from rpwa_plugin.experiment.sketch import sketch
-from rpwa_plugin.planning import Plan
-from rpwa_plugin.scenario import Scenario
+from rpwa_plugin.planning import App, Plan
+from rpwa_plugin.scenario import Event, Scenario
 from rpwa_plugin.scenario.changed import at_its_busiest
 from rpwa_plugin.steering import addresses
 from rpwa_plugin.steering.controller import Controller
 from rpwa_plugin.testbed import borrow, machine, ovs
 from rpwa_plugin.testbed.cpu_scale import CpuScale
 from rpwa_plugin.testbed.deployment import Deployment
-from rpwa_plugin.testbed.dilation import choose_dilation
+from rpwa_plugin.testbed.dilation import Dilation, check_dilation, choose_dilation, kernel_limit
 from rpwa_plugin.testbed.hosts import Hosts
 from rpwa_plugin.testbed.measured import Delays
 from rpwa_plugin.testbed.network import build_network
@@ -46,7 +46,7 @@ class Rig:
         self.reporter = settings.reporter
         self.deployment: Deployment | None = None
         self.down_links: frozenset[int] = frozenset()
-        self.backends = machine.probe_backends()
+        self.backends, self.core_ghz = machine.probe_backends(), machine.core_ghz()
         self._start_network(net, stack)
 
         hosts = Hosts(self.network)
@@ -62,6 +62,7 @@ class Rig:
         self.network.shape([Shape()] * len(self.network.links))
         self.overhead = self.prober.overhead()
         self.dilation = settings.dilation or self._choose_dilation()
+        self.check_limits(events=scenario.events)
         self.network.shape(self.shapes())
 
     def _start_network(self, net: Mininet | None, stack: ExitStack) -> None:
@@ -70,9 +71,7 @@ class Rig:
             borrow.check_borrowable(net)
             self.backends = replace(self.backends, datapath=borrow.datapath_of(net))
         backends = self.backends
-        switches = (
-            "1 switch" if len(topology.switches) == 1 else f"{len(topology.switches)} switches"
-        )
+        switches = counted(len(topology.switches), "switch")
         self.reporter.say(
             f"Network: {switches}, {counted(len(topology.links), 'link')} "
             f"({backends.delay}, {backends.datapath} datapath, cgroup {backends.cgroup})"
@@ -101,11 +100,20 @@ class Rig:
         plan = given or sketch(scenario, settings.expected_method)
         amount = settings.expected_amount.or_default(self.scenario)
         load_s = amount.expected_s(sum(scenario.demand_rps.values()))
+        limit = self._limit(plan.apps, scenario.events)
         factor, reason = choose_dilation(
-            scenario, plan, self.overhead, machine.usable_cores(), machine.core_ghz(), load_s
+            scenario, plan, self.overhead, machine.usable_cores(), self.core_ghz, load_s, limit
         )
         self.reporter.say(f"Time dilation: {factor:g}, {reason}")
         return factor
+
+    def _limit(self, apps: Sequence[App], events: Sequence[Event]) -> Dilation:
+        scenario = replace(self.scenario, events=tuple(events))
+        return kernel_limit(scenario, apps, self.backends.delay == "netem", self.core_ghz)
+
+    def check_limits(self, apps: Sequence[App] = (), events: Sequence[Event] = ()) -> None:
+        """Raise TestbedError if the kernel can't make the links, or these, at this dilation."""
+        check_dilation(self.dilation, self._limit(apps, events))
 
     def shapes(self) -> list[Shape]:
         return [Shape.of(link, self.dilation) for link in self.scenario.topology.links]
@@ -138,7 +146,7 @@ class Rig:
 
     def deploy(self, plan: Plan) -> None:
         self.undeploy()
-        scale = CpuScale.of(plan, self.dilation, machine.usable_cores(), machine.core_ghz())
+        scale = CpuScale.of(plan, self.dilation, machine.usable_cores(), self.core_ghz)
         self.deployment = Deployment(self.network, self.scenario, scale, self.dilation, self.logs)
         try:
             self.deployment.start(plan)

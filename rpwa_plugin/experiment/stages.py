@@ -3,8 +3,9 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from math import inf
 from pathlib import Path
@@ -20,7 +21,6 @@ from rpwa_plugin.planning import Plan, make_plan, repredict, verify_plan
 from rpwa_plugin.results.record import Happened, Record
 from rpwa_plugin.scenario import (
     Change,
-    Demand,
     Event,
     LinkDown,
     Scenario,
@@ -28,6 +28,7 @@ from rpwa_plugin.scenario import (
     load_scenario,
     topology_from_mininet,
 )
+from rpwa_plugin.system import linux
 from rpwa_plugin.testbed.measured import Delays
 from rpwa_plugin.wording import listing
 from rpwa_plugin.workload.load import Amount
@@ -62,10 +63,11 @@ class Stages:
         self.delays: Delays | None = None
         self.last_plan: Plan | None = None
         self._rig: Rig | None = None
-        self._stack = ExitStack()
+        self._stack, self._lock = ExitStack(), threading.RLock()
         self._deployed: _Deployed | None = None
         self._bench: Bench | None = None
         self._disturbed = False
+        self._measured_with: object = None
 
     @property
     def rig(self) -> Rig:
@@ -78,13 +80,17 @@ class Stages:
             raise TestbedError("The testbed is running already.")
         with ExitStack() as stack:
             self._rig = Rig(self.scenario, self.settings, self._net, self._logs(stack), stack)
+            self._namespace = stack.enter_context(linux.open_namespace("thread-self", "net"))
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *failure: Any) -> None:
-        self._rig = self.delays = self.last_plan = self._deployed = None
-        self._disturbed = False
-        self._stack.__exit__(*failure)
+        with self._lock:
+            if self._rig:
+                linux.enter(self._namespace.fileno())
+            self._rig = self.delays = self.last_plan = self._deployed = None
+            self._disturbed = False
+            self._stack.__exit__(*failure)
 
     def _logs(self, stack: ExitStack) -> Path:
         if logs := self.settings.logs:
@@ -107,12 +113,18 @@ class Stages:
 
     def measure(self) -> Delays:
         self._undo_bench()
+        self._measured_with, self.delays = self._link_states(), None
         self.delays = self.rig.measure()
         return self.delays
 
     def measured(self) -> Delays:
         self._undo_bench()
-        return self.delays or self.measure()
+        current = self.delays is not None and self._measured_with == self._link_states()
+        return self.delays if self.delays and current else self.measure()
+
+    def _link_states(self) -> object:
+        """What the delays depend on. A link may also be taken down through Mininet."""
+        return self.rig.scenario.topology.links, self.rig.network.links_up()
 
     def plan(self, method: Any = "rpwa-d", solve: Solve = make_plan, **options: Any) -> Plan:
         options.setdefault("seed", self.settings.seed)
@@ -125,6 +137,7 @@ class Stages:
         delays, rig = self.measured(), self.rig
         plan = plan or self.last_plan or self.plan()
         check_deployable(rig.scenario, plan, delays.matrix())
+        rig.check_limits(plan.apps)
         self.last_plan, self._deployed = repredict(rig.scenario, plan, delays.matrix()), None
         rig.deploy(self.last_plan)
         down = (rig.scenario.topology.links[index] for index in sorted(rig.down_links))
@@ -136,18 +149,31 @@ class Stages:
     def apply(self, change: Change) -> None:
         """Make a change now. From another thread during a bench, it is one of that bench's."""
         check_change(self.scenario, change)
-        if self._bench:
-            if not (timetable := self._bench.timetable):
+        self.rig.check_limits(events=[Event(0.0, change)])
+        if bench := self._bench:
+            if not (timetable := bench.timetable):
                 raise InputError("The load is not on yet, or no longer. Give the change to bench.")
-            timetable.make_now(change)
-            return
+            with linux.inside(self._namespace):
+                timetable.make_now(change)
+        else:
+            with self.turn():
+                self._apply(change)
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """One stage at a time, with the calling thread in the testbed's network namespace."""
+        with self._lock:
+            assert self.rig
+            with linux.inside(self._namespace):
+                yield
+
+    def _apply(self, change: Change) -> None:
         self._undo_bench()
         subjects = make(self.rig, change)
         if self._deployed:
             self._deployed.changes.append(Happened(0.0, change, subjects))
         else:
             self.last_plan = None
-            self.delays = self.delays if isinstance(change, Demand) else None
 
     def bench(
         self,
@@ -163,6 +189,7 @@ class Stages:
             check_change(self.scenario, event.change)
             if not 0 <= event.at_ms < inf:
                 raise InputError(f"'{event.change}' is set for {event.at_ms} ms. Give 0 or later.")
+        self.rig.check_limits(events=events)
         self._undo_bench()
         if self._deployed is None:
             self.deploy()

@@ -94,16 +94,19 @@ class Testbed:
 
     def measure(self) -> Delays:
         """Probe every link, and fix the routes."""
-        return self._stages.measure()
+        with self._stages.turn():
+            return self._stages.measure()
 
     def plan(self, method: Any = "rpwa-d", **options: Any) -> Plan:
         """Plan from the measured delays. The options are those of `make_plan`."""
-        return self._stages.plan(method, make_plan, **options)
+        with self._stages.turn():
+            return self._stages.plan(method, make_plan, **options)
 
     def deploy(self, plan: Plan | None = None) -> Plan:
         """Start the servers and apps of this plan, or else the last one, and steer to them."""
-        deployed = self._stages.deploy(plan)
-        self._stages.rig.connect_hosts()
+        with self._stages.turn():
+            deployed = self._stages.deploy(plan)
+            self._stages.rig.connect_hosts()
         return deployed
 
     def apply(self, change: Change) -> None:
@@ -124,7 +127,9 @@ class Testbed:
         The scenario's events happen, and these too. The next stage undoes them.
         If Ctrl-C or a failure cuts it short, the exception's `results` holds what there was.
         """
-        record = self._stages.bench(Amount(requests, duration_s), seed, events, may_replan=replan)
+        amount = Amount(requests, duration_s)
+        with self._stages.turn():
+            record = self._stages.bench(amount, seed, events, may_replan=replan)
         results = evaluate(record)
         if error := record.offered.cut_short_by:
             vars(error)["results"] = results

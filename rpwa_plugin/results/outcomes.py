@@ -27,7 +27,7 @@ class Aftermath:
     def __init__(self, record: Record, phases: Phases) -> None:
         self._record, self._phases, self._events = record, phases, record.history.events
         self._lost: Counter[int] = Counter()
-        self.unexplained_losses = 0
+        self.explained_losses: set[Sample] = set()  # by a failure
         for sample in record.offered.samples:
             if sample.outcome == "lost":
                 self._count_loss(sample)
@@ -41,7 +41,8 @@ class Aftermath:
         end_ms = sample.sent_ms + self._phases.longest_ms
         past = [(n, event) for n, event in enumerate(self._events) if event.at_ms <= end_ms]
         culprits = [n for n, event in past if _is_failure(event) and event.subjects & broken]
-        self.unexplained_losses += not culprits
+        if culprits:
+            self.explained_losses.add(sample)
         if culprits or past:
             self._lost[(culprits or [past[-1][0]])[-1]] += 1
 

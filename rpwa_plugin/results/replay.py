@@ -1,26 +1,35 @@
 """The emulator's own error, free of sampling noise.
 
 The run's arrivals and request sizes are replayed through the declared links and ideal FIFO
-processors. What differs, request by request, was added by the emulation. A request that
-met a change of its link, route or app has no one ideal time, and nor have those queued behind it.
+processors. What differs, request by request, was added by the emulation.
+
+Every request that an app served takes its place in the queue, also if its reply was lost. One that
+met a change of its link, route or app has no one ideal time. It is not judged, and holds the app
+for as long as it really did.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
-from math import inf, pi, sqrt
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from math import copysign, inf, sqrt
 from typing import NamedTuple
 
 from rpwa_plugin.planning.plan import App
 from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.record import Record
 from rpwa_plugin.scenario.model import Link
-from rpwa_plugin.workload.load import Sample
+from rpwa_plugin.workload.load import Sample, Visit
 from rpwa_plugin.workload.wire import FRAME_BYTES
+
+_FEWEST_OF_A_TYPE = 20  # for an error of its own
+_STANDARD_ERRORS = 3  # that the mean of the jitter may be off by chance
 
 
 class Replay(NamedTuple):
-    error_percent: float  # mean absolute difference, as a share of the mean ideal latency
-    jitter_percent: float  # how much of that the links' declared jitter would cause
+    """Mean absolute differences, as a share of the mean ideal latency."""
+
+    error_percent: float | None  # None if no request could be judged
+    percent_by_type: Mapping[str, float]
 
 
 def crossing_ms(link: Link) -> float:
@@ -29,51 +38,108 @@ def crossing_ms(link: Link) -> float:
     return link.delay_ms + sending_ms
 
 
-def _jitter_ms(path: Sequence[Link]) -> float:
-    """The mean absolute jitter of a round trip."""
-    return sqrt(2 / pi * sum(2 * link.jitter_ms**2 / 3 for link in path))
+@dataclass
+class _Trip:
+    """One way over a path, and the part of its time that the declared jitter accounts for."""
+
+    path: tuple[Link, ...]
+    jitter_ms: float = 0.0
+
+    @classmethod
+    def timed(cls, path: tuple[Link, ...], took_ms: float) -> "_Trip":
+        trip = cls(path)
+        trip.jitter_ms = min(max(took_ms - trip.ideal_ms, -trip.reach_ms), trip.reach_ms)
+        return trip
+
+    @property
+    def reach_ms(self) -> float:
+        return sum(link.jitter_ms for link in self.path)
+
+    @property
+    def ideal_ms(self) -> float:
+        return sum(map(crossing_ms, self.path)) + self.jitter_ms
 
 
 class _Request(NamedTuple):
-    arrival_ms: float
-    way_ms: float
-    service_ms: float
-    latency_ms: float
-    jitter_ms: float
-    met_a_change: bool
+    sample: Sample
+    visit: Visit
+    service_ms: float = 0.0
+    there: _Trip | None = None  # None if it met a change
+    back: _Trip | None = None  # or if the reply was lost
+
+    @property
+    def arrival_ms(self) -> float:
+        return self.sample.sent_ms + self.there.ideal_ms if self.there else self.visit.arrived_ms
 
 
-def _conditions(phase: Phase, sample: Sample) -> tuple[App, list[Link], bool] | None:
-    """The app that answered, the links to it, and whether any of them was down."""
+def replay(record: Record, phases: Phases) -> Replay:
+    requests = [
+        _request(sample, visit, phases)
+        for sample, visit in zip(record.offered.samples, record.offered.visits, strict=True)
+        if visit
+    ]
+    _center_jitter([trip for r in requests for trip in (r.there, r.back) if trip and trip.reach_ms])
+    judged = defaultdict(list)
+    for kind, measured_ms, ideal_ms in _through_ideal_queues(requests):
+        judged[kind].append((abs(measured_ms - ideal_ms), ideal_ms))
+
+    def percent(pairs: Sequence[tuple[float, float]]) -> float:
+        return 100 * sum(error for error, _ in pairs) / sum(ideal for _, ideal in pairs)
+
+    return Replay(
+        percent([pair for pairs in judged.values() for pair in pairs]) if judged else None,
+        {kind: percent(pairs) for kind, pairs in judged.items() if len(pairs) >= _FEWEST_OF_A_TYPE},
+    )
+
+
+def _request(sample: Sample, visit: Visit, phases: Phases) -> _Request:
+    end_ms = sample.sent_ms + sample.latency_ms if sample.latency_ms else visit.replied_ms
+    first, *later = (
+        _conditions(phase, sample)
+        for phase in phases.met_by(sample.sent_ms, end_ms - sample.sent_ms)
+    )
+    if first is None or any(other != first for other in later):
+        return _Request(sample, visit)
+    app, path = first
+    there = _Trip.timed(path, visit.arrived_ms - sample.sent_ms)
+    back = _Trip.timed(path, end_ms - visit.replied_ms) if sample.latency_ms else None
+    return _Request(sample, visit, (sample.cycles or 0.0) / app.cpu_ghz / 1e6, there, back)
+
+
+def _conditions(phase: Phase, sample: Sample) -> tuple[App, tuple[Link, ...]] | None:
+    """The app that served it and the links to it, if that was its way and all of it was up."""
     load = (sample.ap, sample.type)
-    if sample.app is None or phase.assigned.get(load) != sample.app:
+    if sample.app is None or phase.assigned.get(load) != sample.app or load not in phase.paths:
         return None
-    path = [phase.scenario.topology.links[index] for index in phase.paths.get(load, ())]
-    return phase.apps[sample.app], path, bool(phase.down and phase.down & phase.needs(load))
+    if phase.down and phase.down & phase.needs(load):
+        return None
+    links = phase.scenario.topology.links
+    return phase.apps[sample.app], tuple(links[index] for index in phase.paths[load])
 
 
-def replay(record: Record, phases: Phases) -> Replay | None:
-    """None if no request was answered by a built-in app."""
-    queues = defaultdict(list)
-    for sample in record.offered.samples:
-        if not sample.cycles or sample.latency_ms is None:
-            continue
-        met = [_conditions(p, sample) for p in phases.met_by(sample.sent_ms, sample.latency_ms)]
-        if first := next(filter(None, met), None):
-            app, path, _ = first
-            way_ms = sum(map(crossing_ms, path))
-            times = (sample.sent_ms + way_ms, way_ms, sample.cycles / app.cpu_ghz / 1e6)
-            changed = any(other != first for other in met)
-            queues[app.name].append(_Request(*times, sample.latency_ms, _jitter_ms(path), changed))
-    error_ms = jitter_ms = total_ms = 0.0
-    for queue in queues.values():
-        free_at, disturbed = -inf, False
-        for request in sorted(queue):
-            disturbed = request.met_a_change or (disturbed and request.arrival_ms < free_at)
-            free_at = max(free_at, request.arrival_ms) + request.service_ms
-            if not disturbed:
-                ideal_ms = free_at - request.arrival_ms + 2 * request.way_ms
-                error_ms += abs(request.latency_ms - ideal_ms)
-                jitter_ms += request.jitter_ms
-                total_ms += ideal_ms
-    return Replay(100 * error_ms / total_ms, 100 * jitter_ms / total_ms) if total_ms else None
+def _center_jitter(trips: Sequence[_Trip]) -> None:
+    """Jitter has a mean of 0. A shift beyond chance, of all trips or on one path, is error."""
+    by_path = defaultdict(list)
+    for trip in trips:
+        by_path[trip.path].append(trip)
+    for group in (trips, *by_path.values()):
+        total_ms = sum(trip.jitter_ms for trip in group)
+        variance = sum(link.jitter_ms**2 / 3 for trip in group for link in trip.path)
+        shift_ms = copysign(sqrt(max(total_ms**2 - _STANDARD_ERRORS**2 * variance, 0)), total_ms)
+        reach_ms = sum(trip.reach_ms for trip in group)
+        for trip in group:
+            trip.jitter_ms -= shift_ms * trip.reach_ms / reach_ms
+
+
+def _through_ideal_queues(requests: Sequence[_Request]) -> Iterator[tuple[str, float, float]]:
+    """The type, the measured latency and the ideal one, of each request that can be judged."""
+    free_ms: dict[str | None, float] = defaultdict(lambda: -inf)
+    for request in sorted(requests, key=lambda request: request.arrival_ms):
+        sample = request.sample
+        if request.there:
+            done_ms = max(free_ms[sample.app], request.arrival_ms) + request.service_ms
+        else:
+            done_ms = max(free_ms[sample.app], request.visit.replied_ms)
+        free_ms[sample.app] = done_ms
+        if request.back and sample.latency_ms:
+            yield sample.type, sample.latency_ms, done_ms + request.back.ideal_ms - sample.sent_ms

@@ -93,7 +93,7 @@ def evaluate(record: Record) -> Results:
         plan=record.plan,
         plans=(record.plan, *(step.plan for step in record.history.replans)),
         events=tuple(aftermath.outcomes()),
-        emulation_error_percent=replayed.error_percent if replayed else None,
+        emulation_error_percent=replayed.error_percent,
         warnings=tuple(trust.warnings(record, phases, aftermath, replayed)),
         notes=tuple(trust.notes(record)),
         _record=record,

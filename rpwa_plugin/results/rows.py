@@ -29,7 +29,8 @@ class Row:
     """One load, or with `ap` None all loads of a type. Times are model ms; None is missing.
 
     `predicted_ms`, `measured_ms` and its 95% interval are for what the deadline is on: the mean,
-    or `percentile`. The counts include the warm-up and the latencies don't.
+    or `percentile`. The counts include the warm-up and the latencies don't. Latencies are those of
+    answered requests, but the verdict on a percentile counts the lost ones as late.
     """
 
     ap: str | None
@@ -138,19 +139,23 @@ class _Table:
         from_ms = first_ms + min(
             _WARM_UP_MEMORIES * memory_ms, _WARM_UP_SHARE * (last_ms - first_ms)
         )
-        values = np.array(
-            [s.latency_ms for s in samples if s.outcome == "ok" and s.sent_ms >= from_ms], float
+        admitted = np.array(  # NaN if lost
+            [s.latency_ms for s in samples if s.outcome != "rejected" and s.sent_ms >= from_ms],
+            float,
         )
+        values = judged = admitted[~np.isnan(admitted)]
+        if kind.percentile:  # a lost request is later than the deadline, and than any other
+            judged = np.nan_to_num(admitted, nan=2 * values.max(initial=kind.deadline_ms))
         # A queue that grows without end has no memory to outlast: it only gets later.
         memories = (last_ms - from_ms) / memory_ms if 0 < memory_ms < np.inf else np.inf
         least_error = chance_error(model, last_ms - from_ms)
-        found, cautious = (
-            intervals.interval(values, kind.percentile, memories, least_error, risk)
-            for risk in (_RISK, self.risk_of_missed)
+        found, plain, cautious = (
+            intervals.interval(series, kind.percentile, memories, least_error, risk)
+            for series, risk in ((values, _RISK), (judged, _RISK), (judged, self.risk_of_missed))
         )
         mean_ms = float(values.mean()) if len(values) else None
         counts = Counter(sample.outcome for sample in samples)
-        verdict = _verdict(kind, bool(model), counts, found, cautious)
+        verdict = _verdict(kind, bool(model), counts, plain, cautious)
         return Row(
             ap=None,
             type=kind.name,

@@ -1,11 +1,13 @@
 """The reasons not to trust a run's numbers, each with what to do about it."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from math import ceil, isfinite, prod, sqrt
 
+from scipy.stats import binom
+
 from rpwa_plugin.results.outcomes import Aftermath
-from rpwa_plugin.results.phases import Phases
+from rpwa_plugin.results.phases import Load, Phase, Phases
 from rpwa_plugin.results.prediction import responses
 from rpwa_plugin.results.record import Record
 from rpwa_plugin.results.replay import Replay, crossing_ms
@@ -17,15 +19,14 @@ from rpwa_plugin.workload.wire import FRAME_BYTES
 
 ERROR_LIMIT_PERCENT = 5.0
 _LOSS_LIMIT = 0.001
+_BY_CHANCE = 1e-6  # that a faithful run is distrusted for a count
 _LINK_TOLERANCE = 0.1
 _LATENESS_LIMIT = 0.2  # of the mean gap between one app's requests
 _QUOTA_FULL_PERCENT = 95.0
 _LINK_BUSY = 0.3
 
 
-def warnings(
-    record: Record, phases: Phases, aftermath: Aftermath, replayed: Replay | None
-) -> list[str]:
+def warnings(record: Record, phases: Phases, aftermath: Aftermath, replayed: Replay) -> list[str]:
     return [
         *_error(record, replayed),
         *_ending(record),
@@ -34,9 +35,10 @@ def warnings(
         *_losses(record, phases, aftermath),
         *_admission(record, phases),
         *_strays(record, phases),
-        *_lateness(record),
+        *_lateness(record, phases),
         *_starved_apps(record),
-        *_busy_links(record),
+        *_busy_links(phases),
+        *_resending(record, phases),
     ]
 
 
@@ -51,6 +53,14 @@ def notes(record: Record) -> Iterator[str]:
                 f"{kind.name} is your own app. The emulation error leaves it out, and a CPU quota "
                 "does not slow short requests as a slower processor would."
             )
+    lost = {sample.type for sample in record.offered.samples if sample.outcome == "lost"}
+    if names := [
+        name for name, k in record.scenario.types.items() if k.percentile and name in lost
+    ]:
+        yield (
+            f"The latencies of {listing(names)} are those of the answered requests. "
+            "The verdict also counts the lost ones, as late."
+        )
     yield from _too_short(record)
     history = record.history
     if left := len(record.scenario.events) - len(history.events):
@@ -85,15 +95,22 @@ def _name(link: Link) -> str:
     return f"{link.a} to {link.b}"
 
 
-def _error(record: Record, replayed: Replay | None) -> Iterator[str]:
-    if not any(sample.outcome == "ok" for sample in record.offered.samples):
+def _error(record: Record, replayed: Replay) -> Iterator[str]:
+    answered = [sample for sample in record.offered.samples if sample.outcome == "ok"]
+    above = f"above the limit of {ERROR_LIMIT_PERCENT:g}%. {_more_dilation(record)}"
+    if not answered:
         yield "No request was answered, so no latency was measured."
-    # Jitter also reorders the queues, which about doubles its effect.
-    elif replayed and replayed.error_percent > ERROR_LIMIT_PERCENT + 2 * replayed.jitter_percent:
-        yield (
-            f"The emulation error is {replayed.error_percent:.1f}%, above the limit of "
-            f"{ERROR_LIMIT_PERCENT:g}%. {_more_dilation(record)}"
-        )
+    elif replayed.error_percent is None:
+        if any(sample.cycles for sample in answered):
+            yield "Every request met a change, so the emulation error is unknown. Run for longer."
+    elif replayed.error_percent > ERROR_LIMIT_PERCENT:
+        yield f"The emulation error is {replayed.error_percent:.1f}%, {above}"
+    elif off := [  # a slow type's latencies would hide a fast one's error
+        f"{percent:.1f}% for {name}"
+        for name, percent in replayed.percent_by_type.items()
+        if percent > ERROR_LIMIT_PERCENT
+    ]:
+        yield f"The emulation error is {listing(off)}, {above}"
 
 
 def _ending(record: Record) -> Iterator[str]:
@@ -120,7 +137,7 @@ def _links(record: Record) -> Iterator[str]:
         for link, found_ms in zip(delays.links, delays.measured_ms, strict=True)
         if found_ms is not None
         and abs(found_ms - crossing_ms(link))
-        > _LINK_TOLERANCE * crossing_ms(link) + link.jitter_ms / 2 + overhead_ms + deadline_ms / 200
+        > _LINK_TOLERANCE * crossing_ms(link) + link.jitter_ms / 8 + overhead_ms + deadline_ms / 200
     ]
     if different:
         yield f"The measured delays differ from the declared ones: {listing(different)}."
@@ -132,19 +149,45 @@ def _surprises(record: Record, aftermath: Aftermath) -> Iterator[str]:
         yield f"The testbed changed, though no event said so: {listing(found, '; ')}."
 
 
+def _loss_chance(phase: Phase, load: Load) -> float:
+    """That the links drop a request of this load, or its reply."""
+    links = (phase.scenario.topology.links[index] for index in phase.paths.get(load, ()))
+    return 1 - prod((1 - link.loss_percent / 100) ** 2 for link in links)
+
+
 def _losses(record: Record, phases: Phases, aftermath: Aftermath) -> Iterator[str]:
-    links, samples = record.delays.links, record.offered.samples
-    paths = (
-        phases.at(sample.sent_ms).paths.get((sample.ap, sample.type), ())
-        for sample in samples
-        if sample.outcome != "rejected"
-    )
-    expected = sum(1 - prod((1 - links[n].loss_percent / 100) ** 2 for n in path) for path in paths)
-    lost = aftermath.unexplained_losses
-    if lost > expected + 4 * sqrt(expected) + _LOSS_LIMIT * len(samples):
+    """Requests are grouped by their chance of loss, so that a lossy link excuses only its own."""
+    samples = record.offered.samples
+    groups: dict[tuple[float, float], Counter[str]] = defaultdict(Counter)
+    for sample in samples:
+        if sample.outcome != "rejected":
+            met = phases.met_by(sample.sent_ms, 0.0) if sample.cycles else ()  # TCP sends again
+            chances = [_loss_chance(phase, (sample.ap, sample.type)) for phase in met] or [0.0]
+            outcome = "explained" if sample in aftermath.explained_losses else sample.outcome
+            groups[min(chances), max(chances)][outcome] += 1
+    expected = too_many = too_few = 0.0
+    for (least, most), counts in groups.items():
+        open_count, all_lost = counts["ok"] + counts["lost"], counts["lost"] + counts["explained"]
+        expected += most * open_count
+        too_many += max(counts["lost"] - binom.isf(_BY_CHANCE, open_count, most), 0)
+        too_few += max(binom.ppf(_BY_CHANCE, counts.total(), least) - all_lost, 0)
+    lost = sum(counts["lost"] for counts in groups.values())
+    if too_many > _LOSS_LIMIT * len(samples):
         cause = " that no failure explains" if record.history.events else ""
         cause += f", where the links' loss explains about {expected:.0f}" if expected else ""
         yield f"Of {len(samples)} requests, {lost} were lost{cause}. Latencies leave them out."
+    elif too_few:
+        yield f"The links lost fewer requests than declared: {lost}, not about {expected:.0f}."
+
+
+def _resending(record: Record, phases: Phases) -> Iterator[str]:
+    asked = {(s.ap, s.type) for s in record.offered.samples if not s.cycles and s.outcome == "ok"}
+    lossy = {load[1] for load in asked for phase in phases.all if _loss_chance(phase, load)}
+    if lossy and record.setup.dilation > 1:
+        yield (
+            f"{listing(sorted(lossy))} crossed a link with loss. Dilation does not stretch TCP's "
+            "timers, so a loss cost too little time. Use --dilation 1, or links without loss."
+        )
 
 
 def _admission(record: Record, phases: Phases) -> Iterator[str]:
@@ -152,32 +195,42 @@ def _admission(record: Record, phases: Phases) -> Iterator[str]:
         {(x.ap, x.type): x.admitted_rps / x.offered_rps for x in phase.as_run.assignments}
         for phase in phases.all
     ]
-    count = rejected = 0
-    expected = variance = 0.0
+    groups: dict[Load | None, list[tuple[bool, float]]] = {None: []}  # all loads, then each
     for sample in record.offered.samples:
         if len(phases.met_by(sample.sent_ms, 0.0)) == 1:
-            admitted = shares[phases.number_at(sample.sent_ms)].get((sample.ap, sample.type), 0.0)
-            count, rejected = count + 1, rejected + (sample.outcome == "rejected")
-            expected, variance = expected + 1 - admitted, variance + admitted * (1 - admitted)
-    # A run that is cut short has its refusals, and lacks the answers that were under way.
-    if abs(rejected - expected) > 5 * sqrt(variance) + 0.01 * count + record.offered.unfinished:
-        yield f"{rejected} requests were turned away, where the plan has about {expected:.0f}."
+            load = sample.ap, sample.type
+            admitted = shares[phases.number_at(sample.sent_ms)].get(load, 0.0)
+            for key in (None, load):
+                groups.setdefault(key, []).append((sample.outcome == "rejected", 1 - admitted))
+    for key, requests in groups.items():
+        rejected, expected = sum(r for r, _ in requests), sum(chance for _, chance in requests)
+        by_chance = 5 * sqrt(sum(chance * (1 - chance) for _, chance in requests))
+        # A run that is cut short has its refusals, and lacks the answers that were under way.
+        slack = 0.01 * len(requests) + record.offered.unfinished + (2 if key else 0)
+        if abs(rejected - expected) > by_chance + slack:
+            of = f" of {key[1]} from {key[0]}" if key else ""
+            yield (
+                f"{rejected} requests{of} were turned away, "
+                f"where the plan has about {expected:.0f}."
+            )
+            return
 
 
 def _strays(record: Record, phases: Phases) -> Iterator[str]:
     def strayed(sample: Sample) -> bool:
-        met = phases.met_by(sample.sent_ms, sample.latency_ms or 0.0)
+        met = phases.met_by(sample.sent_ms, sample.latency_ms or phases.longest_ms)
         return all(phase.assigned.get((sample.ap, sample.type)) != sample.app for phase in met)
 
     if wrong := sum(strayed(s) for s in record.offered.samples if s.cycles and s.app):
         yield f"{counted(wrong, 'request')} reached another app than the plan's."
 
 
-def _lateness(record: Record) -> Iterator[str]:
-    carried: dict[str, float] = defaultdict(float)
-    for load in record.plan.assignments:
-        if load.app:
-            carried[load.app] += load.admitted_rps
+def _lateness(record: Record, phases: Phases) -> Iterator[str]:
+    carried: dict[tuple[int, str], float] = defaultdict(float)
+    for number, phase in enumerate(phases.all):
+        for load in phase.as_run.assignments:
+            if load.app:
+                carried[number, load.app] += load.admitted_rps
     late_ms = record.offered.mean_lateness_ms
     if late_ms / 1e3 * max(carried.values(), default=0.0) > _LATENESS_LIMIT:
         yield (
@@ -189,18 +242,25 @@ def _lateness(record: Record) -> Iterator[str]:
 def _starved_apps(record: Record) -> Iterator[str]:
     if full := [app.name for app in record.usage if app.used_percent > _QUOTA_FULL_PERCENT]:
         yield f"{listing(full)} used the whole CPU quota, and fell behind. {_more_dilation(record)}"
+    if fast := [app.name for app in record.usage if app.quota_cores > 1]:
+        least = record.setup.dilation * max(app.quota_cores for app in record.usage)
+        yield (
+            f"{listing(fast)} should be faster than one of this machine's cores can be. "
+            f"Give --dilation {ceil(least)} or more."
+        )
 
 
-def _busy_links(record: Record) -> Iterator[str]:
-    paths, links = record.delays.paths_of(record.plan), record.delays.links
-    mbps: dict[int, float] = defaultdict(float)
-    for load in record.plan.assignments:
-        for index in paths.get((load.ap, load.type), ()):
-            mbps[index] += load.admitted_rps * 8 * FRAME_BYTES / 1e6
-    busy = [
-        f"{_name(links[index])} ({used / limit:.0%})"
-        for index, used in mbps.items()
-        if (limit := links[index].bandwidth_mbps) and used > _LINK_BUSY * limit
-    ]
+def _busy_links(phases: Phases) -> Iterator[str]:
+    busy: dict[str, float] = {}
+    for phase in phases.all:
+        mbps: dict[int, float] = defaultdict(float)
+        for load in phase.as_run.assignments:
+            for index in phase.paths.get((load.ap, load.type), ()):
+                mbps[index] += load.admitted_rps * 8 * FRAME_BYTES / 1e6
+        for index, used in mbps.items():
+            link = phase.scenario.topology.links[index]
+            if link.bandwidth_mbps and used > _LINK_BUSY * link.bandwidth_mbps:
+                busy[_name(link)] = max(used / link.bandwidth_mbps, busy.get(_name(link), 0.0))
     if busy:
-        yield f"The prediction leaves out queueing on links, and these are busy: {listing(busy)}."
+        named = listing([f"{name} ({used:.0%})" for name, used in busy.items()])
+        yield f"The prediction leaves out queueing on links, and these are busy: {named}."

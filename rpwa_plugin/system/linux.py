@@ -90,14 +90,21 @@ def fresh_network() -> Iterator[None]:
 
 
 @contextmanager
-def network_of(pid: int) -> Iterator[None]:
-    """Put this thread, and what it starts, in another process's network namespace for a while."""
-    with open_namespace("thread-self", "net") as home, open_namespace(pid, "net") as there:
-        enter(there.fileno())
+def inside(network: BinaryIO) -> Iterator[None]:
+    """Put this thread, and what it starts, in a network namespace for a while."""
+    with open_namespace("thread-self", "net") as home:
+        enter(network.fileno())
         try:
             yield
         finally:
             enter(home.fileno())
+
+
+@contextmanager
+def network_of(pid: int) -> Iterator[None]:
+    """`inside` another process's network namespace."""
+    with open_namespace(pid, "net") as there, inside(there):
+        yield
 
 
 def fork_first_process() -> int:

@@ -7,8 +7,10 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -76,6 +78,22 @@ def python_module(name: str) -> list[str]:
     return [sys.executable, "-c", start]
 
 
+def _start_on_own_thread(command: Sequence[str], **options: Any) -> subprocess.Popen:
+    """Linux takes the thread that started a process for its parent, and the caller's may end."""
+    started: Future[subprocess.Popen] = Future()
+
+    def start_and_stay() -> None:
+        try:
+            started.set_result(subprocess.Popen(command, **options))
+        except Exception as error:
+            started.set_exception(error)
+        else:
+            started.result().wait()
+
+    threading.Thread(target=start_and_stay, name="rpwa parent", daemon=True).start()
+    return started.result()
+
+
 class Daemon:
     """A long-running process. It writes to a log, and dies when we do."""
 
@@ -90,7 +108,7 @@ class Daemon:
     ) -> None:
         self.name, self.log = name, log
         with log.open("ab") as output:
-            self._process = subprocess.Popen(
+            self._process = _start_on_own_thread(
                 [*DIE_WITH_PARENT, *command],
                 stdin=subprocess.DEVNULL,
                 stdout=output,
@@ -133,7 +151,14 @@ class Daemon:
 class Helper(Daemon):
     """One of our modules as a process, with a channel to it."""
 
-    def __init__(self, name: str, module: str, log: Path, arguments: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        name: str,
+        module: str,
+        log: Path,
+        arguments: Sequence[str] = (),
+        fds: Sequence[int] = (),
+    ) -> None:
         ours, theirs = socket.socketpair()
         with theirs:
             super().__init__(
@@ -141,7 +166,7 @@ class Helper(Daemon):
                 [*python_module(module), *arguments],
                 log,
                 environment={FD_VARIABLE: str(theirs.fileno()), "PYTHONUNBUFFERED": "1"},
-                pass_fds=[theirs.fileno()],
+                pass_fds=[theirs.fileno(), *fds],
             )
         self._channel = Channel(ours)
 

@@ -16,9 +16,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rpwa_plugin.errors import TestbedError
+from rpwa_plugin.system.processes import run
 
 MIN_QUOTA_S = 1e-3  # the kernel's limits
 MAX_PERIOD_S = 1.0
+LEAST_CORES = MIN_QUOTA_S / MAX_PERIOD_S
+_CURE = (
+    "Run rpwa on the host or in a virtual machine, or start the container with "
+    "--privileged --cgroupns=host."
+)
 _RUN_NAME = re.compile(r"rpwa-[0-9a-f]{8}")
 
 
@@ -53,9 +59,7 @@ def _homes() -> tuple[str, tuple[Path, ...]]:
         return "v1", tuple(dict.fromkeys((cpu, cpuacct)))
     for _, place, kind, _ in _mounts():
         if kind == "cgroup2" and "cpu" in (place / "cgroup.controllers").read_text().split():
-            return "v2", (
-                place,
-            )  # below the top, a group with processes can't have quotas under it
+            return "v2", (place,)  # lower down, a group with processes can't have quotas under it
     return "", ()
 
 
@@ -64,11 +68,28 @@ def version() -> str:
 
 
 def why_unusable() -> str | None:
-    homes = _homes()[1]
+    """What to do so that a run can have its groups; None if it can. Root tries to make them."""
+    kind, homes = _homes()
     if not homes:
         return "Boot a kernel that has it, and mount cgroups at /sys/fs/cgroup."
-    if os.geteuid() == 0 and not all(os.access(home, os.W_OK) for home in homes):
-        return f"{homes[0]} is read-only. In a container, start it with --privileged."
+    if os.geteuid() != 0:
+        return None
+    if not all(os.access(home, os.W_OK) for home in homes):
+        return f"{homes[0]} is read-only. {_CURE}"
+    # Only the machine's own top has no type. To try here would turn the container's group into
+    # a threaded one, which no other process can join.
+    top = homes[0]
+    if kind == "v2" and (top / "cgroup.type").exists() and (top / "cgroup.procs").read_text():
+        return f"{top} is a container's own group, which can have no quotas under it. {_CURE}"
+    try:
+        with run_group() as group:
+            app = group.child("server").child("app")
+            app.limit(LEAST_CORES * 100, MAX_PERIOD_S)
+            procs = (path / "cgroup.procs" for path in app.paths)
+            run("tee", *procs, feed="0")
+            app.account()
+    except (TestbedError, OSError, KeyError) as error:
+        return str(error) if _CURE in str(error) else f"A trial failed ({error}). {_CURE}"
     return None
 
 
@@ -107,7 +128,7 @@ class Cgroup:
 
     def limit(self, cores: float, period_s: float) -> None:
         period_us = ceil(period_s * 1e6)
-        quota_us = max(round(cores * period_us), round(MIN_QUOTA_S * 1e6))
+        quota_us = round(cores * period_us)
         with _explained():
             if self.kind == "v2":
                 (self.paths[0] / "cpu.max").write_text(f"{quota_us} {period_us}")
@@ -133,10 +154,7 @@ def _explained() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise TestbedError(
-            f"Cannot set up a cgroup ({error}). Run rpwa on the host or in a virtual machine, "
-            "or in a container that has the host's cgroups."
-        ) from None
+        raise TestbedError(f"Cannot set up a cgroup ({error}). {_CURE}") from None
 
 
 def _remove_tree(path: Path) -> None:

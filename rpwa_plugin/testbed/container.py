@@ -12,7 +12,8 @@ from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.planning.plan import App
 from rpwa_plugin.scenario.model import Service
 from rpwa_plugin.system.processes import Helper
-from rpwa_plugin.testbed.cgroups import Cgroup, shortest_period_s
+from rpwa_plugin.testbed.cgroups import LEAST_CORES, Cgroup, shortest_period_s
+from rpwa_plugin.workload.wire import VISIT
 
 _NOBODY = 65534
 _START_S = 60.0
@@ -51,7 +52,9 @@ class Container:
         self._at_start: Meter | None = None
         self._service, self._cores_per_ghz, self._dilation = service, cores_per_ghz, dilation
         module = "rpwa_plugin.testbed.container_init"
-        self.process = Helper(f"app {app.name!r}", module, logs / f"{host.name}.log")
+        self._visits_fd, self._visits_read = os.memfd_create("visits"), 0
+        log = logs / f"{host.name}.log"
+        self.process = Helper(f"app {app.name!r}", module, log, fds=[self._visits_fd])
         self.process.send(
             {
                 "name": app.name,
@@ -60,6 +63,7 @@ class Container:
                 "cgroups": [str(path) for path in cgroup.paths],
                 "user": _user_for(service),
                 "dilation": dilation,
+                "visits_fd": self._visits_fd,
                 "service": service and [service.command, str(service.directory), service.port],
             }
         )
@@ -78,15 +82,17 @@ class Container:
 
     @property
     def cores(self) -> float:
-        return self.app.cpu_ghz * self._cores_per_ghz
+        """Its quota. The built-in app paces itself, so a quota above its due does no harm."""
+        return max(self.app.cpu_ghz * self._cores_per_ghz, LEAST_CORES)
 
     def resize(self, app: App) -> None:
         self._granted_s, self._resized_at = self._meter().granted_s, time.monotonic()
         self.app = app
         self.cgroup.limit(self.cores, shortest_period_s(self.cores))
         if not self._service:
+            share = app.cpu_ghz * self._cores_per_ghz
             with suppress(TestbedError):  # it may die at any moment, which its watcher will see
-                self.process.send([app.cpu_ghz * 1e9 / self._dilation, self.cores])
+                self.process.send([app.cpu_ghz * 1e9 / self._dilation, share])
 
     def meter(self) -> Meter:
         return self._meter().since(self._at_start) if self._at_start else Meter()
@@ -96,9 +102,20 @@ class Container:
         granted_s = self._granted_s + self.cores * max(now - self._resized_at, 0.0)
         return Meter(*self.cgroup.account(), granted_s, now)
 
+    def visits(self) -> list[tuple[int, float, float]]:
+        """What the built-in app has logged since the last call."""
+        size = os.fstat(self._visits_fd).st_size // VISIT.size * VISIT.size
+        data = os.pread(self._visits_fd, size - self._visits_read, self._visits_read)
+        self._visits_read += len(data)
+        return list(VISIT.iter_unpack(data))
+
     def stop(self) -> None:
         self._stopped_at = self._stopped_at or time.monotonic()
         self.process.stop()
+
+    def close(self) -> None:
+        self.stop()
+        os.close(self._visits_fd)
 
     def _wait_until_listening(self, service: Service) -> None:
         protocol = "udp" if service.protocol == "udp" else "tcp"

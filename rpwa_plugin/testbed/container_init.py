@@ -35,7 +35,7 @@ def main() -> None:
     linux.drop_privileges(*order["user"])
     gc.freeze()
     channel.send({})
-    app.serve(sock, order["name"], channel)
+    app.serve(sock, order["name"], channel, order["visits_fd"])
 
 
 def _end_like(status: int) -> NoReturn:
@@ -48,6 +48,7 @@ def _end_like(status: int) -> NoReturn:
 
 def _become_service(order: dict[str, Any], channel: Channel) -> NoReturn:
     command, directory, port = order["service"]
+    os.close(order["visits_fd"])
     os.chdir(directory)
     if (program := shutil.which(command[0])) is None:
         sys.exit(f"there is no program {command[0]!r}. Give its full path in the type's command")

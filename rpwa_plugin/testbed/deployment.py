@@ -49,12 +49,17 @@ class Deployment:
         per_ghz = max(map(self._scale.cores_per_ghz, self._scenario.types.values()))
         for server in plan.servers:
             # v1 refuses a quota below a child's, which is rounded, or above a parent's.
-            cores = min(server.cpu_ghz * per_ghz * 1.002, cgroups.own_limit_cores())
+            cores = max(server.cpu_ghz * per_ghz, cgroups.LEAST_CORES) * 1.002
+            cores = min(cores, cgroups.own_limit_cores())
             period_s = max(_SERVER_PERIOD_S, cgroups.shortest_period_s(cores))
             self._groups[server.site].limit(cores, period_s)
 
     def running(self) -> list[Container]:
         return [container for container in list(self.containers.values()) if not container.stopped]
+
+    def visits(self) -> dict[str, list[tuple[int, float, float]]]:
+        """What each app has logged since the last call."""
+        return {name: container.visits() for name, container in self.containers.items()}
 
     def launch(self, plan: Plan) -> int:
         """Start the plan's new apps, and tell how many."""
@@ -80,7 +85,7 @@ class Deployment:
         host = self._hosts.behind(self.servers[app.site].host, address)
         group, per_ghz = self._groups[app.site].child(host.name), self._scale.cores_per_ghz(kind)
         container = Container(app, kind.service, host, group, per_ghz, self._dilation, self._logs)
-        self._stack.callback(container.stop)
+        self._stack.callback(container.close)
         self.containers[app.name] = container
         return container
 

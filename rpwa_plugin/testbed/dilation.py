@@ -1,14 +1,17 @@
 """Choosing the time dilation: the least slow-down at which this machine is accurate."""
 
 from collections import defaultdict
-from math import floor, isfinite, log10
+from collections.abc import Iterable, Iterator
+from math import floor, inf, isfinite, log10
 from typing import NamedTuple
 
 import networkx as nx
 
-from rpwa_plugin.planning.plan import Plan
-from rpwa_plugin.scenario.model import Scenario
-from rpwa_plugin.testbed.cgroups import shortest_period_s
+from rpwa_plugin.errors import TestbedError
+from rpwa_plugin.planning.plan import App, Plan
+from rpwa_plugin.scenario import LinkDelay, Scenario
+from rpwa_plugin.testbed import shaping
+from rpwa_plugin.testbed.cgroups import LEAST_CORES, shortest_period_s
 from rpwa_plugin.testbed.cpu_scale import APPS_SHARE, built_in_cores_per_ghz
 from rpwa_plugin.testbed.probes import Overhead
 
@@ -25,22 +28,66 @@ class Dilation(NamedTuple):
     reason: str
 
 
+def kernel_limit(scenario: Scenario, apps: Iterable[App], netem: bool, core_ghz: float) -> Dilation:
+    """The greatest dilation at which the kernel can still make these links and these apps."""
+    limits = [Dilation(inf, ""), *(_netem_limits(scenario) if netem else ())]
+    for app in apps:
+        if scenario.types[app.type].service:
+            reason = f"{app.name} ({app.cpu_ghz:.3g} GHz) needs less than the least CPU quota"
+            limits.append(Dilation(app.cpu_ghz / core_ghz / LEAST_CORES, reason))
+    return min(limits)
+
+
+def _netem_limits(scenario: Scenario) -> Iterator[Dilation]:
+    links = scenario.topology.links
+    later = [event.change for event in scenario.events if isinstance(event.change, LinkDelay)]
+    for link in [x for x in links if x.delay_ms] + [x for x in later if x.delay_ms]:
+        reason = f"link {link.a} to {link.b} needs more than netem's longest delay"
+        yield Dilation(shaping.NETEM_MOST_DELAY_S * 1e3 / link.delay_ms, reason)
+    for link in links:
+        if link.jitter_ms:
+            reason = f"link {link.a} to {link.b} needs more than netem's largest jitter"
+            yield Dilation(shaping.NETEM_MOST_JITTER_S * 1e3 / link.jitter_ms, reason)
+        if link.bandwidth_mbps:
+            reason = f"link {link.a} to {link.b} needs less than netem's lowest rate"
+            yield Dilation(link.bandwidth_mbps * 1e6 / shaping.NETEM_LEAST_BITS_PER_S, reason)
+
+
+def check_dilation(factor: float, limit: Dilation) -> None:
+    if factor > limit.factor:
+        cure = f"Give --dilation {floor(limit.factor)} or less."
+        raise TestbedError(
+            f"At dilation {factor:g}, {limit.reason}. "
+            f"{cure if limit.factor >= 1 else 'Change it in the scenario.'}"
+        )
+
+
 def choose_dilation(
-    scenario: Scenario, plan: Plan, overhead: Overhead, cores: float, core_ghz: float, load_s: float
+    scenario: Scenario,
+    plan: Plan,
+    overhead: Overhead,
+    cores: float,
+    core_ghz: float,
+    load_s: float,
+    limit: Dilation,
 ) -> Dilation:
     """The dilation for a plan like this one, under load for `load_s` model seconds."""
     share, busy_cores = _overhead(scenario, plan, overhead)
     affordable = max(_PATIENCE_S / load_s, share / _TOLERABLE)
-    own_ghz = sum(app.cpu_ghz for app in plan.apps if scenario.types[app.type].service)
+    own_ghz = [app.cpu_ghz for app in plan.apps if scenario.types[app.type].service]
     factor, reason = max(
         (1.0, "as this machine is fast enough"),
         (min(share / _AIM, affordable), "for the overhead of forwarding"),
         (busy_cores / _FORWARDING_CORES, "for the CPU that forwarding needs"),
         (_for_quotas(scenario, plan, cores), "for the CPU that the apps need"),
-        (own_ghz / (APPS_SHARE * cores * core_ghz), "for the CPU that the apps need"),
+        (sum(own_ghz) / (APPS_SHARE * cores * core_ghz), "for the CPU that the apps need"),
+        (max(own_ghz, default=0.0) / core_ghz, "for the CPU that the apps need"),
     )
     decade = 10 ** floor(log10(factor))
-    return Dilation(next(s * decade for s in _STEPS if s * decade >= factor), reason)
+    factor = next(s * decade for s in _STEPS if s * decade >= factor)
+    if factor > 0.9 * limit.factor:  # the plan that is deployed may have a slightly smaller app
+        return Dilation(max(floor(0.9 * limit.factor), 1), f"as at more, {limit.reason}")
+    return Dilation(factor, reason)
 
 
 def _overhead(scenario: Scenario, plan: Plan, overhead: Overhead) -> tuple[float, float]:

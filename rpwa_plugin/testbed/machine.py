@@ -43,8 +43,7 @@ class Backends:
 
 def needs() -> Iterator[Need]:
     if not linux.is_linux():
-        cure = "Use WSL2, a Debian or Ubuntu virtual machine, or Vagrant: see docs/install.md."
-        yield Need("Linux", cure)
+        yield Need("Linux", "Use WSL2, a Debian or Ubuntu VM, or Vagrant: see docs/install.md.")
         return
     folders = os.environ.get("PATH", os.defpath).split(os.pathsep)
     folders += [folder for folder in _ADMIN_FOLDERS if folder not in folders]

@@ -1,5 +1,6 @@
 """A running Mininet network under the user's switch names, and building one from a topology."""
 
+import json
 import shlex
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -57,6 +58,11 @@ class Network:
         )
         if lines := [f"link set {end.name} {state}" for end in ends]:
             ip_batch(lines)
+
+    def links_up(self) -> list[bool]:
+        """For each link, whether both its ends are up."""
+        up = {entry.get("ifname") for entry in json.loads(run("ip", "-json", "link", "show", "up"))}
+        return [{link.intf1.name, link.intf2.name} <= up for link in self.links]
 
     def add_controller(self, port: int) -> list[str]:
         """Connect every switch to a controller on loopback. Returns the UUIDs of the records."""

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -19,6 +20,7 @@ _SETTINGS = {
     "n-revalidator-threads": 1,
 }
 _COMMANDS_AT_ONCE = 1000
+_started_by: list[threading.Thread] = []  # OVS_RUNDIR is the whole process's
 SCRATCH = Path("/run/rpwa")  # holds the sockets and the database of each private instance
 
 
@@ -69,7 +71,13 @@ def version() -> str:
 @contextmanager
 def private_ovs(logs: Path) -> Iterator[list[Daemon]]:
     """Start Open vSwitch in this network namespace. Meanwhile, its tools find this instance."""
+    if set(_started_by) - {threading.current_thread()}:
+        raise TestbedError(
+            "Another thread has a testbed running. End that first, or use a process for each."
+        )
     with ExitStack() as stack:
+        _started_by.append(threading.current_thread())
+        stack.callback(_started_by.pop)
         SCRATCH.mkdir(exist_ok=True)
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=SCRATCH)))
         stack.enter_context(_environment("OVS_RUNDIR", str(folder)))

@@ -6,6 +6,7 @@ processor of its speed would have finished. If it gets too little CPU, the reply
 """
 
 import hashlib
+import os
 import socket
 import time
 from typing import Any, NoReturn
@@ -32,8 +33,11 @@ def listen() -> socket.socket:
     return sock
 
 
-def serve(sock: socket.socket, name: str, channel: Channel) -> NoReturn:
-    """Answer requests for ever. The channel gives the processor's speed and its share of a core."""
+def serve(sock: socket.socket, name: str, channel: Channel, visits_fd: int) -> NoReturn:
+    """Answer requests for ever. The channel gives the processor's speed and its share of a core.
+
+    Each request is logged to `visits_fd`, as no client can tell that a lost one was served.
+    """
     cycles_per_wall_s, cores = channel.receive()
     free_at = 0.0
     client: Any
@@ -49,6 +53,7 @@ def serve(sock: socket.socket, name: str, channel: Channel) -> NoReturn:
         _burn(service_s * cores * WORK_SHARE)
         if (early_s := free_at - time.monotonic()) > 0:
             time.sleep(early_s)
+        os.write(visits_fd, wire.VISIT.pack(number, arrived_at, time.monotonic()))
         sock.sendto(wire.reply(number, name), client)
 
 

@@ -34,11 +34,18 @@ class Sample(NamedTuple):
 
     ap: str
     type: str
-    app: str | None  # the name that the answering app gave
+    app: str | None  # the one that answered, even if its reply was lost
     sent_ms: float
     latency_ms: float | None
     cycles: float | None  # unknown for a user's own app
     outcome: str  # ok, rejected or lost
+
+
+class Visit(NamedTuple):
+    """When a request reached the built-in app, and when the reply left, as the app logged it."""
+
+    arrived_ms: float
+    replied_ms: float
 
 
 @dataclass(frozen=True)
@@ -78,6 +85,7 @@ class Offered:
     """What became of the load."""
 
     samples: tuple[Sample, ...]
+    visits: tuple[Visit | None, ...]  # for each sample
     unfinished: int  # under way when the load was cut short; these have no sample
     mean_lateness_ms: float  # of the requests' departures, behind their schedule
     cut_short_by: BaseException | None
@@ -124,17 +132,29 @@ class LoadRun:
         patience: Patience,
         rate_changes: Sequence[tuple[float, Rates]],
         tick: Callable[[], None],
+        app_logs: Callable[[], Mapping[str, Sequence[tuple[int, float, float]]]],
     ) -> Offered:
         """Offer the load, calling `tick` many times a second. Rates change at these model ms.
 
         Ctrl-C, or a TestbedError from `tick`, ends it early with the samples so far.
         """
+        app_logs()  # those of an earlier load
         with tempfile.TemporaryFile("w+") as self._spool:  # so memory stays flat in a long run
             cut_short_by = self._offer(amount, seed, patience, rate_changes, tick)
             self._spool.seek(0)
-            samples = [self._sample(*row) for line in self._spool for row in json.loads(line)]
+            rows = (row for line in self._spool for row in json.loads(line))
+            samples = {number: self._sample(*row) for number, row in rows}
+        visits = {}
+        for app, log in app_logs().items():
+            for number, *times in log:
+                visit = Visit(*map(self.model_ms, times))
+                if number in samples and visit.arrived_ms >= samples[number].sent_ms:
+                    visits[number] = visit
+                    samples[number] = samples[number]._replace(app=samples[number].app or app)
+        order = sorted(samples, key=lambda number: samples[number].sent_ms)
         return Offered(
-            tuple(sorted(samples, key=lambda sample: sample.sent_ms)),
+            tuple(samples[number] for number in order),
+            tuple(map(visits.get, order)),
             max(self.sent - len(samples), 0),
             self._model_ms(self._report["late_wall_s"]) / max(self.sent, 1),
             cut_short_by,

@@ -111,9 +111,8 @@ class _Source:
         self._sockets.close(request.socket)
         latency_s = answer.at - request.sent_at if answer.outcome == "ok" else None
         sent_s = request.sent_at - self._start
-        self._finished.append(
-            [arrival.stream, answer.app, sent_s, latency_s, arrival.cycles, answer.outcome]
-        )
+        row = [arrival.stream, answer.app, sent_s, latency_s, arrival.cycles, answer.outcome]
+        self._finished.append([answer.number, row])
 
     def _give_up(self, sent_before: float) -> None:
         while self._waiting:

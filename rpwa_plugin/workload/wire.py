@@ -6,6 +6,7 @@ PORT = 7000
 FRAME_BYTES = 128  # of requests, replies and probes alike, so a link's bandwidth treats all alike
 _PAYLOAD_BYTES = FRAME_BYTES - 42  # less the Ethernet, IP and UDP headers
 _HEADER = struct.Struct("!4sQd")
+VISIT = struct.Struct("Qdd")  # in the app's log: a request's number, its arrival and its reply
 _REQUEST, _REPLY = b"rpwQ", b"rpwA"
 
 

@@ -10,7 +10,7 @@ from rpwa_plugin.results.record import AppUsage, Record, Setup
 from rpwa_plugin.results.results import evaluate
 from rpwa_plugin.scenario import load_scenario
 from rpwa_plugin.testbed.measured import Delays
-from rpwa_plugin.workload.load import Offered, Sample
+from rpwa_plugin.workload.load import Offered, Sample, Visit
 from rpwa_plugin.workload.schedule import Schedule, Stream
 from tests.rigs import ring
 
@@ -30,8 +30,9 @@ def ideal(tmp_path_factory):
         free_ms = max(free_ms, sent_ms + 4) + arrival.cycles / 1e6
         latency_ms = free_ms + 4 - sent_ms
         samples.append(Sample("b", "web", "web-1", sent_ms, latency_ms, arrival.cycles, "ok"))
+    visits = tuple(Visit(s.sent_ms + 4, s.sent_ms + s.latency_ms - 4) for s in samples)
     offered, setup = (
-        Offered(tuple(samples), 0, 0.0, None),
+        Offered(tuple(samples), visits, 0, 0.0, None),
         Setup(0, 2000, None, 10, True, {}, 0.1, None),
     )
     return Record(scenario, delays, make_plan(scenario), offered, (), setup, {})
@@ -71,6 +72,7 @@ def test_an_ideal_run_has_no_error_and_agrees_with_the_prediction(ideal):
         (lambda r: replace(r, offered=replace(r.offered, mean_lateness_ms=2)), "not Poisson"),
         (lambda r: replace(r, delays=replace(r.delays, measured_ms=(6.0,))), "declared 4 ms"),
         (lambda r: replace(r, usage=(AppUsage("web-1", "a", 1, 0.1, 99, 80),)), "whole CPU quota"),
+        (lambda r: replace(r, usage=(AppUsage("web-1", "a", 4, 1.6, 9, 0),)), "--dilation 16 or"),
     ],
 )
 def test_a_spoilt_run_is_not_trusted(ideal, spoil, words):
@@ -88,7 +90,9 @@ def test_verdicts_follow_the_interval(ideal, deadline_ms, verdict):
 
 
 def test_a_short_run_has_no_verdict_and_says_how_long_it_should_be(ideal):
-    offered = replace(ideal.offered, samples=ideal.offered.samples[:40])
+    offered = replace(
+        ideal.offered, samples=ideal.offered.samples[:40], visits=ideal.offered.visits[:40]
+    )
     results = evaluate(replace(ideal, offered=offered))
     assert results.types[0].verdict == "too few"
     assert "--duration 0.4s" in results.notes[0]

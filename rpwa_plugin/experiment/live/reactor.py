@@ -95,6 +95,7 @@ class Reactor:
 
     def _switch_to(self, plan: Plan) -> Step:
         """Make before break. The old apps and rules stay until they have drained."""
+        self._rig.check_limits(plan.apps)
         moved = moved_loads(self._deployment.plan, plan)
         new = self._deployment.launch(plan)
         started = time.monotonic()

@@ -1,0 +1,67 @@
+"""What the kernel cannot do is refused before the run, with the cure."""
+
+import subprocess
+from dataclasses import replace
+
+import pytest
+
+from rpwa_plugin import Testbed, TestbedError
+from rpwa_plugin.planning import make_plan
+from rpwa_plugin.scenario import Event, LinkDelay, load_scenario
+from rpwa_plugin.testbed import machine
+from rpwa_plugin.testbed.dilation import check_dilation, choose_dilation, kernel_limit
+from rpwa_plugin.testbed.probes import Overhead
+from tests.rigs import ROOT, RPWA, ring
+
+OWN_APP = ROOT / "topologies/own-app.yaml"
+
+
+@pytest.mark.parametrize(
+    ("link", "events", "words"),
+    [
+        ({"delay": "9ms", "jitter": "8ms"}, (), "largest jitter. Give --dilation 268 or less"),
+        ({"delay": "1s"}, (), "longest delay. Give --dilation 274 or less"),
+        ({"delay": "1ms"}, [Event(1, LinkDelay("a", "b", 900))], "longest delay"),
+        ({"delay": "1ms", "bandwidth": "0.1Mbps"}, (), "lowest rate. Give --dilation 125 or"),
+    ],
+)
+def test_netem_has_limits_that_the_delay_line_has_not(tmp_path, link, events, words):
+    path = ring(tmp_path, topology={"links": [{"between": ["a", "b"], **link}]})
+    scenario = replace(load_scenario(path), events=tuple(events))
+    check_dilation(100, kernel_limit(scenario, (), True, 2.5))
+    check_dilation(400, kernel_limit(scenario, (), False, 2.5))
+    with pytest.raises(TestbedError, match=f"At dilation 400, link a to b .*{words}"):
+        check_dilation(400, kernel_limit(scenario, (), True, 2.5))
+
+
+def test_the_dilation_that_is_chosen_keeps_within_the_limit():
+    scenario = load_scenario(OWN_APP)
+    plan = make_plan(scenario, "delay-aware", work_limit=500)
+    limit = kernel_limit(scenario, plan.apps, False, 2.5)
+    slow_machine = Overhead(edge_s=1.0, hop_s=1.0)
+    factor, reason = choose_dilation(scenario, plan, slow_machine, 2, 2.5, 1.0, limit)
+    assert 100 < factor <= min(app.cpu_ghz for app in plan.apps) / 2.5 * 1000
+    assert "least CPU quota" in reason
+
+
+@pytest.mark.root
+def test_an_app_below_the_least_quota_is_refused(tmp_path):
+    own = {"command": "sleep 60", "port": 80, "min_cpu": "0.4GHz", "max_cpu": "0.4GHz"}
+    path = ring(tmp_path, kind=own, topology={"links": [{"between": ["a", "b"], "delay": "0.1ms"}]})
+    most = int(400 / machine.core_ghz())
+    with Testbed(path, dilation=2 * most) as testbed:
+        with pytest.raises(TestbedError, match=r"web-1 .* least CPU quota. Give --dilation \d+ or"):
+            testbed.deploy()
+        assert "app1" not in testbed.net
+
+
+@pytest.mark.root
+def test_doctor_tries_to_make_a_cgroup():
+    """A folder that is mounted over the cgroups can be written to, and is no cgroup."""
+    script = 'for m in $(findmnt -nlo TARGET -t cgroup,cgroup2); do mount -t tmpfs none "$m"; '
+    script += 'echo cpu >"$m/cgroup.controllers"; done; exec "$@" doctor'
+    command = ["unshare", "--mount", "sh", "-c", script, "sh", *RPWA]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 4 and "Traceback" not in done.stderr
+    assert "missing  the CPU controller of cgroups" in done.stdout
+    assert "--cgroupns=host" in done.stdout
