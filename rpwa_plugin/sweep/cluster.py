@@ -4,6 +4,7 @@ Tasks are handed out as workers come free, so that each machine gets one emulati
 worker that cannot do them gets no more.
 """
 
+import asyncio
 import logging
 import queue
 import re
@@ -33,14 +34,20 @@ def connected(address: str) -> Iterator["Client"]:
     try:
         from distributed import Client
     except ImportError:
-        raise TestbedError("--scheduler needs Dask. Run `pip install 'rpwa[dask]'`.") from None
+        raise TestbedError(
+            "--scheduler needs Dask. Add it with: python -m pip install distributed"
+        ) from None
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its failures reach us as errors
     _check_address(address)
     try:
+        # Dask's own timeout ends when a port accepts. It then waits for a greeting for ever.
+        if (kind := asyncio.run(asyncio.wait_for(_identify(address), _CONNECT_S))) != "Scheduler":
+            raise InputError(f"{address} is a Dask {kind.lower()}. Give the scheduler's address.")
         client = Client(address, timeout=_CONNECT_S, set_as_default=False)
-    except OSError:
+    except (OSError, asyncio.TimeoutError):
         raise TestbedError(
-            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`."
+            f"No Dask scheduler answers at {address}. Start one with `dask scheduler` and give the "
+            "address that it prints, usually on port 8786. Its dashboard, on 8787, will not do."
         ) from None
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"Dask cannot use the scheduler at {address}: {error}") from None
@@ -61,6 +68,18 @@ def _check_address(address: str) -> None:
         raise InputError(
             f"{address} needs certificates. Set distributed.comm.tls in Dask's configuration."
         )
+
+
+async def _identify(address: str) -> str:
+    """Which of Dask's servers listens at an address. Raises OSError for any other program."""
+    from distributed import Security, rpc
+
+    arguments = Security().get_connection_args("client")
+    async with rpc(address, timeout=_CONNECT_S, connection_args=arguments) as server:
+        try:
+            return str((await server.identity())["type"])
+        except (MemoryError, OverflowError, ValueError):  # its greeting was taken for a length
+            raise ConnectionError from None
 
 
 def do_on_cluster(

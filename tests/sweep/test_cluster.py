@@ -19,7 +19,7 @@ async def main():
     async with distributed.Scheduler(
         host="127.0.0.1", port=0, dashboard=False, dashboard_address="127.0.0.1:0"
     ) as scheduler:
-        print(scheduler.address, flush=True)
+        print(scheduler.address, scheduler.http_server.port, flush=True)
         await scheduler.finished()
 asyncio.run(main())
 """
@@ -44,7 +44,7 @@ class Cluster(ExitStack):
         super().__init__()
         self.home = home
         self.scheduler = self.enter_context(python("-c", SCHEDULER, cwd=home, **QUIET))
-        self.address = self.scheduler.stdout.readline().strip()
+        self.address, self.http_port = self.scheduler.stdout.readline().split()
         assert self.address.startswith("tcp://127.0.0.1:")
 
     def add_workers(self, *preludes):
@@ -52,7 +52,8 @@ class Cluster(ExitStack):
             self.enter_context(python("-c", WORKER, self.address, prelude, cwd=self.home, **QUIET))
             for prelude in preludes
         ]
-        assert all(worker.stdout.readline().startswith("tcp://127.0.0.1:") for worker in workers)
+        self.worker_addresses = [worker.stdout.readline().strip() for worker in workers]
+        assert all(address.startswith("tcp://127.0.0.1:") for address in self.worker_addresses)
         return {worker.pid: worker for worker in workers}
 
 
@@ -125,7 +126,34 @@ def test_no_scheduler_and_no_dask(rpwa, monkeypatch):
             assert (status, "like tcp://HOST:8786" in errors) == (2, True)
         assert "certificates" in rpwa("sweep", "sweep.yaml", "--scheduler", f"tls://{address}")[2]
         monkeypatch.setitem(sys.modules, "distributed", None)
-        assert "rpwa[dask]" in rpwa("sweep", "sweep.yaml", "--scheduler", address)[2]
+        assert "pip install distributed" in rpwa("sweep", "sweep.yaml", "--scheduler", address)[2]
+
+
+@pytest.mark.parametrize("port", ["dashboard", "silent", "talkative"])
+def test_a_port_of_something_else_ends_the_sweep(cluster, port):
+    sweep_file("vary: {seed: [1]}")
+    hasty = "from rpwa_plugin import cli, sweep; import rpwa_plugin.sweep.cluster; "
+    hasty += "sweep.cluster._CONNECT_S = 1; cli.main()"
+    with socket.create_server(("127.0.0.1", 0)) as other, ExitStack() as stack:
+        address = (
+            f"127.0.0.1:{cluster.http_port if port == 'dashboard' else other.getsockname()[1]}"
+        )
+        words = ["sweep", "sweep.yaml", "--scheduler", address]
+        sweep = stack.enter_context(python("-c", hasty, *words, stderr=subprocess.PIPE))
+        if port == "talkative":
+            stack.enter_context(other.accept()[0]).sendall(b"SSH-2.0-OpenSSH_9.2\r\n")
+        errors = sweep.communicate()[1]
+    assert sweep.returncode == 4
+    (line,) = errors.splitlines()
+    assert line.startswith(f"error: No Dask scheduler answers at {address}.")
+    assert "dashboard" in line
+
+
+def test_a_workers_address_is_no_schedulers(rpwa, cluster):
+    cluster.add_workers("")
+    sweep_file("vary: {seed: [1]}")
+    status, _, errors = rpwa("sweep", "sweep.yaml", "--scheduler", cluster.worker_addresses[0])
+    assert (status, "is a Dask worker" in errors) == (2, True)
 
 
 @pytest.mark.root

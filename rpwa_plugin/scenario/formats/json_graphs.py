@@ -54,7 +54,7 @@ def read_topohub(key: str, findings: Findings) -> Graph:
         document = topohub.get(key)
     except KeyError:
         data = Path(str(files(topohub))) / "data"
-        known = sorted(str(path.relative_to(data).with_suffix("")) for path in data.rglob("*.json"))
+        known = sorted(p.relative_to(data).with_suffix("").as_posix() for p in data.rglob("*.json"))
         raise InputError(f"{key!r} is not in TopoHub. {suggestion(key, known)}") from None
     if not key.startswith("gabriel/"):  # those lie on a plane
         for node in document["nodes"]:
