@@ -5,10 +5,12 @@ import pickle
 import platform
 import signal
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from threading import Event, Lock
 from typing import Any
@@ -116,13 +118,27 @@ class Crew:
 
 def _start(command: Sequence[str], **options: Any) -> Process:
     """Start this same rpwa, out of reach of the terminal's Ctrl-C, which is ours to handle."""
-    folders = [str(Path(rpwa_plugin.__file__).absolute().parents[1]), os.environ.get("PYTHONPATH")]
-    environment = {
-        "OPENBLAS_NUM_THREADS": "1",
-        **os.environ,
-        "PYTHONPATH": os.pathsep.join(filter(None, folders)),
-    }
+    path = _python_path(os.environ.get("PYTHONPATH", ""))
+    environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ, "PYTHONPATH": path}
     return subprocess.Popen(command, env=environment, start_new_session=True, **options)
+
+
+@cache
+def _python_path(inherited: str) -> str:
+    """The PYTHONPATH with which a new process imports this same rpwa, in whatever folder it starts.
+
+    The folder that holds rpwa is added only if need be. It may be a clone in which the user keeps
+    a queue.py, and PYTHONPATH comes before Python's own modules.
+    """
+    own = Path(rpwa_plugin.__file__).absolute()
+    folders = [str(Path(folder).absolute()) for folder in inherited.split(os.pathsep) if folder]
+    script = "import sys; sys.path = [*filter(None, sys.path)]; import rpwa_plugin as found; "
+    script += "sys.exit(found.__file__ != sys.argv[1])"
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(folders)}
+    asked = subprocess.run(
+        [sys.executable, "-c", script, str(own)], env=environment, capture_output=True
+    )
+    return os.pathsep.join([str(own.parents[1]), *folders] if asked.returncode else folders)
 
 
 def _end(process: Process) -> int:

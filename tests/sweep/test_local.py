@@ -1,10 +1,14 @@
 import json
+import os
+import shutil
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
-from tests.sweep.helpers import has_ended, rows, started, sweep_file, sweeping, until
+from tests.sweep.helpers import ROOT, has_ended, rows, started, sweep_file, sweeping, until
 
 GATED = "set: {method: 'own.py:gated'}\nplots: []\nvary: {seed: 1 to %d}"
 
@@ -114,3 +118,23 @@ def test_a_method_gets_its_neighbours_and_no_state_from_another_point(rpwa):
     )
     sweep_file("files: [lib]\nplots: []\nvary: {method: ['lib/method.py:solve'], seed: [1, 2]}")
     assert rpwa("sweep", "sweep.yaml", "--check", "--jobs", 1)[0] == 0
+
+
+@pytest.mark.parametrize("installed", [True, False])
+def test_a_file_of_the_users_does_not_pass_for_a_module(installed):
+    """Not in the current folder, among a point's files or, if rpwa is installed, in its clone."""
+    shutil.copytree(ROOT / "rpwa_plugin", "clone/rpwa_plugin")
+    clone, site = Path("clone").absolute(), Path("site").absolute()
+    site.mkdir()
+    add_clone = f"import sys; sys.path.append({str(clone)!r})"  # as an editable install does
+    for folder in (Path(), clone) if installed else (Path(),):
+        (folder / "queue.py").write_text("raise SystemExit('this is not the standard module')")
+    (site / "sitecustomize.py").write_text(add_clone if installed else "")
+    Path("where.py").write_text(
+        "import rpwa_plugin.planning.dbc as dbc\n"
+        f"assert dbc.__file__.startswith({str(clone)!r})\nsolve = dbc.solve"
+    )
+    sweep_file("files: [queue.py]\nplots: []\nvary: {method: ['where.py:solve']}")
+    start = f"import sys; del sys.path[0]; {add_clone}; from rpwa_plugin.cli import main; main()"
+    command = [sys.executable, "-B", "-c", start, "sweep", "sweep.yaml", "--check"]
+    subprocess.run(command, env={**os.environ, "PYTHONPATH": "site"}, check=True)
