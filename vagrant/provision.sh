@@ -8,6 +8,8 @@
 #
 # RPWA_VENV  where the virtual environment goes (default: .venv in the checkout)
 # PYTHON     the interpreter to build it with (default: python3)
+#
+# Python runs with -I, so that no file in the current folder passes for one of its modules.
 set -euo pipefail
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
@@ -27,13 +29,13 @@ as_root() {
 
 case "${1:-}" in
     "") ;;
-    --test) packages+=(git); extras="[test]" ;;
-    --qemu) packages+=(git busybox-static qemu-system-x86); extras="[test]" ;;
+    --test) packages+=(git ruby); extras="[test]" ;;
+    --qemu) packages+=(git ruby busybox-static qemu-system-x86); extras="[test]" ;;
     *) echo "usage: $0 [--test | --qemu]" >&2; exit 2 ;;
 esac
 
 command -v apt-get >/dev/null ||
-    fail "This script needs Debian or Ubuntu. Elsewhere, run 'vagrant up' in $root/vagrant."
+    fail "This script needs Debian or Ubuntu. $root/docs/install.md has the ways to get one."
 
 # The report's test needs Chromium. Ubuntu's package only installs a snap, which cannot start in
 # a container or read /tmp, so there Playwright puts its own build into the virtual environment.
@@ -62,10 +64,10 @@ fi
 stamp="$root $(sha256sum <"$root/pyproject.toml")"
 built() { [ "$(cat "$venv/.rpwa$1" 2>/dev/null)" = "$stamp" ]; }
 if ! built "$extras" && ! built "[test]"; then
-    "$python" -c 'import sys; sys.exit(sys.version_info < (3, 10))' ||
+    "$python" -I -c 'import sys; sys.exit(sys.version_info < (3, 10))' ||
         fail "rpwa needs Python 3.10 or later. Set PYTHON to such an interpreter."
     echo "Installing rpwa into $venv" >&2
-    [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv"
+    [ -x "$venv/bin/pip" ] || "$python" -I -m venv "$venv"
     "$venv/bin/pip" install --quiet --disable-pip-version-check --editable "$root$extras" >&2
     echo "$stamp" >"$venv/.rpwa$extras"
 fi
@@ -74,8 +76,8 @@ if [ -n "$extras" ]; then "$root/scripts/install-ryu" "$venv/bin/python"; fi
 
 if $own_browser && ! built "-browser"; then
     echo "Installing Chromium into $venv" >&2
-    as_root env DEBIAN_FRONTEND=noninteractive "$venv/bin/python" -B -m playwright \
+    as_root env DEBIAN_FRONTEND=noninteractive "$venv/bin/python" -I -B -m playwright \
         install-deps chromium >&2
-    PLAYWRIGHT_BROWSERS_PATH=0 "$venv/bin/python" -m playwright install --no-shell chromium >&2
+    PLAYWRIGHT_BROWSERS_PATH=0 "$venv/bin/python" -I -m playwright install --no-shell chromium >&2
     echo "$stamp" >"$venv/.rpwa-browser"
 fi
