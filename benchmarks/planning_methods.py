@@ -32,8 +32,9 @@ def figures(scenario: Scenario, method: str, time_limit_s: float) -> list[str]:
         cells = ["no plan", "", "", ""]
     else:
         cells = [f"{plan.cost:g}", share(plan.admitted_fraction), "", ""]
-        if plan.lower_bound is not None and plan.cost:
-            cells[2:] = f"{plan.lower_bound:g}", f"{1 - plan.lower_bound / plan.cost:.1%}"
+        if plan.lower_bound is not None:
+            gap = 1 - plan.lower_bound / plan.cost if plan.cost > 0 else 0
+            cells[2:] = f"{plan.lower_bound:g}", f"{gap:.1%}"
     return [*cells, f"{perf_counter() - started:.2f} s"]
 
 

@@ -36,8 +36,9 @@ def plan_row(label: str, file: Path, *options: object) -> None:
     seconds, megabytes, output = measure("plan", file, "--json", *options)
     plan = json.loads(output)
     result = f"cost {plan['cost']:g}, admits {share(plan['admitted_fraction'])}"
-    if plan["lower_bound"]:
-        result += f", gap {1 - plan['lower_bound'] / plan['cost']:.1%}"
+    if plan["lower_bound"] is not None:
+        gap = 1 - plan["lower_bound"] / plan["cost"] if plan["cost"] > 0 else 0
+        result += f", gap {gap:.1%}"
     print(f"| {label} | {seconds:.1f} s | {megabytes:.0f} MB | {result} |", flush=True)
 
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from math import inf, isclose, isfinite
+from math import inf, isfinite
 from threading import Event
 from time import perf_counter
 
@@ -13,7 +13,7 @@ from rpwa_plugin.planning.delays import Floats, resolve_delays
 from rpwa_plugin.planning.methods import Method, check_answer, load_method
 from rpwa_plugin.planning.plan import App, Assignment, Plan, Server
 from rpwa_plugin.planning.problem import Problem, Solution
-from rpwa_plugin.planning.queueing import repredict
+from rpwa_plugin.planning.queueing import repredict, under_demand, with_headroom
 from rpwa_plugin.planning.verify import admitted_fraction, verify_plan
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.wording import listing
@@ -38,12 +38,10 @@ def make_plan(
     With neither limit, the method has 10 s. With `work_limit` alone, the same seed gives the
     same plan. Once `stop` is set, the method returns the best plan that it has.
     """
-    _check_numbers(time_limit_s, work_limit, headroom_percent, seed)
+    _check_numbers(time_limit_s, work_limit, seed)
     name, solve = load_method(method)
     delays_ms = resolve_delays(scenario, delays)
-    growth = 1 + headroom_percent / 100
-    demand_rps = {load: rps * growth for load, rps in scenario.demand_rps.items()}
-    grown = replace(scenario, demand_rps=demand_rps)
+    grown = with_headroom(scenario, headroom_percent)
     if time_limit_s is None and work_limit is None:
         time_limit_s = DEFAULT_TIME_LIMIT_S
     started = perf_counter()
@@ -59,20 +57,24 @@ def make_plan(
     _refuse(name, _misnamed(grown, solution))
     plan = _as_plan(grown, name, solution, seconds)
     _refuse(name, [fault.message for fault in verify_plan(grown, plan, delays_ms)])
-    if headroom_percent:
-        plan = _at_offered_load(scenario, plan, headroom_percent)
-    return repredict(scenario, plan, delays_ms)
+    if headroom_percent == 0:
+        return repredict(scenario, plan, delays_ms)
+    notes = [*plan.notes]
+    if plan.admitted_fraction < 1:
+        notes.append(
+            f"These rates include {headroom_percent:g}% headroom. Load is turned away to keep it: "
+            "less headroom may admit more."
+        )
+    plan = replace(plan, notes=tuple(notes), headroom_percent=headroom_percent)
+    return under_demand(scenario, plan, delays_ms)
 
 
-def _check_numbers(
-    time_limit_s: float | None, work_limit: int | None, headroom_percent: float, seed: int
-) -> None:
+def _check_numbers(time_limit_s: float | None, work_limit: int | None, seed: int) -> None:
     for name, limit in [("time limit", time_limit_s), ("work limit", work_limit)]:
         if limit is not None and not 0 < limit < inf:
             raise InputError(f"The {name} is {limit}. Give a number above 0.")
-    for name, value in [("headroom", headroom_percent), ("seed", seed)]:
-        if not 0 <= value < inf:
-            raise InputError(f"The {name} is {value}. Give 0 or more.")
+    if not 0 <= seed < inf:
+        raise InputError(f"The seed is {seed}. Give 0 or more.")
 
 
 def _refuse(method: str, faults: list[str]) -> None:
@@ -128,22 +130,3 @@ def _as_plan(scenario: Scenario, method: str, solution: Solution, seconds: float
         assignments=tuple(assignments),
         notes=tuple(map(str, solution.notes)),
     )
-
-
-def _at_offered_load(scenario: Scenario, plan: Plan, headroom_percent: float) -> Plan:
-    """Admit the same fraction of each real load as of the grown one, so the headroom stays."""
-
-    def scaled(load: Assignment) -> Assignment:
-        offered_rps = scenario.demand_rps[load.ap, load.type]
-        fraction = load.admitted_rps / load.offered_rps
-        admitted_rps = offered_rps if isclose(fraction, 1) else offered_rps * fraction
-        return replace(load, offered_rps=offered_rps, admitted_rps=admitted_rps)
-
-    notes = plan.notes
-    if plan.admitted_fraction < 1:
-        notes += (
-            f"These rates include {headroom_percent:g}% headroom. Load is turned away to keep it: "
-            "less headroom may admit more.",
-        )
-    assignments = tuple(map(scaled, plan.assignments))
-    return replace(plan, assignments=assignments, notes=notes, headroom_percent=headroom_percent)

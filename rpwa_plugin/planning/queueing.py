@@ -6,6 +6,7 @@ from math import inf, isclose
 
 import numpy as np
 
+from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
 from rpwa_plugin.planning.plan import Assignment, Plan
 from rpwa_plugin.scenario.model import AppType, Scenario
@@ -61,14 +62,25 @@ def admitted_fraction(scenario: Scenario, admitted_rps: float) -> float:
     return 1.0 if isclose(admitted_rps, offered_rps) else admitted_rps / (offered_rps or 1)
 
 
+def with_headroom(scenario: Scenario, percent: float) -> Scenario:
+    """The scenario with this much more of every load. `under_demand` takes its plan back."""
+    if not 0 <= percent < inf:
+        raise InputError(f"The headroom is {percent}. Give 0 or more.")
+    demand_rps = {load: rps * (1 + percent / 100) for load, rps in scenario.demand_rps.items()}
+    return replace(scenario, demand_rps=demand_rps)
+
+
 def under_demand(scenario: Scenario, plan: Plan, delays: Floats) -> Plan:
     """Each load keeps its app and its admitted share. One that the plan lacks is turned away."""
-    planned = {(load.ap, load.type): load for load in plan.assignments if load.app}
+    planned = {(load.ap, load.type): load for load in plan.assignments if load.app is not None}
     loads = []
     for (ap, kind), offered_rps in scenario.demand_rps.items():
         load = Assignment(ap, kind, None, offered_rps, 0.0, None)
         if old := planned.get((ap, kind)):
-            admitted_rps = old.admitted_rps * (offered_rps / old.offered_rps)
+            whole = isclose(old.admitted_rps, old.offered_rps) or old.offered_rps == 0
+            admitted_rps = (
+                offered_rps if whole else old.admitted_rps * (offered_rps / old.offered_rps)
+            )
             load = replace(load, app=old.app, admitted_rps=admitted_rps)
         loads.append(load)
     fraction = admitted_fraction(scenario, sum(load.admitted_rps for load in loads))

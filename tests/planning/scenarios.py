@@ -71,4 +71,6 @@ def small_scenarios(draw, max_aps=4, max_types=2):
         ServerModel(f"c{ghz}", ghz, pick(None, None, 1, 2))
         for ghz in pick((6,), (2, 4), (3, 5.4), (2.5, 3.6, 7))
     ]
-    return build(links, demand, types, servers, {ap: pick(2, 0, 5, 9.5) for ap in aps}, aps)
+    site_costs = pick((2, 0, 5, 9.5), (2, 0, 5, 9.5), (0, 7), (0,))
+    scenario = build(links, demand, types, servers, {ap: pick(*site_costs) for ap in aps}, aps)
+    return replace(scenario, cost_per_ghz=pick(1, 1, 0))

@@ -76,11 +76,11 @@ def _solve(situation: Situation, budget: Budget, time_limit_s: float) -> tuple[L
 def _carried_over(scenario: Scenario, plan: Plan, situation: Situation) -> Plan:
     """The surviving apps as they are, each admitting all of the loads that it had."""
     apps = [slot.survivor for slot in situation.slots if slot.survivor]
-    names = {app.name for app in apps}
+    names: dict[str | None, str] = {app.name: app.name for app in apps}
     served = {
-        key: (load.app, scenario.demand_rps[key])
+        key: (names[load.app], scenario.demand_rps[key])
         for load in plan.assignments
-        if load.app and load.app in names and (key := (load.ap, load.type)) in scenario.demand_rps
+        if load.app in names and (key := (load.ap, load.type)) in scenario.demand_rps
     }
     return _as_plan(scenario, situation, apps, served, proved=True)
 

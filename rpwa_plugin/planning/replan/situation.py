@@ -72,8 +72,9 @@ class Situation:
             slot.rps_per_ghz * min(slot.kind.max_cpu_ghz, self.servers[slot.server].cpu_ghz)
             for slot in self.slots
         ]
+        named: dict[str | None, int]
         named = {slot.survivor.name: s for s, slot in enumerate(self.slots) if slot.survivor}
-        homes = {(load.ap, load.type): named.get(load.app) for load in plan.assignments if load.app}
+        homes = {(load.ap, load.type): named.get(load.app) for load in plan.assignments}
         loads = []
         for (ap, name), rps in scenario.demand_rps.items():
             needs = ((s, spare[name][index[ap]][self.slots[s].server]) for s in self.slots_of[name])

@@ -51,6 +51,8 @@ class Mesd:
 
         None is also the answer if counting shows that no packing costs less than `cost_to_beat`.
         """
+        if not self.models:
+            return None, True
         model = self._counting_model(margin=0)
         counted = solve_model(model, Budget(), max_nodes=_MAX_NODES)
         if counted.values is None or counted.bound >= cost_to_beat - 1e-7:

@@ -51,6 +51,8 @@ def _place(
     scenario = problem.scenario
     kinds = _within_catalogue(scenario)
     notes = [note for kind in kinds if (note := why_turned_away(problem, kind, parts, apps))]
+    if not apps and not notes:  # there is no load
+        return Solution({}, [], optimal=True)
     if not apps:
         raise NoPlanError("\n  ".join(["RPWA-D admits no load.", *notes]))
     groups = {p: [app for app in apps if app.part == p] for p in sorted({a.part for a in apps})}

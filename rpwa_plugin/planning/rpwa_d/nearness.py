@@ -130,9 +130,7 @@ class Placement:
                 model.rules.add(sum(model.buys[s, m] for s in sites) <= server.count)
         cost = self._site_costs[self.site_of].sum()
         cost += self._cost_per_ghz * sum(server.cpu_ghz for server in self.models)
-        if cost > 0:
-            model.rules.add(spent <= float(cost))
-        model.rules.add(sum(model.buys.values()) <= len(self.models) + (len(apps) if cost else 0))
+        model.rules.add(spent <= float(cost))
         model.objective = pyo.Objective(
             expr=sum(pull[a][s] * model.runs[a, s] for a, s in model.runs)
         )

@@ -76,7 +76,9 @@ def _reasons(problem: Problem, kind: AppType, part: Part, apps: int) -> Iterator
 def why_no_servers(scenario: Scenario, apps: Sequence[SizedApp], *, proved: bool) -> str:
     sizes = np.array([app.cpu_ghz for app in apps])
     models = [model for model in scenario.servers.values() if model.count != 0]
-    largest_ghz = max((model.cpu_ghz for model in models), default=0)
+    if not models:
+        return "Every server's count is 0: raise one."
+    largest_ghz = max(model.cpu_ghz for model in models)
     if too_large := list(dict.fromkeys(a.kind.name for a in apps if a.cpu_ghz > largest_ghz)):
         return (
             f"No server can run {listing(too_large)}: min_cpu is above the {largest_ghz:g} GHz of "

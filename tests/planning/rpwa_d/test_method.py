@@ -32,35 +32,40 @@ def test_dala_has_most_load_then_fewest_apps_then_least_cpu(rates, limit, min_cp
     assert proved
 
 
-@settings(max_examples=60)
+@settings(max_examples=100)
 @given(
     sizes=st.lists(st.integers(5, 45).map(lambda n: n / 10), min_size=1, max_size=6),
     site_costs=st.lists(st.integers(0, 9), min_size=3, max_size=3),
     counts=st.tuples(*[st.sampled_from([None, 1, 2])] * 3),
+    per_ghz=st.sampled_from([1, 0]),
 )
-def test_mesd_is_cheapest(sizes, site_costs, counts):
+def test_mesd_is_cheapest(sizes, site_costs, counts, per_ghz):
     models = [ServerModel(f"c{g}", g, n) for g, n in zip((3, 4.7, 6), counts, strict=True)]
     costs = {f"ap{i}": cost for i, cost in enumerate(site_costs)}
-    least = min(cost for cost, _ in placements(line([1] * 3, 1, models, costs), sizes))
+    scenario = replace(line([1] * 3, 1, models, costs), cost_per_ghz=per_ghz)
+    least = min(cost for cost, _ in placements(scenario, sizes))
     order = Order(np.array(sizes), np.sort(site_costs).astype(float))
-    packings, proved = Mesd([order], models, 1).solve(Budget())
+    packings, proved = Mesd([order], models, per_ghz).solve(Budget())
     assert proved
     if least == inf:
         assert packings is None
     else:
         bought = [model.cpu_ghz for model in packings[0].models]
-        assert sum(bought) + order.site_costs[: len(bought)].sum() == pytest.approx(least)
+        cost = per_ghz * sum(bought) + order.site_costs[: len(bought)].sum()
+        assert cost == pytest.approx(least)
         assert (np.bincount(packings[0].server_of, sizes) <= np.array(bought) + 1e-9).all()
 
 
-@settings(max_examples=25)
+@settings(max_examples=60)
 @given(
     rates=st.lists(st.integers(50, 500), min_size=4, max_size=4),
-    site_costs=st.lists(st.sampled_from([2, 4]), min_size=4, max_size=4),
+    site_costs=st.lists(st.sampled_from([2, 4, 0]), min_size=4, max_size=4),
+    per_ghz=st.sampled_from([1, 0]),
 )
-def test_no_equally_cheap_placement_has_less_delay(rates, site_costs):
+def test_no_equally_cheap_placement_has_less_delay(rates, site_costs, per_ghz):
     models = [ServerModel("c2", 2), ServerModel("c6", 6)]
     scenario = line(rates, 1, models, {f"ap{i}": cost for i, cost in enumerate(site_costs)})
+    scenario = replace(scenario, cost_per_ghz=per_ghz)
     plan = make_plan(scenario)
 
     def delay(sites):
