@@ -45,7 +45,7 @@ def _replace(path: Path, data: bytes) -> None:
 def give_to_sudo_user(path: Path) -> None:
     """Under sudo, let the person who ran the command own what it made."""
     uid, gid = os.environ.get("SUDO_UID", ""), os.environ.get("SUDO_GID", "")
-    if uid.isdigit() and gid.isdigit() and os.geteuid() == 0:
+    if uid.isdigit() and gid.isdigit() and hasattr(os, "geteuid") and os.geteuid() == 0:
         try:
             os.chown(path, int(uid), int(gid), follow_symlinks=False)
         except OSError:  # shared folders of virtual machines have no owners to change

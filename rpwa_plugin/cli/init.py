@@ -34,7 +34,7 @@ def init(
     if file.is_file() and file.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(
             f"{file} exists, and is not named like a scenario, so it is kept. "
-            f"To start from a topology, use: rpwa init --topology {shlex.quote(str(file))}"
+            f"To start from a topology, use: rpwa init --topology {shlex.quote(file.as_posix())}"
         )
     check_writable(file, overwrite=force)
     source = Source(mininet=mininet) if mininet else None
@@ -44,4 +44,4 @@ def init(
     for warning in warnings:
         warn(warning)
     write_atomically(file, text)
-    print(f"Wrote {file}. Next: rpwa plan {shlex.quote(str(file))}")
+    print(f"Wrote {file}. Next: rpwa plan {shlex.quote(file.as_posix())}")

@@ -113,9 +113,9 @@ def _two_digits(number: float, rounding: str) -> str:
 def _as_seen_from(folder: Path, file: Path) -> str:
     """Relative, so that the two files can move together, unless they share only the root."""
     start, target = folder.resolve(), file.parent.resolve() / file.name
-    if os.path.commonpath([start, target]) == start.anchor:
-        return str(target)
-    relative = os.path.relpath(target, start)
+    if start.parts[:2] != target.parts[:2]:  # or not even a drive
+        return target.as_posix()
+    relative = Path(os.path.relpath(target, start)).as_posix()
     return f"./{relative}" if relative.startswith("~") or relative.lower() == "null" else relative
 
 

@@ -36,7 +36,7 @@ class Crew:
         """A point that fails is an Outcome. An exception means that the machine failed."""
         with (
             turn(alone=task.emulated, stop=self._stop) as lock,
-            tempfile.TemporaryDirectory(prefix="rpwa-point-") as name,
+            tempfile.TemporaryDirectory(prefix="rpwa-point-", ignore_cleanup_errors=True) as name,
         ):
             scratch = Path(name).resolve()
             outcome = self._run(task, scratch, lock) if task.emulated else self._plan(task, scratch)
@@ -76,7 +76,7 @@ class Crew:
                 pickle.dump((task.settings, scratch), process.stdin)
                 process.stdin.flush()
                 outcome: Outcome = pickle.load(process.stdout)
-        except (EOFError, BrokenPipeError, pickle.UnpicklingError):
+        except (EOFError, OSError, pickle.UnpicklingError):  # on Windows, EPIPE is EINVAL
             status = _end(process)
             how = signal.strsignal(-status) if status < 0 else f"status {status}"
             return without_plan(FAILED, f"The planning process ended ({how}).")
@@ -86,7 +86,7 @@ class Crew:
             self.rest()
         return outcome
 
-    def _run(self, task: Task, scratch: Path, lock: int) -> Outcome:
+    def _run(self, task: Task, scratch: Path, lock: list[int]) -> Outcome:
         home, results, log = scratch / "files", scratch / "results", scratch / "log"
         home.mkdir()
         task.unpack(home)
@@ -97,7 +97,7 @@ class Crew:
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=errors,
-                pass_fds=[lock],
+                pass_fds=lock,
             )
         with self._watching(process):
             status = process.wait()
@@ -120,7 +120,10 @@ def _start(command: Sequence[str], **options: Any) -> Process:
     """Start this same rpwa, out of reach of the terminal's Ctrl-C, which is ours to handle."""
     path = _python_path(os.environ.get("PYTHONPATH", ""))
     environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ, "PYTHONPATH": path}
-    return subprocess.Popen(command, env=environment, start_new_session=True, **options)
+    windows_group = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)  # it has no sessions
+    return subprocess.Popen(
+        command, env=environment, start_new_session=True, creationflags=windows_group, **options
+    )
 
 
 @cache
@@ -142,6 +145,6 @@ def _python_path(inherited: str) -> str:
 
 
 def _end(process: Process) -> int:
-    with suppress(BrokenPipeError), process:  # closes the pipes, and waits
+    with suppress(OSError), process:  # closes the pipes, and waits
         process.kill()
     return process.wait()

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,13 +15,12 @@ from rpwa_plugin.errors import InputError
 from rpwa_plugin.files import give_to_sudo_user, write_atomically
 from rpwa_plugin.sweep.design import MEASURES, Design
 from rpwa_plugin.sweep.task import FAILED, PENDING, Outcome, without_plan
-from rpwa_plugin.sweep.turns import try_lock
 
 FORMAT_VERSION = 1
 INDEX, TABLE, REPORT = "sweep.json", "results.csv", "report.html"
 SERIES = "sweeps.json"  # in place of INDEX, where each subfolder is a sweep
 POINTS, FIGURES = "points", "figures"
-_RESULT = "result.json"
+_RESULT, _LOCK = "result.json", ".rpwa-sweep.lock"
 
 
 @dataclass(frozen=True)
@@ -47,22 +46,31 @@ _OUTCOME = TypeAdapter(Outcome)
 @contextmanager
 def claimed(folder: Path, index: Index, *, overwrite: bool) -> Iterator[None]:
     """Hold the folder for this sweep, keeping the points of it that are finished."""
+    from filelock import FileLock, Timeout
+
     _make_own(folder, INDEX)
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        if not try_lock(descriptor):
-            raise InputError(f"Another sweep is writing to {folder}. Wait, or give another folder.")
-        if overwrite:
-            shutil.rmtree(folder / POINTS, ignore_errors=True)
-        elif (folder / INDEX).exists():
-            _check_resumable(folder, index)
-        for name in (TABLE, REPORT):  # they would outlive a kill, and show an earlier sweep
-            (folder / name).unlink(missing_ok=True)
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(FileLock(folder / _LOCK, timeout=0))
+            give_to_sudo_user(folder / _LOCK)
+            if overwrite:
+                shutil.rmtree(folder / POINTS, ignore_errors=True)
+            elif (folder / INDEX).exists():
+                _check_resumable(folder, index)
+            for name in (TABLE, REPORT):  # they would outlive a kill, and show an earlier sweep
+                (folder / name).unlink(missing_ok=True)
+        except Timeout:
+            raise InputError(
+                f"Another sweep is writing to {folder}. Wait, or give another folder."
+            ) from None
+        except OSError as error:  # Windows won't remove a file that a spreadsheet has open
+            raise InputError(
+                f"Cannot replace {error.filename or folder}: {error.strerror}. "
+                "Close any program that has it open, or give another folder with -o."
+            ) from None
         shutil.rmtree(folder / FIGURES, ignore_errors=True)
         write_atomically(folder / INDEX, _json(asdict(index)))
         yield
-    finally:
-        os.close(descriptor)
 
 
 def _make_own(folder: Path, mark: str) -> None:
@@ -72,7 +80,7 @@ def _make_own(folder: Path, mark: str) -> None:
     make_folder(folder)
     if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
         raise InputError(f"Cannot write to {folder}. Give another folder with -o.")
-    if not (folder / mark).exists() and any(not p.match(".rpwa-*.tmp") for p in folder.iterdir()):
+    if not (folder / mark).exists() and any(not p.match(".rpwa-*") for p in folder.iterdir()):
         raise InputError(f"{folder} holds other files than this sweep's. Give another with -o.")
 
 

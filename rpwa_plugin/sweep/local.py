@@ -1,8 +1,10 @@
 """Doing a sweep's tasks on this machine's cores."""
 
 import os
+import queue
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.sweep.crew import Crew
@@ -21,8 +23,13 @@ def do_locally(
     with ThreadPoolExecutor(jobs or _cores()) as pool:
         try:
             futures = {pool.submit(crew.do, task): task for task in tasks}
-            for future in as_completed(futures):
-                finished(futures.pop(future), future.result())
+            ended: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+            for future in futures:
+                future.add_done_callback(ended.put)
+            while futures:
+                with suppress(queue.Empty):  # on Windows, Ctrl-C does not end a wait
+                    future = ended.get(timeout=0.5)
+                    finished(futures.pop(future), future.result())
         except OSError as error:
             raise TestbedError(f"This machine cannot go on with the sweep: {error}.") from None
         finally:

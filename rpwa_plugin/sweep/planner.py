@@ -11,7 +11,7 @@ import sys
 import threading
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from rpwa_plugin.errors import NoPlanError, RpwaError
 from rpwa_plugin.planning import METHODS, Plan, make_plan, plan_json
@@ -37,10 +37,12 @@ def plan_cells(plan: Plan) -> dict[str, Any]:
 
 
 def main() -> None:
-    answers = os.fdopen(os.dup(1), "wb")
+    orders, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # On Windows, loading a library can hang while another thread reads standard input.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what a method prints must not mix with the answers
     requests: queue.SimpleQueue[tuple[Mapping[str, Any], Path]] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=[requests], daemon=True).start()
+    threading.Thread(target=_listen, args=[orders, requests], daemon=True).start()
     while True:
         settings, scratch = requests.get()
         os.chdir(scratch)
@@ -52,12 +54,12 @@ def main() -> None:
         answers.flush()
 
 
-def _listen(requests: "queue.SimpleQueue[Any]") -> None:
+def _listen(orders: BinaryIO, requests: "queue.SimpleQueue[Any]") -> None:
     """The pipe closes when the sweep ends, however it ends. Then stop, even in mid-search."""
     scratch = None
     try:
         while True:
-            settings, scratch = pickle.load(sys.stdin.buffer)
+            settings, scratch = pickle.load(orders)
             requests.put((settings, scratch))
     finally:
         if scratch:  # a sweep that was killed could not remove it

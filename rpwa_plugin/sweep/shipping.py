@@ -24,7 +24,10 @@ class Parcel:
         check_method(f"{own}:{function}" if own else method)
         files = {**listed, own: _read(own)} if own else listed
         self._paths = list(files)
-        self._root = Path(os.path.commonpath([_absolute(folder), *files]))
+        try:
+            self._root = Path(os.path.commonpath([_absolute(folder), *files]))
+        except ValueError:
+            raise InputError("a file is on another drive than the sweep file. Move it.") from None
         self.files = {self._name(path): content for path, content in files.items()}
         self.method = f"{self._name(own)}:{function}" if own else method
 

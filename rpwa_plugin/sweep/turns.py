@@ -3,13 +3,13 @@
 Plans share the machine. An emulation has it alone, since other work would show in its latencies.
 """
 
-import fcntl
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from threading import Event
 
 from rpwa_plugin.errors import TestbedError
+from rpwa_plugin.system.linux import is_linux
 
 _LOCK = "/tmp/rpwa-sweep.lock"  # not under TMPDIR, which differs between users and workers
 _QUEUE = "/tmp/rpwa-sweep-queue.lock"  # held while waiting, so that plans cannot starve a run
@@ -21,20 +21,25 @@ class StoppedError(Exception):
 
 
 @contextmanager
-def turn(*, alone: bool, stop: Event) -> Iterator[int]:
+def turn(*, alone: bool, stop: Event) -> Iterator[list[int]]:
     """Wait for the machine. A process that inherits the descriptor holds the turn until it ends."""
+    if not is_linux():  # no emulation can run here, so there is nothing to wait for
+        yield []
+        return
+    import fcntl
+
     with ExitStack() as stack:
         with _locked(_QUEUE, fcntl.LOCK_EX, stop):
             kind = fcntl.LOCK_EX if alone else fcntl.LOCK_SH
             descriptor = stack.enter_context(_locked(_LOCK, kind, stop))
-        yield descriptor
+        yield [descriptor]
 
 
 @contextmanager
 def _locked(path: str, kind: int, stop: Event) -> Iterator[int]:
     descriptor = _open(path)
     try:
-        while not try_lock(descriptor, kind):
+        while not _try_lock(descriptor, kind):
             if stop.wait(_POLL_S):
                 raise StoppedError
         yield descriptor
@@ -42,7 +47,9 @@ def _locked(path: str, kind: int, stop: Event) -> Iterator[int]:
         os.close(descriptor)
 
 
-def try_lock(descriptor: int, kind: int = fcntl.LOCK_EX) -> bool:
+def _try_lock(descriptor: int, kind: int) -> bool:
+    import fcntl
+
     try:
         fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
     except BlockingIOError:

@@ -13,6 +13,7 @@ from rpwa_plugin.report.run_folder import Request, read_run
 from rpwa_plugin.report.timeline import timeline_figure
 from rpwa_plugin.report.verdict import headline
 from tests.report.names import FORMULA, IMAGE, SCRIPT
+from tests.sweep.helpers import as_on, python
 
 pytestmark = pytest.mark.root
 
@@ -25,6 +26,13 @@ def change_summary(folder, **changes):
 def test_a_report_is_rebuilt_the_same_from_the_folder_alone(finished_run, folder):
     moved = folder.rename(folder.with_name(finished_run.name))
     assert write_report(moved).read_bytes() == (finished_run / "report.html").read_bytes()
+
+
+def test_a_report_is_rebuilt_the_same_on_windows(finished_run, folder, tmp_path):
+    with python("-m", "rpwa_plugin", "report", folder, variables=as_on("windows", tmp_path)) as it:
+        assert it.wait() == 0
+    page, original = ((each / "report.html").read_bytes() for each in (folder, finished_run))
+    assert page == original.replace(b"rpwa run: &lt;b&gt;run", b"rpwa run: run")
 
 
 @pytest.mark.parametrize("kept", [0, 1])

@@ -81,9 +81,20 @@ def has_ended(pid):
         return True
 
 
+def as_on(system, scratch):
+    """The variables that make a Python, and its children, like that of `windows` or `macos`."""
+    variables = {"PRETEND_SYSTEM": system, "TMPDIR": str(scratch), "SUDO_UID": "1", "SUDO_GID": "1"}
+    variables["PYTHONPATH"] = f"{ROOT / 'tests/sweep/other_system'}:{ROOT}"
+    if system == "windows":  # files default to ASCII, and pipes to a code page
+        variables |= {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+        variables["PYTHONIOENCODING"] = "cp1252"
+        variables["NUMPY_MADVISE_HUGEPAGE"] = "0"  # else NumPy asks os.uname on Linux
+    return variables
+
+
 @contextmanager
-def python(*arguments, **options):
-    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+def python(*arguments, variables=(), **options):
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), **dict(variables)}
     command = [sys.executable, "-B", *map(str, arguments)]
     with subprocess.Popen(command, env=environment, text=True, **options) as process:
         try:

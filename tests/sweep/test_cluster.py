@@ -10,7 +10,17 @@ from threading import Thread
 import pytest
 
 from rpwa_plugin.sweep import cluster as dispatch
-from tests.sweep.helpers import BASE, has_ended, python, rows, started, sweep_file, sweeping, until
+from tests.sweep.helpers import (
+    BASE,
+    as_on,
+    has_ended,
+    python,
+    rows,
+    started,
+    sweep_file,
+    sweeping,
+    until,
+)
 
 # Dask's own commands would serve HTTP even without a dashboard; these bind that to loopback too.
 SCHEDULER = """
@@ -47,9 +57,10 @@ class Cluster(ExitStack):
         self.address, self.http_port = self.scheduler.stdout.readline().split()
         assert self.address.startswith("tcp://127.0.0.1:")
 
-    def add_workers(self, *preludes):
+    def add_workers(self, *preludes, **options):
+        options |= {"cwd": self.home, **QUIET}
         workers = [
-            self.enter_context(python("-c", WORKER, self.address, prelude, cwd=self.home, **QUIET))
+            self.enter_context(python("-c", WORKER, self.address, prelude, **options))
             for prelude in preludes
         ]
         self.worker_addresses = [worker.stdout.readline().strip() for worker in workers]
@@ -111,6 +122,23 @@ def test_an_unfit_worker_is_left_out_and_a_lost_scheduler_is_reported(rpwa, clus
     assert "Doing without the worker" in errors
     assert "The Dask scheduler is lost" in errors
     assert {row["status"] for row in rows("out")} == {"feasible", "pending"}
+
+
+def test_a_client_and_a_worker_on_windows(cluster, tmp_path):
+    windows = as_on("windows", tmp_path)
+    cluster.add_workers("", variables=windows)
+    Path("base.yaml").write_text(BASE.replace("vision", "'Łódź: 1'"), encoding="utf-8")
+
+    def sweep(text, folder):
+        words = ["sweep", sweep_file(text), "-o", folder, "--scheduler", cluster.address]
+        with python("-m", "rpwa_plugin", *words, variables=windows, stderr=subprocess.PIPE) as it:
+            return it.communicate()[1], it.returncode
+
+    errors, status = sweep("plots: []\nvary: {method: ['own.py:gated', mip]}", "plans")
+    assert status == 0, errors
+    assert [row["cost"] for row in rows("plans")] == ["8", "8"]
+    errors, status = sweep("mode: run\nvary: {seed: [1]}", "runs")
+    assert (status, "WSL2" in errors, "Traceback" in errors) == (4, True, False)
 
 
 def test_no_scheduler_and_no_dask(rpwa, monkeypatch):

@@ -1,6 +1,10 @@
 """A Mininet `Topo`, or a network that is built already."""
 
+import sys
 from collections.abc import Mapping
+from contextlib import ExitStack
+from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from rpwa_plugin.errors import InputError
@@ -15,6 +19,32 @@ if TYPE_CHECKING:
     from mininet.topo import Topo
 
 _CLASS_OPTIONS = ("cls", "cls1", "cls2", "intf")
+_UNIX_ONLY = {  # what Mininet imports to run a network, and not to describe one
+    "fcntl": ("fcntl", "F_GETFL", "F_SETFL"),
+    "resource": ("getrlimit", "setrlimit", "RLIMIT_NPROC", "RLIMIT_NOFILE"),
+    "select": ("poll", "POLLIN", "POLLHUP"),
+    "os": ("O_NONBLOCK",),
+    "pty": (),
+}
+
+
+def import_mininet() -> None:
+    """Import Mininet on any system. On Windows, what it misses is None while it loads."""
+    from unittest.mock import patch
+
+    with ExitStack() as stack:
+        for name, attributes in _UNIX_ONLY.items():
+            try:
+                module = import_module(name)
+            except ImportError:
+                if name in sys.modules:  # as None, which marks it as missing
+                    stack.callback(sys.modules.__setitem__, name, sys.modules[name])
+                module = sys.modules[name] = ModuleType(name)
+                stack.callback(sys.modules.pop, name)
+            for attribute in attributes:
+                if not hasattr(module, attribute):
+                    stack.enter_context(patch.object(module, attribute, None, create=True))
+        import_module("mininet.topolib")  # and with it all that a script is likely to import
 
 
 def topology_from_mininet(

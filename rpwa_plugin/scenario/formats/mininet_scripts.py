@@ -14,7 +14,7 @@ from typing import Any
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.formats.graph import Graph
-from rpwa_plugin.scenario.formats.mininet_objects import graph_of_topo
+from rpwa_plugin.scenario.formats.mininet_objects import graph_of_topo, import_mininet
 from rpwa_plugin.scenario.limits import MAX_LINKS, MAX_NODES
 from rpwa_plugin.scenario.names import suggestion
 from rpwa_plugin.wording import listing
@@ -33,6 +33,7 @@ Makers = Mapping[str, Callable[..., object]]
 
 
 def read_built_in(choice: str) -> Graph:
+    import_mininet()
     makers = {name: getattr(import_module(where), cls) for name, (where, cls) in BUILT_IN.items()}
     try:
         with _only_describing():
@@ -46,6 +47,7 @@ def read_built_in(choice: str) -> Graph:
 
 
 def read_script(text: str, path: Path, choice: str | None, findings: Findings) -> Graph:
+    import_mininet()
     try:
         with _only_describing(), _script_module(path) as module:
             exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
