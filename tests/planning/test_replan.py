@@ -26,6 +26,7 @@ from rpwa_plugin.planning import (
 )
 from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import declared_delays
+from rpwa_plugin.planning.queueing import under_demand
 from rpwa_plugin.planning.replan import moved_loads, replan
 from rpwa_plugin.planning.replan.exact import perfect
 from rpwa_plugin.planning.replan.layout import Layout
@@ -47,11 +48,11 @@ def in_force(scenario, servers, apps, seats):
     )
 
 
-def checked(scenario, old, delays=None, sites=(), apps=(), used=(), seconds=60):
+def checked(scenario, old, delays=None, sites=(), apps=(), used=(), seconds=60, **options):
     """Re-plan, and check what must hold of every result."""
     new = replan(
         scenario, old, delays, dead_sites=sites, dead_apps=apps, used_names=used,
-        time_limit_s=seconds,
+        time_limit_s=seconds, **options,
     )  # fmt: skip
     assert verify_plan(scenario, new, delays) == []
     assert new.method == "replan"
@@ -169,6 +170,53 @@ def test_bad_arguments_are_named():
         checked(line([100] * 3), old)
     with pytest.raises(InputError, match="time limit is nan"):
         checked(scenario, old, seconds=float("nan"))
+    with pytest.raises(InputError, match="headroom is -1"):
+        checked(scenario, old, headroom_percent=-1)
+
+
+def assert_it_has_its_headroom(scenario, plan):
+    """The plan still holds when every load grows by the headroom that it states."""
+    growth = 1 + plan.headroom_percent / 100
+    grown = replace(scenario, demand_rps={k: r * growth for k, r in scenario.demand_rps.items()})
+    assert verify_plan(grown, under_demand(grown, plan, None)) == []
+
+
+def test_the_headroom_of_the_plan_in_force_is_kept_unless_another_is_given(tmp_path):
+    scenario = line([200, 200], delay_ms=0, min_cpu_ghz=0.1)
+    (tmp_path / "plan.json").write_text(plan_json(make_plan(scenario, headroom_percent=50)))
+    old = read_plan(tmp_path / "plan.json")
+    assert replace(checked(scenario, old), method=old.method, solve_seconds=0) == replace(
+        old, solve_seconds=0
+    )
+    for asked, percent in [(None, 50), (0, 0), (70, 70)]:
+        new = checked(scenario, old, apps={"vision-1"}, headroom_percent=asked)
+        assert (new.headroom_percent, new.notes, admitted(new)) == (percent, (), 400)
+        assert new.apps[0].cpu_ghz == approx(1.2 * (400 + 4 * percent + 100) * 2e-3)
+        assert_it_has_its_headroom(scenario, new)
+
+
+@pytest.mark.parametrize(("rps", "kept", "admitted_rps"), [(190, 10, 760), (300, 0, 850)])
+def test_headroom_gives_way_before_real_load_does(rps, kept, admitted_rps):
+    scenario, old = two_sites([rps] * 4, delay_ms=0, servers=[ServerModel("c6", 2)])
+    new = checked(scenario, replace(old, headroom_percent=40), sites={"ap3"})
+    assert (new.headroom_percent, admitted(new)) == approx((kept, admitted_rps))
+    assert f"The headroom is {kept}%, not 40%" in new.notes[-1]
+    assert_it_has_its_headroom(scenario, new)
+
+
+def test_headroom_is_kept_where_giving_it_up_would_admit_no_more():
+    scenario, old = two_sites([100] * 4)
+    delays = declared_delays(scenario)
+    delays[1, [0, 2, 3]] = delays[[0, 2, 3], 1] = inf
+    new = checked(scenario, old, delays, headroom_percent=20)
+    assert (new.headroom_percent, new.admitted_fraction, len(new.notes)) == (20, 0.75, 1)
+
+
+def test_a_plan_that_turned_load_away_for_its_headroom_goes_on_doing_so():
+    scenario = line([800])
+    new = checked(scenario, make_plan(scenario, headroom_percent=25), apps={"vision-1"})
+    assert (new.headroom_percent, admitted(new)) == approx((25, 850 / 1.25))
+    assert "turned away to keep 25% headroom" in new.notes[-1]
 
 
 def metro(seed=0, rps=50):
@@ -336,6 +384,16 @@ def test_replanning_a_replan_changes_nothing(upset):
     new = checked(scenario, old, sites=dead, apps=dead)
     again = checked(scenario, new)
     assert (again.apps, seats(again)) == (new.apps, seats(new))
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(upsets())
+def test_headroom_costs_no_load_and_is_as_stated(upset):
+    scenario, old, dead = upset
+    new = checked(scenario, old, sites=dead, apps=dead, headroom_percent=30)
+    assert admitted(new) == approx(admitted(checked(scenario, old, sites=dead, apps=dead)), 1e-5)
+    assert (new.headroom_percent < 30) == any("headroom" in note for note in new.notes)
+    assert_it_has_its_headroom(scenario, new)
 
 
 def assert_the_program_alone_agrees(scenario, old, dead):

@@ -1,6 +1,6 @@
 """From the plan in force and what has changed, to the next plan."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from itertools import count
 from time import perf_counter
@@ -9,7 +9,7 @@ from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import Floats, resolve_delays
 from rpwa_plugin.planning.plan import App, Assignment, Plan
-from rpwa_plugin.planning.queueing import repredict
+from rpwa_plugin.planning.queueing import repredict, under_demand, with_headroom
 from rpwa_plugin.planning.replan.exact import ideal_score, perfect
 from rpwa_plugin.planning.replan.layout import Layout
 from rpwa_plugin.planning.replan.search import descend, explore, first_layout
@@ -21,6 +21,9 @@ from rpwa_plugin.wording import listing
 
 Served = dict[tuple[str, str], tuple[str, float]]  # by (access point, type): app, admitted rate
 
+_BISECTIONS = 3  # of the headroom, where not all of it fits: it is found to an eighth
+_SAME_FRACTION = 1e-6
+
 
 def replan(
     scenario: Scenario,
@@ -31,6 +34,7 @@ def replan(
     dead_apps: Collection[str],
     used_names: Collection[str],
     time_limit_s: float = 1.0,
+    headroom_percent: float | None = None,
 ) -> Plan:
     """Plan today's demand and delays on the servers of `plan` that stand.
 
@@ -38,6 +42,9 @@ def replan(
     the least change to the CPU of surviving apps, and leaves slack. What doesn't fit is turned
     away. The status is "optimal" if the first four are proved and no step was cut short by
     the time limit; such a plan is the same every time.
+
+    It plans for `headroom_percent` more of every load, by default the headroom of `plan`. If that
+    would cost real load, the new plan has less headroom, which it records and notes.
     """
     if not time_limit_s >= 0:
         raise InputError(f"The time limit is {time_limit_s}. Give 0 or more.")
@@ -45,12 +52,18 @@ def replan(
         raise InputError(f"The plan in force is not for this scenario. {listing(faults, ' ')}")
     started, budget = perf_counter(), Budget(time_limit_s)
     delays_ms = resolve_delays(scenario, delays)
-    situation = Situation(scenario, plan, delays_ms, dead_sites, dead_apps)
-    new = repredict(scenario, _carried_over(scenario, plan, situation), delays_ms)
-    if new.admitted_fraction < 1 or verify_plan(scenario, new, delays_ms):
-        layout, proved = _solve(situation, budget, time_limit_s)
-        apps, served = _name_and_size(layout, {*used_names, *(app.name for app in plan.apps)})
-        new = repredict(scenario, _as_plan(scenario, situation, apps, served, proved), delays_ms)
+    wanted = plan.headroom_percent if headroom_percent is None else headroom_percent
+
+    def attempt(percent: float, budget: Budget) -> Plan:
+        grown, taken = with_headroom(scenario, percent), {*used_names, *(a.name for a in plan.apps)}
+        situation = Situation(grown, plan, delays_ms, dead_sites, dead_apps)
+        new = repredict(grown, _carried_over(grown, plan, situation), delays_ms)
+        if new.admitted_fraction < 1 or verify_plan(grown, new, delays_ms):
+            layout, proved = _solve(situation, budget, time_limit_s)
+            new = _as_plan(grown, situation, *_name_and_size(layout, taken), proved)
+        return under_demand(scenario, replace(new, headroom_percent=percent), delays_ms)
+
+    new = _most_headroom(attempt, wanted, plan, budget) if wanted != 0 else attempt(0.0, budget)
     return replace(new, solve_seconds=round(perf_counter() - started, 4))
 
 
@@ -58,6 +71,42 @@ def moved_loads(old: Plan, new: Plan) -> int:
     """How many loads had an app in `old`, and have another or none in `new`."""
     had = {(load.ap, load.type): load.app for load in old.assignments}
     return sum(had.get((load.ap, load.type)) not in (None, load.app) for load in new.assignments)
+
+
+def _most_headroom(
+    attempt: Callable[[float, Budget], Plan], wanted: float, old: Plan, budget: Budget
+) -> Plan:
+    """Headroom is a reserve for times like these, so it gives way before real load does.
+
+    The exception is a plan in force that already turns as much load away to keep its headroom.
+    """
+    full = attempt(wanted, budget.portion(0.5))
+    if full.admitted_fraction == 1:
+        return full
+    best = bare = attempt(0.0, budget.portion(0.6))
+    proved, enough = (
+        full.status == bare.status == "optimal",
+        bare.admitted_fraction - _SAME_FRACTION,
+    )
+    if full.admitted_fraction >= enough:
+        best, notes = full, []
+    elif old.headroom_percent >= wanted and (
+        full.admitted_fraction >= old.admitted_fraction - _SAME_FRACTION
+    ):
+        best, notes = full, [f"Load is turned away to keep {wanted:g}% headroom, as before."]
+    else:
+        for step in range(1, _BISECTIONS + 1):
+            if budget.spent:
+                proved = False
+                break
+            trial = attempt(best.headroom_percent + wanted / 2**step, budget.portion(0.5))
+            proved &= trial.status == "optimal"
+            best = trial if trial.admitted_fraction >= enough else best
+        notes = [
+            f"The headroom is {best.headroom_percent:g}%, not {wanted:g}%: "
+            "keeping it all would turn away load that fits without it."
+        ]
+    return replace(best, status="optimal" if proved else "feasible", notes=(*best.notes, *notes))
 
 
 def _solve(situation: Situation, budget: Budget, time_limit_s: float) -> tuple[Layout, bool]:
