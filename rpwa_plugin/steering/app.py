@@ -13,7 +13,12 @@ from typing import Any
 import networkx as nx
 from os_ken.base import app_manager
 from os_ken.controller import event, ofp_event
-from os_ken.controller.handler import DEAD_DISPATCHER, MAIN_DISPATCHER, set_ev_cls
+from os_ken.controller.handler import (
+    CONFIG_DISPATCHER,
+    DEAD_DISPATCHER,
+    MAIN_DISPATCHER,
+    set_ev_cls,
+)
 from os_ken.lib import hub
 from os_ken.ofproto import ofproto_v1_3
 
@@ -156,6 +161,12 @@ class RpwaSteering(app_manager.OSKenApp):
     def __switch_of(self, message: Any) -> Switch | None:
         switch = self.__switches.get(message.datapath.id)
         return switch if switch and switch.datapath is message.datapath else None
+
+    @set_ev_cls(ofp_event.EventOFPStateChange, CONFIG_DISPATCHER)
+    def __on_hello(self, change: Any) -> None:
+        """A service controller is told nothing until it asks. Ask for OpenFlow 1.3's defaults."""
+        datapath = change.datapath
+        datapath.send_msg(datapath.ofproto_parser.OFPSetAsync(datapath, [3, 0], [7, 7], [15, 0]))
 
     @set_ev_cls(ofp_event.EventOFPStateChange, [MAIN_DISPATCHER, DEAD_DISPATCHER])
     def __on_state_change(self, change: Any) -> None:
