@@ -15,7 +15,7 @@ from rpwa_plugin.steering.fabric import Endpoint
 from rpwa_plugin.system import linux
 from rpwa_plugin.system.processes import run
 from rpwa_plugin.testbed import ovs
-from rpwa_plugin.testbed.network import Network, ip_batch, silence
+from rpwa_plugin.testbed.network import Network, ip_batch, silence, uninterrupted
 
 
 class Plugged(NamedTuple):
@@ -33,12 +33,16 @@ class Hosts:
         self._hosts: list[Host] = []
         self._switch_links: list[MininetLink] = []
 
+    @uninterrupted()
     def plug_in(self, role: str, addresses: Mapping[str, str]) -> dict[str, Plugged]:
         """Give each of these switches a new host with this address."""
         plugged, ports = {}, []
         for name, address in addresses.items():
             host, switch = self._new_host(role), self._network.switches[name]
-            link = MininetLink(switch, host, addr1=mac_of(GATEWAY), addr2=mac_of(address))
+            # A port that Mininet doesn't know of, such as a tunnel, would lose its number to ours.
+            taken = ovs.port_bits(switch.name) if self._network.borrowed else {}
+            port = next(n for n in itertools.count(switch.newPort()) if n not in taken)
+            link = MininetLink(switch, host, port, addr1=mac_of(GATEWAY), addr2=mac_of(address))
             self._switch_links.append(link)
             silence(link.intf1.name)
             _configure(link.intf2, address)
@@ -70,6 +74,7 @@ class Hosts:
             silence("default")
         return host
 
+    @uninterrupted()
     def remove(self) -> None:
         ends = [link.intf1 for link in self._switch_links]
         with suppress(TestbedError):  # Open vSwitch may be what has failed

@@ -2,6 +2,8 @@
 
 import json
 import shlex
+import signal
+import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -64,12 +66,12 @@ class Network:
         up = {entry.get("ifname") for entry in json.loads(run("ip", "-json", "link", "show", "up"))}
         return [{link.intf1.name, link.intf2.name} <= up for link in self.links]
 
-    def add_controller(self, port: int) -> list[str]:
-        """Connect every switch to a controller on loopback. Returns the UUIDs of the records."""
+    def add_controller(self, port: int, *more: str) -> list[str]:
+        """Connect every switch to a controller on loopback, with `more` columns in its records."""
         ip_batch([f"link set {switch.name} up" for switch in self.switches.values()])  # for probes
         # No keep-alives: they cost the forwarding thread time, and a busy controller its switches.
         settings = [f'target="tcp:127.0.0.1:{port}"', "inactivity_probe=0", "max_backoff=1000"]
-        settings.append("connection_mode=out-of-band")
+        settings += ["connection_mode=out-of-band", *more]
         return ovs.vsctl(
             (
                 *(f"--id=@c{number}", "create", "Controller", *settings),
@@ -77,6 +79,20 @@ class Network:
             )
             for number, switch in enumerate(self.switches.values())
         ).split()
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put Ctrl-C and the like off until the block has ended. An error in it takes their place."""
+    caught: list[int] = []
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():  # no other runs handlers
+            for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+                before = signal.signal(number, lambda number, _: caught.append(number))
+                stack.callback(signal.signal, number, before)
+        yield
+    if caught:
+        signal.raise_signal(caught[0])
 
 
 def ip_batch(lines: Sequence[str]) -> None:

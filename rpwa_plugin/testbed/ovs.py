@@ -1,6 +1,7 @@
 """Open vSwitch: a private instance, and the commands that rpwa gives to any instance."""
 
 import os
+import re
 import tempfile
 import threading
 import time
@@ -58,6 +59,13 @@ def dump_flows(bridge: str, *options: str) -> list[str]:
 def add_flows(bridge: str, flows: Sequence[str]) -> None:
     if flows:
         run("ovs-ofctl", "-O", "OpenFlow13", "add-flows", bridge, "-", feed="\n".join(flows))
+
+
+def port_bits(bridge: str, protocol: str = "OpenFlow13") -> dict[int, set[str]]:
+    """The config bits of each port, such as NO_FWD, by its number."""
+    output = run("ovs-ofctl", "-O", protocol, "dump-ports-desc", bridge)
+    ports = re.findall(r"^ (\d+)\(.*\n +config:(.*)", output, re.M)
+    return {int(number): set(re.findall(r"NO_\w+", bits)) for number, bits in ports}
 
 
 def delete_flows(bridge: str, match: str) -> None:
