@@ -1,149 +1,409 @@
-"""Working on a Mininet network that the user built, and leaving it as it was found."""
+"""Working on a Mininet network that the user built, and leaving it as it was found.
 
-from collections.abc import Iterator, Sequence
+Rules, groups and meters are never copied, as nothing here makes Open vSwitch drop them. What does
+change is undone by a list of shell commands. They are right however far the attach got, and may be
+run again, so they are also the file that the user is left with if one of them fails.
+"""
+
+import json
+import re
+import shlex
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
-from mininet.link import OVSIntf, TCIntf
+from mininet.link import OVSIntf
 from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
 from rpwa_plugin.errors import InputError, TestbedError
-from rpwa_plugin.steering.rules import COOKIE
+from rpwa_plugin.steering.rules import COOKIE, COOKIE_MASK
 from rpwa_plugin.system.processes import run
 from rpwa_plugin.testbed import ovs
-from rpwa_plugin.testbed.network import Network, ip_batch, silence
-from rpwa_plugin.testbed.shaping import Netem, Shaper, start_shaper
+from rpwa_plugin.testbed.network import Network, ip_batch, silence, uninterrupted
+from rpwa_plugin.testbed.shaping import Shaper, start_shaper
 
-_OUR_COOKIE = f"cookie={COOKIE >> 32:#x}"
+_ANY_VERSION = ",".join(f"OpenFlow1{minor}" for minor in range(6))
+_CONNECT_S = 10.0  # the database learns of a connection up to 5 s late
+# A rule that one of ours could replace: in our tables or priorities, and about our frames.
+_LIKE_OURS = re.compile(
+    r"(table=10[012],|priority=6000\d,)\s*\S*(nw_(src|dst)=198\.1[89]\.|dl_type=0x88b5)"
+)
 
 
 def datapath_of(net: Mininet) -> str:
+    """The datapath of the user's switches, by its name in `Backends`."""
     return "userspace" if any(s.datapath == "user" for s in net.switches) else "kernel"
 
 
 def check_borrowable(net: Mininet) -> None:
+    """Raise InputError if rpwa can't work on this network, or would do it harm."""
     if others := [switch.name for switch in net.switches if not isinstance(switch, OVSSwitch)]:
         raise InputError(f"{others[0]} is not an Open vSwitch. Use OVSSwitch (mn: --switch ovs).")
     if any(isinstance(link.intf1, OVSIntf) for link in net.links):
         raise InputError("Patch ports (OVSLink) can have no delay. Use TCLink (mn: --link tc).")
-    if not {switch.name for switch in net.switches} <= set(ovs.vsctl([["list-br"]]).split()):
+    names = [switch.name for switch in net.switches]
+    if not set(names) <= _table("Bridge").keys():
         raise InputError(
             "The network's switches are not running. Call net.start() first. On a kernel without "
             "the Open vSwitch module, give the switches datapath='user'."
         )
+    for name in names:
+        rules = run("ovs-ofctl", "-O", _ANY_VERSION, "dump-flows", name, "--no-stats")
+        for rule in rules.splitlines():
+            if _LIKE_OURS.search(rule):
+                raise InputError(
+                    f"{name} has a rule that rpwa's could replace: {rule.strip()}. "
+                    "If rpwa is attached already, detach it. If not, move or delete the rule."
+                )
+    give_up_at = time.monotonic() + _CONNECT_S
+    while lost := [name for name, up in _standalone(names).items() if up and not any(up)]:
+        if time.monotonic() > give_up_at:
+            raise InputError(
+                f"{lost[0]} is standalone and can't reach its controller, so it will drop its "
+                "rules and ignore rpwa's. Start the controller, or use OVSBridge (mn: --switch "
+                "ovsbr)."
+            )
+        time.sleep(0.2)
 
 
 @contextmanager
 def borrow_network(net: Mininet, delay_backend: str, logs: Path, seed: int) -> Iterator[Network]:
-    switches = set(net.switches)
-    links = tuple(
-        link
-        for link in net.links
-        if {link.intf1.node, link.intf2.node} <= switches and link.intf1.node is not link.intf2.node
-    )
+    """Put links that rpwa can shape between the switches. On leaving, undo all that rpwa did."""
+    found = _Found(net)
     with ExitStack() as stack:
-        if delay_backend == "netem":
-            stack.callback(_restore_queues, links)
-        else:
-            stack.callback(_rewire, links, Netem())  # back to plain veth pairs
         shaper = start_shaper(delay_backend, logs, seed)
         for process in shaper.processes:
             stack.callback(process.stop)
-        if delay_backend != "netem":
-            _rewire(links, shaper)
-        stack.enter_context(_without_storms(net, links))
-        for switch in net.switches:
-            silence(switch.name)
-            if switch.protocols and "OpenFlow13" not in switch.protocols:
-                ovs.vsctl([("add", "Bridge", switch.name, "protocols", "OpenFlow13")])
+        with uninterrupted():
+            with tempfile.NamedTemporaryFile(
+                "w", prefix="rpwa-restore-", suffix=".sh", delete=False
+            ) as script:
+                script.write("\n".join(found.restoring()))
+            stack.callback(_restore, found, Path(script.name))
+            found.take_over(shaper)
         named = {switch.name: switch for switch in net.switches}
-        yield Network(net, named, links, shaper, shaper.processes, borrowed=True)
+        yield _Attached(net, named, found.links, shaper, shaper.processes, borrowed=True)
 
 
 @contextmanager
 def beside_their_controller(network: Network, port: int) -> Iterator[None]:
-    """A switch empties its tables when it gets its first controller or loses its last.
+    """Add our controller. It is removed, with its rules, when the network is given back.
 
-    A standalone one would also set our rules aside whenever it found the controller quiet.
+    A switch drops its rules, groups and meters when it gets its first primary controller or loses
+    its last. A service controller doesn't count, and the fail mode doesn't apply to it.
     """
-    standalone = [s.name for s in network.switches.values() if s.failMode == "standalone"]
-    bridges = [switch.name for switch in network.switches.values()]
-    with _their_flows_kept(bridges):
-        ovs.vsctl(("set-fail-mode", bridge, "secure") for bridge in standalone)
-        identities = network.add_controller(port)
-    try:
-        yield
-    finally:
-        with suppress(TestbedError), _their_flows_kept(bridges):
-            ovs.vsctl(
-                ("remove", "Bridge", bridge, "controller", identity)
-                for bridge, identity in zip(bridges, identities, strict=True)
-            )
-            ovs.vsctl(("set-fail-mode", bridge, "standalone") for bridge in standalone)
-            for bridge in bridges:
-                ovs.delete_flows(bridge, f"cookie={COOKIE:#x}/0xffffffff00000000")
-
-
-@contextmanager
-def _their_flows_kept(bridges: Sequence[str]) -> Iterator[None]:
-    flows = {bridge: ovs.dump_flows(bridge, "--no-stats") for bridge in bridges}
+    network.add_controller(port, "type=service", _mark(network.net))
     yield
-    for bridge, lines in flows.items():
-        ovs.add_flows(bridge, [line for line in lines if not line.startswith(_OUR_COOKIE)])
 
 
-def _rewire(links: Sequence[Any], shaper: Shaper) -> None:
-    """Replace each link's interfaces with new ones of the same names and port numbers."""
-    ends = [intf for link in links for intf in (link.intf1, link.intf2)]
-    ovs.vsctl(("--if-exists", "del-port", intf.name) for intf in ends)
-    with suppress(TestbedError):  # a stopped delay line has taken its own along
-        run("ip", "-force", "-batch", "-", feed="".join(f"link del {i.name}\n" for i in ends[::2]))
-    for link in links:
-        shaper.make_pair(link.intf1.name, link.intf2.name)
-    for intf in ends:
-        silence(intf.name)
-    ip_batch([f"link set {intf.name} up" for intf in ends])
-    ovs.add_ports([(intf.node.name, intf.name, intf.node.ports[intf]) for intf in ends])
+@dataclass(frozen=True)
+class _Attached(Network):
+    """A network in which the end of an event brings up no link that the user had taken down."""
+
+    _cut: set[int] = field(default_factory=set)
+
+    def switch_links(self, links: Iterable[int], state: str) -> None:
+        """Take down those of these links that are up, or bring up those that this took down."""
+        if state == "down":
+            up = {name for name, device in _devices().items() if "LOWER_UP" in device["flags"]}
+            ends = {index: (self.links[index].intf1, self.links[index].intf2) for index in links}
+            ours = {index for index, (a, b) in ends.items() if {a.name, b.name} <= up}
+            self._cut.update(ours)
+        else:
+            ours = self._cut.intersection(links)
+            self._cut.difference_update(ours)
+        super().switch_links(ours, state)
 
 
-def _restore_queues(links: Sequence[Any]) -> None:
-    for intf in (intf for link in links for intf in (link.intf1, link.intf2)):
-        with suppress(TestbedError):
-            run("tc", "qdisc", "del", "dev", intf.name, "root")
-            if isinstance(intf, TCIntf):
-                intf.config(**intf.params)
+class _Found:
+    """The user's settings that an attach touches, and the commands that change and restore them.
+
+    The veth pair of each link is set aside under other names, where it keeps its qdiscs and
+    offloads. A pair of the shaper's stands in for it, behind the same records of Open vSwitch.
+    """
+
+    def __init__(self, net: Mininet) -> None:
+        self._mark, self._taken_over = _mark(net), False
+        bridges, interfaces, self._devices = _table("Bridge"), _table("Interface"), _devices()
+        self._protocols = {s.name: set(bridges[s.name]["protocols"]) for s in net.switches}
+        self._stp = [
+            (name, column)
+            for name in self._protocols
+            for column in ("stp_enable", "rstp_enable")
+            if bridges[name][column] == [True]
+        ]
+        switches = set(net.switches)
+        between = [link for link in net.links if {link.intf1.node, link.intf2.node} <= switches]
+        self.links = tuple(link for link in between if link.intf1.node is not link.intf2.node)
+        self._pairs = [(link.intf1, link.intf2) for link in self.links]
+        self._ports = {
+            end: (end.node.name, end.node.ports[end])
+            for link in between
+            for end in (link.intf1, link.intf2)
+        }
+        ovs.check_ports([(end.name, number) for end, (_, number) in self._ports.items()])
+        self._types = {end: interfaces[end.name]["type"][0] for end in self._ends()}
+        # `mn -c` knows names of this form.
+        self._aside = {end: f"rpwa-eth{self._devices[end.name]['ifindex']}" for end in self._ends()}
+        self._up = {name for name, device in self._devices.items() if "UP" in device["flags"]}
+        self._asleep = {
+            name: path.read_text().strip() if (path := _ipv6_switch(name)).exists() else None
+            for name in self._protocols.keys() - self._up
+        }
+        self._bits, self._own_qos = _bits(self._protocols), _ports_with_qos()
+        self._spare = self._closing_loops(between)
+
+    def _ends(self) -> list[Any]:
+        """The interfaces that have stand-ins, less those that the user has deleted since."""
+        return [end for pair in self._pairs for end in pair if end.link]
+
+    def _closing_loops(self, links: Sequence[Any]) -> set[tuple[str, int]]:
+        """The ports that must stop flooding. STP can't stay on: it would block our routes too."""
+
+        def floods(end: Any) -> bool:
+            return end.name in self._up and "NO_FLOOD" not in self._bits[self._ports[end]]
+
+        learning = {name for name, up in _standalone(self._protocols).items() if not up}
+        forest, spare = nx.utils.UnionFind(), set()
+        for link in sorted(links, key=lambda link: not (floods(link.intf1) and floods(link.intf2))):
+            a, b = link.intf1.node.name, link.intf2.node.name
+            if self._stp or {a, b} <= learning:
+                if forest[a] == forest[b]:
+                    spare |= {self._ports[link.intf1], self._ports[link.intf2]}
+                forest.union(a, b)
+        return {port for port in spare if "NO_FLOOD" not in self._bits[port]}
+
+    def _flooding(self) -> list[tuple[str, int]]:
+        """The ports that flood, and whose bit for that an attach touches."""
+        with_stp = {name for name, _ in self._stp}
+        return [
+            port
+            for port, bits in self._bits.items()
+            if "NO_FLOOD" not in bits and (port[0] in with_stp or port in self._spare)
+        ]
+
+    def _widened(self) -> dict[str, set[str]]:
+        """Our rules need OpenFlow 1.3, and only 1.0 has a bit for flooding. No list allows all."""
+        old = {name for name, _ in (*self._stp, *self._spare)}
+        return {
+            name: theirs and theirs | {"OpenFlow13", "OpenFlow10" if name in old else "OpenFlow13"}
+            for name, theirs in self._protocols.items()
+        }
+
+    def take_over(self, shaper: Shaper) -> None:
+        """Links are down from before STP ends until their ports are set, so no storm starts."""
+        _shell(self._unplugging(), self._setting_stp("false"))
+        ends = self._ends()
+        ip_batch(
+            [f"link set {e.name} {w}" for e in ends for w in ("down", f"name {self._aside[e]}")]
+        )
+        for a, b in self._pairs:
+            shaper.make_pair(a.name, b.name)
+        for name in (*(end.name for end in ends), *self._asleep):
+            silence(name)
+        like = "link set {ifname} address {address} mtu {mtu}"
+        ip_batch([like.format_map(self._devices[end.name]) for end in ends])
+        # A port that STP was holding back is flooded to again only once its bit has been toggled.
+        flooding = self._flooding()
+        _shell(
+            *self._plugging(),
+            *self._modifying(flooding, "no-flood"),
+            *self._modifying([port for port in flooding if port not in self._spare], "flood"),
+            *self._raising(),
+        )
+        ovs.check_ports([(end.name, self._ports[end][1]) for end in ends])
+        self._taken_over = True
+
+    def update(self) -> None:
+        """Take in what the user has changed while we were attached."""
+        if not self._taken_over:
+            return
+        bridges, devices, ours = _table("Bridge"), _devices(), self._widened()
+        now = {name: set(bridges[name]["protocols"]) for name in ours if name in bridges}
+        self._protocols = {n: self._protocols[n] if now[n] == ours[n] else now[n] for n in now}
+        self._up -= devices.keys()
+        self._up |= {name for name, device in devices.items() if "UP" in device["flags"]}
+        self._own_qos = _ports_with_qos()
+        standing_in = {self._ports[end] for end in self._ends()}  # gone if the delay line has died
+        self._bits = {port: self._bits[port] for port in standing_in} | {
+            port: bits - {"NO_FLOOD"} if port in self._spare else bits
+            for port, bits in _bits(now).items()
+        }
+
+    def restoring(self) -> Iterator[str]:
+        """The commands that undo an attach."""
+        find = f"ours=$(ovs-vsctl --bare --columns=_uuid find {{}} {self._mark}) || exit"
+        cookie = f"cookie={COOKIE:#x}/{COOKIE_MASK:#x}"
+        for name in map(shlex.quote, self._protocols):
+            remove = f"ovs-vsctl --no-wait remove Bridge {name} controller $ours"
+            yield f'({find.format("Controller")}; [ -z "$ours" ] || {remove})'
+            yield f"ovs-ofctl -O {_ANY_VERSION} del-flows {name} {cookie}"
+        yield self._unplugging()
+        for end, aside in self._aside.items():
+            name = shlex.quote(end.name)
+            back = f"ip link del {name} 2>/dev/null; ip link set {aside} name {name}"
+            step = back if end.link else f"ip link del {aside}"
+            yield f"if ip link show {aside} >/dev/null 2>&1; then {step}; fi"
+        yield from self._plugging()
+        yield self._setting_stp("true")
+        yield from self._modifying(self._flooding(), "flood")
+        yield from self._raising()
+        ports = (shlex.quote(end.name) for end in self._types)
+        remove = " ".join(f"-- --if-exists remove Port {port} qos $ours" for port in ports)
+        yield f'({find.format("QoS")}; [ -z "$ours" ] || ovs-vsctl {remove} -- destroy QoS $ours)'
+        yield _vsctl(_setting_protocols(self._protocols))
+        for name in self._protocols.keys() & self._asleep:
+            yield shlex.join(["ip", "link", "set", name, "down"])
+            if ipv6 := self._asleep[name]:
+                yield f"echo {ipv6} >{shlex.quote(str(_ipv6_switch(name)))}"
+
+    def _unplugging(self) -> str:
+        """Given an unknown type, Open vSwitch lets go of a device and keeps the port's records.
+
+        It deletes the qdisc of a device that it takes, unless the port's QoS is `linux-noop`.
+        """
+        plain = [end for end in self._ends() if end.name not in self._own_qos]
+        return _vsctl(
+            [
+                *_setting_protocols(self._widened()),
+                ["--id=@noop", "create", "QoS", "type=linux-noop", self._mark],
+                *(["--if-exists", "set", "Port", end.name, "qos=@noop"] for end in plain),
+                *(
+                    ["--if-exists", "set", "Interface", e.name, "type=unplugged"]
+                    for e in self._ends()
+                ),
+            ]
+        )
+
+    def _plugging(self) -> Iterator[str]:
+        """A port comes back with its number, but without its config bits."""
+        ends = self._ends()
+        yield _vsctl(
+            ["--if-exists", "set", "Interface", e.name, f'type="{self._types[e]}"'] for e in ends
+        )
+        for port in (self._ports[end] for end in ends):
+            for bit in sorted(self._bits.get(port, ())):
+                word = bit.replace("RECV", "RECEIVE").replace("FWD", "FORWARD").replace("_", "-")
+                yield from self._modifying([port], word.lower())
+
+    def _modifying(self, ports: Iterable[tuple[str, int]], change: str) -> Iterator[str]:
+        protocols = self._widened()
+        for name, number in ports:
+            if name in protocols:
+                version = _oldest(protocols[name])
+                yield shlex.join(
+                    ["ovs-ofctl", "-O", version, "mod-port", name, str(number), change]
+                )
+
+    def _raising(self) -> Iterator[str]:
+        names = (end.name for end in self._ends() if end.name in self._up)
+        return (shlex.join(["ip", "link", "set", name, "up"]) for name in names)
+
+    def _setting_stp(self, state: str) -> str:
+        return _vsctl(["--if-exists", "set", "Bridge", n, f"{key}={state}"] for n, key in self._stp)
 
 
-@contextmanager
-def _without_storms(net: Mininet, links: Sequence[Any]) -> Iterator[None]:
-    """Keep learning switches to a spanning tree. STP would do so by blocking our routes too."""
-    forest, spare = nx.utils.UnionFind(), []
-    for link in links:
-        a, b = link.intf1.node, link.intf2.node
-        if forest[a] == forest[b] and a.failMode == b.failMode == "standalone":
-            spare += [link.intf1, link.intf2]
-        forest.union(a, b)
-    with_stp = [switch for switch in net.switches if switch.stp and switch.failMode == "standalone"]
-
-    # A port that STP was holding back is flooded to again only once its flag has been toggled.
-    held = [i for s in with_stp for i in s.intfList() if i.link and i not in spare]
-
-    def set_flooding(ports: Sequence[Any], flood: str) -> None:
-        for intf in ports:
-            run("ovs-ofctl", "-O", "OpenFlow10", "mod-port", intf.node.name, intf.name, flood)
-
-    def set_stp(state: str) -> None:
-        ovs.vsctl(("set", "Bridge", switch.name, f"stp_enable={state}") for switch in with_stp)
-
-    set_flooding([*spare, *held], "no-flood")
-    set_stp("false")
-    set_flooding(held, "flood")
+@uninterrupted()
+def _restore(found: _Found, script: Path) -> None:
+    """Try every step. Unless all succeed, the script stays."""
+    errors = []
     try:
-        yield
-    finally:
-        with suppress(TestbedError):
-            set_stp("true")
-            set_flooding(spare, "flood")
+        found.update()
+    except TestbedError as error:
+        errors.append(error)
+    steps = list(found.restoring())
+    with suppress(OSError):  # a full disk must not stop the rest
+        script.write_text("\n".join([*steps, ""]))
+    for step in steps:
+        try:
+            _shell(step)
+        except TestbedError as error:
+            errors.append(error)
+    if errors:
+        raise TestbedError(
+            f"Your network may not be as it was: {str(errors[0]).rstrip('.')}. "
+            f"Its settings are saved. To put them back, run `sudo sh {script}`."
+        )
+    script.unlink(missing_ok=True)
+
+
+def _shell(*steps: str) -> None:
+    run("sh", "-e", feed="\n".join(steps))
+
+
+def _vsctl(commands: Iterable[Sequence[str]]) -> str:
+    words = [word for command in commands for word in ("--", *command)]
+    return shlex.join(["ovs-vsctl", *words]) if words else ":"
+
+
+def _setting_protocols(protocols: dict[str, set[str]]) -> Iterator[list[str]]:
+    for name, versions in protocols.items():
+        yield ["--if-exists", "set", "Bridge", name, f"protocols=[{','.join(sorted(versions))}]"]
+
+
+def _mark(net: Mininet) -> str:
+    """What tells our records from the user's, and from those of an attach to another network."""
+    return f"external_ids:rpwa={net.switches[0].name.encode().hex()}"
+
+
+def _table(table: str, key: str = "name") -> dict[str, dict[str, list[Any]]]:
+    """The records of a table of Open vSwitch's database, with every value as a list."""
+
+    def values(cell: Any) -> list[Any]:
+        if not isinstance(cell, list):
+            return [cell]
+        kind, content = cell
+        if kind == "set":
+            return [value for member in content for value in values(member)]
+        return [content] if kind == "uuid" else [name for name, _ in content]
+
+    listed = json.loads(run("ovs-vsctl", "--format=json", "list", table))
+    rows = (dict(zip(listed["headings"], map(values, row), strict=True)) for row in listed["data"])
+    return {row[key][0]: row for row in rows}
+
+
+def _standalone(names: Iterable[str]) -> dict[str, list[bool]]:
+    """For each standalone switch of these, whether each of its primary controllers is connected."""
+    bridges = _table("Bridge")
+    primary = {
+        uuid: row["is_connected"][0]
+        for uuid, row in _table("Controller", "_uuid").items()
+        if (row["type"] == ["primary"] if row["type"] else not row["target"][0].startswith("p"))
+    }
+    return {
+        name: [primary[uuid] for uuid in bridges[name]["controller"] if uuid in primary]
+        for name in names
+        if bridges[name]["fail_mode"] != ["secure"]
+    }
+
+
+def _ports_with_qos() -> set[str]:
+    theirs = {u for u, row in _table("QoS", "_uuid").items() if "rpwa" not in row["external_ids"]}
+    return {name for name, port in _table("Port").items() if theirs.intersection(port["qos"])}
+
+
+def _bits(protocols: dict[str, set[str]]) -> dict[tuple[str, int], set[str]]:
+    return {
+        (name, number): bits
+        for name, versions in protocols.items()
+        for number, bits in ovs.port_bits(name, _oldest(versions)).items()
+    }
+
+
+def _oldest(versions: set[str]) -> str:
+    """The version that has the most config bits."""
+    return min(versions, default="OpenFlow10")
+
+
+def _devices() -> dict[str, Any]:
+    return {device["ifname"]: device for device in json.loads(run("ip", "-json", "link", "show"))}
+
+
+def _ipv6_switch(name: str) -> Path:
+    return Path(f"/proc/sys/net/ipv6/conf/{name}/disable_ipv6")
