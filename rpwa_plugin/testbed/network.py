@@ -66,19 +66,19 @@ class Network:
         up = {entry.get("ifname") for entry in json.loads(run("ip", "-json", "link", "show", "up"))}
         return [{link.intf1.name, link.intf2.name} <= up for link in self.links]
 
-    def add_controller(self, port: int, *more: str) -> list[str]:
+    def add_controller(self, port: int, *more: str) -> None:
         """Connect every switch to a controller on loopback, with `more` columns in its records."""
         ip_batch([f"link set {switch.name} up" for switch in self.switches.values()])  # for probes
         # No keep-alives: they cost the forwarding thread time, and a busy controller its switches.
         settings = [f'target="tcp:127.0.0.1:{port}"', "inactivity_probe=0", "max_backoff=1000"]
         settings += ["connection_mode=out-of-band", *more]
-        return ovs.vsctl(
+        ovs.vsctl(
             (
                 *(f"--id=@c{number}", "create", "Controller", *settings),
                 *("--", "add", "Bridge", switch.name, "controller", f"@c{number}"),
             )
             for number, switch in enumerate(self.switches.values())
-        ).split()
+        )
 
 
 @contextmanager

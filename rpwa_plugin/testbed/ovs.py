@@ -56,11 +56,6 @@ def dump_flows(bridge: str, *options: str) -> list[str]:
     return [line.strip() for line in output.splitlines() if "actions=" in line]
 
 
-def add_flows(bridge: str, flows: Sequence[str]) -> None:
-    if flows:
-        run("ovs-ofctl", "-O", "OpenFlow13", "add-flows", bridge, "-", feed="\n".join(flows))
-
-
 def port_bits(bridge: str, protocol: str = "OpenFlow13") -> dict[int, set[str]]:
     """The config bits of each port, such as NO_FWD, by its number."""
     output = run("ovs-ofctl", "-O", protocol, "dump-ports-desc", bridge)
