@@ -22,6 +22,7 @@ _SETTINGS = {
 }
 _COMMANDS_AT_ONCE = 1000
 _started_by: list[threading.Thread] = []  # OVS_RUNDIR is the whole process's
+OUR_PORT = "external_ids:rpwa=port"  # on each port that `add_ports` has added
 SCRATCH = Path("/run/rpwa")  # holds the sockets and the database of each private instance
 
 
@@ -37,7 +38,10 @@ def vsctl(commands: Iterable[Sequence[object]]) -> str:
 def add_ports(ports: Sequence[tuple[str, str, int]]) -> None:
     """Plug each (bridge, interface, OpenFlow port number) in."""
     vsctl(
-        ("add-port", bridge, name, "--", "set", "Interface", name, f"ofport_request={number}")
+        (
+            *("add-port", bridge, name, OUR_PORT),
+            *("--", "set", "Interface", name, f"ofport_request={number}"),
+        )
         for bridge, name, number in ports
     )
     check_ports([(name, number) for _, name, number in ports])
