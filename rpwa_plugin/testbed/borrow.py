@@ -10,9 +10,9 @@ import re
 import shlex
 import tempfile
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +32,7 @@ _ANY_VERSION = ",".join(f"OpenFlow1{minor}" for minor in range(6))
 _CONNECT_S = 10.0  # the database learns of a connection up to 5 s late
 # A rule that one of ours could replace: in our tables or priorities, and about our frames.
 _LIKE_OURS = re.compile(
-    r"(table=10[012],|priority=6000\d,)\s*\S*(nw_(src|dst)=198\.1[89]\.|dl_type=0x88b5)"
+    r"(table=10[012],|priority=6000\d,).*(nw_(src|dst)=198\.1[89]\.|dl_type=0x88b5)"
 )
 
 
@@ -88,7 +88,9 @@ def borrow_network(net: Mininet, delay_backend: str, logs: Path, seed: int) -> I
             stack.callback(_restore, found, Path(script.name))
             found.take_over(shaper)
         named = {switch.name: switch for switch in net.switches}
-        yield _Attached(net, named, found.links, shaper, shaper.processes, borrowed=True)
+        yield _Attached(
+            net, named, found.links, shaper, shaper.processes, borrowed=True, cut=found.cut
+        )
 
 
 @contextmanager
@@ -106,19 +108,18 @@ def beside_their_controller(network: Network, port: int) -> Iterator[None]:
 class _Attached(Network):
     """A network in which the end of an event brings up no link that the user had taken down."""
 
-    _cut: set[int] = field(default_factory=set)
+    cut: set[Any]  # the interfaces that events have taken down
 
     def switch_links(self, links: Iterable[int], state: str) -> None:
-        """Take down those of these links that are up, or bring up those that this took down."""
-        if state == "down":
-            up = {name for name, device in _devices().items() if "LOWER_UP" in device["flags"]}
-            ends = {index: (self.links[index].intf1, self.links[index].intf2) for index in links}
-            ours = {index for index, (a, b) in ends.items() if {a.name, b.name} <= up}
-            self._cut.update(ours)
-        else:
-            ours = self._cut.intersection(links)
-            self._cut.difference_update(ours)
-        super().switch_links(ours, state)
+        """Set the ends of these links `down`, or those that this took down `up`."""
+        ends = {end for n in links for end in (self.links[n].intf1, self.links[n].intf2)}
+        if ends and state == "down":
+            up = _those_up(_devices())
+            self.cut.update(end for end in ends if end.name in up)
+        if ends := ends & self.cut:
+            ip_batch([f"link set {end.name} {state}" for end in ends])
+        if state == "up":
+            self.cut.difference_update(ends)
 
 
 class _Found:
@@ -130,6 +131,7 @@ class _Found:
 
     def __init__(self, net: Mininet) -> None:
         self._mark, self._taken_over = _mark(net), False
+        self.cut: set[Any] = set()
         bridges, interfaces, self._devices = _table("Bridge"), _table("Interface"), _devices()
         self._protocols = {s.name: set(bridges[s.name]["protocols"]) for s in net.switches}
         self._stp = [
@@ -148,10 +150,10 @@ class _Found:
             for end in (link.intf1, link.intf2)
         }
         ovs.check_ports([(end.name, number) for end, (_, number) in self._ports.items()])
-        self._types = {end: interfaces[end.name]["type"][0] for end in self._ends()}
+        self._records = {end: interfaces[end.name] for end in self._ends()}
         # `mn -c` knows names of this form.
         self._aside = {end: f"rpwa-eth{self._devices[end.name]['ifindex']}" for end in self._ends()}
-        self._up = {name for name, device in self._devices.items() if "UP" in device["flags"]}
+        self._up = _those_up(self._devices)
         self._asleep = {
             name: path.read_text().strip() if (path := _ipv6_switch(name)).exists() else None
             for name in self._protocols.keys() - self._up
@@ -217,8 +219,13 @@ class _Found:
             *self._modifying([port for port in flooding if port not in self._spare], "flood"),
             *self._raising(),
         )
-        ovs.check_ports([(end.name, self._ports[end][1]) for end in ends])
+        self.check()
         self._taken_over = True
+
+    def check(self) -> None:
+        """Raise TestbedError if Open vSwitch has not taken a port back. ovs-vsctl doesn't fail."""
+        known = _table("Interface")
+        ovs.check_ports([(e.name, self._ports[e][1]) for e in self._ends() if e.name in known])
 
     def update(self) -> None:
         """Take in what the user has changed while we were attached."""
@@ -227,8 +234,7 @@ class _Found:
         bridges, devices, ours = _table("Bridge"), _devices(), self._widened()
         now = {name: set(bridges[name]["protocols"]) for name in ours if name in bridges}
         self._protocols = {n: self._protocols[n] if now[n] == ours[n] else now[n] for n in now}
-        self._up -= devices.keys()
-        self._up |= {name for name, device in devices.items() if "UP" in device["flags"]}
+        self._up = (self._up - devices.keys()) | _those_up(devices) | {e.name for e in self.cut}
         self._own_qos = _ports_with_qos()
         standing_in = {self._ports[end] for end in self._ends()}  # gone if the delay line has died
         self._bits = {port: self._bits[port] for port in standing_in} | {
@@ -238,25 +244,30 @@ class _Found:
 
     def restoring(self) -> Iterator[str]:
         """The commands that undo an attach."""
-        find = f"ours=$(ovs-vsctl --bare --columns=_uuid find {{}} {self._mark}) || exit"
         cookie = f"cookie={COOKIE:#x}/{COOKIE_MASK:#x}"
         for name in map(shlex.quote, self._protocols):
-            remove = f"ovs-vsctl --no-wait remove Bridge {name} controller $ours"
-            yield f'({find.format("Controller")}; [ -z "$ours" ] || {remove})'
+            remove = f"--no-wait remove Bridge {name}"
+            yield _with_ours("Controller", self._mark, f"{remove} controller $ours")
+            yield _with_ours("Port", ovs.OUR_PORT, f"{remove} ports $ours")
             yield f"ovs-ofctl -O {_ANY_VERSION} del-flows {name} {cookie}"
-        yield self._unplugging()
+        yield f"{self._unplugging()} >/dev/null"
         for end, aside in self._aside.items():
             name = shlex.quote(end.name)
             back = f"ip link del {name} 2>/dev/null; ip link set {aside} name {name}"
             step = back if end.link else f"ip link del {aside}"
-            yield f"if ip link show {aside} >/dev/null 2>&1; then {step}; fi"
+            yield f'all=$(ip -brief link) && case "$all" in *{aside}@*) {step} ;; esac'
         yield from self._plugging()
         yield self._setting_stp("true")
         yield from self._modifying(self._flooding(), "flood")
         yield from self._raising()
-        ports = (shlex.quote(end.name) for end in self._types)
-        remove = " ".join(f"-- --if-exists remove Port {port} qos $ours" for port in ports)
-        yield f'({find.format("QoS")}; [ -z "$ours" ] || ovs-vsctl {remove} -- destroy QoS $ours)'
+        ports = {shlex.quote(end.name): record for end, record in self._records.items()}
+        undo = [f"remove Port {port} qos $ours" for port in ports] + ["destroy QoS $ours"]
+        undo += [
+            f"clear Interface {port} ofport_request"
+            for port, record in ports.items()
+            if not record["ofport_request"]
+        ]
+        yield _with_ours("QoS", self._mark, " ".join(f"-- --if-exists {words}" for words in undo))
         yield _vsctl(_setting_protocols(self._protocols))
         for name in self._protocols.keys() & self._asleep:
             yield shlex.join(["ip", "link", "set", name, "down"])
@@ -282,10 +293,15 @@ class _Found:
         )
 
     def _plugging(self) -> Iterator[str]:
-        """A port comes back with its number, but without its config bits."""
+        """A port would come back without its number and its config bits."""
         ends = self._ends()
         yield _vsctl(
-            ["--if-exists", "set", "Interface", e.name, f'type="{self._types[e]}"'] for e in ends
+            [
+                *("--if-exists", "set", "Interface", end.name),
+                f'type="{self._records[end]["type"][0]}"',
+                f"ofport_request={self._ports[end][1]}",
+            ]
+            for end in ends
         )
         for port in (self._ports[end] for end in ends):
             for bit in sorted(self._bits.get(port, ())):
@@ -313,18 +329,20 @@ class _Found:
 def _restore(found: _Found, script: Path) -> None:
     """Try every step. Unless all succeed, the script stays."""
     errors = []
-    try:
-        found.update()
-    except TestbedError as error:
-        errors.append(error)
-    steps = list(found.restoring())
-    with suppress(OSError):  # a full disk must not stop the rest
-        script.write_text("\n".join([*steps, ""]))
-    for step in steps:
+
+    def attempt(step: Callable[..., None], *arguments: str) -> None:
         try:
-            _shell(step)
+            step(*arguments)
         except TestbedError as error:
             errors.append(error)
+
+    attempt(found.update)
+    commands = list(found.restoring())
+    with suppress(OSError):  # a full disk must not stop the rest
+        script.write_text("\n".join([*commands, ""]))
+    for command in commands:
+        attempt(_shell, command)
+    attempt(found.check)
     if errors:
         raise TestbedError(
             f"Your network may not be as it was: {str(errors[0]).rstrip('.')}. "
@@ -340,6 +358,12 @@ def _shell(*steps: str) -> None:
 def _vsctl(commands: Iterable[Sequence[str]]) -> str:
     words = [word for command in commands for word in ("--", *command)]
     return shlex.join(["ovs-vsctl", *words]) if words else ":"
+
+
+def _with_ours(table: str, mark: str, words: str) -> str:
+    """An ovs-vsctl command in which `$ours` stands for the marked records, if there are any."""
+    find = f"ovs-vsctl --bare --columns=_uuid find {table} {mark}"
+    return f'ours=$({find}) && if [ -n "$ours" ]; then ovs-vsctl {words}; fi'
 
 
 def _setting_protocols(protocols: dict[str, set[str]]) -> Iterator[list[str]]:
@@ -403,6 +427,10 @@ def _oldest(versions: set[str]) -> str:
 
 def _devices() -> dict[str, Any]:
     return {device["ifname"]: device for device in json.loads(run("ip", "-json", "link", "show"))}
+
+
+def _those_up(devices: dict[str, Any]) -> set[str]:
+    return {name for name, device in devices.items() if "UP" in device["flags"]}
 
 
 def _ipv6_switch(name: str) -> Path:

@@ -137,6 +137,7 @@ def everything_stays() -> None:
     """On secure switches of three versions, with changes that the user makes meanwhile."""
     net = triangle("OpenFlow14,OpenFlow15", "OpenFlow10", "OpenFlow13")
     furnish()
+    sh("ovs-vsctl clear Interface s2-eth2 ofport_request")  # as after `switch.attach`
     ofctl("mod-port s2 2 no-flood")
     ofctl("add-flow s3 arp,actions=drop")
     net["h3"].cmd("ping -c 1 -W 0.1 10.0.0.9; ip neigh flush all")
@@ -266,7 +267,8 @@ def detach_cut_short() -> None:
         assert_same(before, state())
 
     failure = tripping("ip", "*set*name?s1-eth2", FAIL)
-    with failure, pytest.raises(TestbedError, match="on purpose") as raised, attach(net):
+    another = tripping("ovs-vsctl", "*del-port*", FAIL)
+    with failure, another, pytest.raises(TestbedError, match="on purpose") as raised, attach(net):
         pass
     assert sh("ovs-vsctl get Bridge s3 stp_enable protocols") == "true\n[OpenFlow13]\n"
     script = re.search(r"`sudo sh (\S+)`", str(raised.value))[1]
