@@ -253,7 +253,7 @@ class _Found:
         yield f"{self._unplugging()} >/dev/null"
         for end, aside in self._aside.items():
             name = shlex.quote(end.name)
-            back = f"ip link del {name} 2>/dev/null; ip link set {aside} name {name}"
+            back = f"ip link del {name} 2>/dev/null || :; ip link set {aside} name {name}"
             step = back if end.link else f"ip link del {aside}"
             yield f'all=$(ip -brief link) && case "$all" in *{aside}@*) {step} ;; esac'
         yield from self._plugging()
