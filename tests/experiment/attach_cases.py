@@ -25,6 +25,7 @@ SWITCHES = ("s1", "s2", "s3")
 ANY_VERSION = "OpenFlow10,OpenFlow13,OpenFlow14,OpenFlow15"
 CHANGING = {"_uuid", "statistics", "status", "rstp_statistics", "rstp_status", "link_resets"}
 CHANGING |= {"admin_state", "link_state", "is_connected", "role"}  # the database has these late
+CHANGING |= {"mtu", "mac_in_use", "ifindex", "link_speed", "duplex"}  # and these, which ip shows
 
 
 def sh(command: str) -> str:
