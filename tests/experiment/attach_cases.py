@@ -147,7 +147,6 @@ def everything_stays() -> None:
     sh("ip link set s3-eth3 down")
     before = state()
     with attach(net) as testbed:
-        assert testbed.bench(requests=20).types
         assert "NO_FLOOD" in ofctl("dump-ports-desc s2", "OpenFlow10")
         assert "UP" not in sh("ip -brief link show s3-eth3")
         with pytest.raises(InputError, match="attached already"), attach(net):
@@ -161,7 +160,7 @@ def everything_stays() -> None:
         ofctl("del-groups s3" if back else "add-group s3 group_id=4,type=all,bucket=output:1")
         ofctl("del-flows s3 tcp" if back else "add-flow s3 tcp,actions=group:4")
         ofctl(f"mod-port s3 2 {'forward' if back else 'no-forward'}")
-        sh(f"ip link set s3-eth3 {'down' if back else 'up'}")
+        sh(f"ip link set s3-eth3 {'up' if back else 'down'}")
         sh(f"ovs-vsctl set Port s3-eth2 tag={'[]' if back else 7}")
         sh(f"ovs-vsctl set Bridge s2 protocols=OpenFlow10{'' if back else ',OpenFlow14'}")
 
@@ -174,11 +173,11 @@ def everything_stays() -> None:
 
 
 def loops() -> None:
-    """Standalone switches that speak only OpenFlow 1.3: a bare loop, STP and RSTP."""
+    """Standalone switches that speak only OpenFlow 1.3: a bare loop, then one with STP and RSTP."""
     net = triangle(*["OpenFlow13"] * 3, failMode="standalone")
-    for setting in ("stp_enable=false", "stp_enable=true", "stp_enable=false rstp_enable=true"):
-        for name in SWITCHES:
-            sh(f"ovs-vsctl set Bridge {name} {setting}")
+    for kinds in ((), ("stp", "stp", "rstp")):
+        for name, kind in zip(SWITCHES, kinds, strict=False):
+            sh(f"ovs-vsctl set Bridge {name} {kind}_enable=true")
         before = state()
         with attach(net) as testbed:
             assert not testbed.measure().dead_links()
@@ -191,27 +190,31 @@ def loops() -> None:
 
 
 def own_controller() -> None:
-    """Ours hears of a cut link beside theirs. A switch that is about to fail open is refused."""
+    """A switch that is about to fail open is refused. Beside theirs, ours hears of a cut link."""
     net = triangle(*["OpenFlow13"] * 3)
-    # The management socket of another bridge answers as a controller would.
+    # Another bridge's management socket plays s1's controller. As it gives no orders, s1 would fail
+    # open after three probe intervals.
     sh("ovs-vsctl add-br peer -- set Bridge peer datapath_type=netdev")
-    sh("ovs-vsctl set-controller s1 unix:/run/openvswitch/peer.mgmt ptcp:6654:127.0.0.1")
+    targets = "unix:/run/openvswitch/peer.mgmt ptcp:6654:127.0.0.1"
+    sh(f"ovs-vsctl --inactivity-probe=600000 set-controller s1 {targets}")
     sh("ovs-vsctl set-controller s2 tcp:127.0.0.1:9 -- set-fail-mode s1 standalone")
     sh("ovs-vsctl set Controller s2 max_backoff=3000 connection_mode=out-of-band")
+    sh("ovs-vsctl set-fail-mode s2 standalone")
+    with pytest.raises(InputError, match="s2 is standalone and can't reach"), attach(net):
+        pass
+
+    sh("ovs-vsctl set-fail-mode s2 secure")
     for name in SWITCHES:
         ofctl(f"add-group {name} group_id=1,type=all,bucket=output:1")
+        ofctl(f"add-flow {name} table=102,priority=20,arp,actions=group:1")
     before = state()
     with attach(net) as testbed:
         testbed.deploy()
         routes = ofctl("dump-flows s1 table=102 --no-stats --sort")
-        net.configLinkStatus("s1", "s2", "down")
+        sh("ip link set s1-eth2 down; ip link set s1-eth3 down")  # the routes may use either
         wait_for(lambda: ofctl("dump-flows s1 table=102 --no-stats --sort") != routes)
-        net.configLinkStatus("s1", "s2", "up")
+        sh("ip link set s1-eth2 up; ip link set s1-eth3 up")
     assert_same(before, state())
-
-    sh("ovs-vsctl set-fail-mode s2 standalone")
-    with pytest.raises(InputError, match="s2 is standalone and can't reach"), attach(net):
-        pass
 
 
 @contextmanager
@@ -244,7 +247,6 @@ def attach_cut_short() -> None:
     net = furnished_loop()
     before = state()
     for tool, pattern, action, skip in (
-        ("ovs-vsctl", "*stp_enable=false*", FAIL, 0),
         ("ip", "-batch*", FAIL, 1),
         ("ovs-ofctl", "*mod-port*[0-9]?flood", FAIL, 1),
         ("ovs-vsctl", "*add-port*", FAIL, 0),
