@@ -16,7 +16,7 @@ from rpwa_plugin.scenario import Event, Scenario
 from rpwa_plugin.scenario.changed import at_its_busiest
 from rpwa_plugin.steering import addresses
 from rpwa_plugin.steering.controller import Controller
-from rpwa_plugin.testbed import borrow, machine, ovs
+from rpwa_plugin.testbed import attach, machine, ovs
 from rpwa_plugin.testbed.cpu_scale import CpuScale
 from rpwa_plugin.testbed.deployment import Deployment
 from rpwa_plugin.testbed.dilation import Dilation, check_dilation, choose_dilation, kernel_limit
@@ -68,8 +68,8 @@ class Rig:
     def _start_network(self, net: Mininet | None, stack: ExitStack) -> None:
         settings, topology = self.settings, self.scenario.topology
         if net:
-            borrow.check_borrowable(net)
-            self.backends = replace(self.backends, datapath=borrow.datapath_of(net))
+            attach.check_attachable(net)
+            self.backends = replace(self.backends, datapath=attach.datapath_of(net))
         backends = self.backends
         switches = counted(len(topology.switches), "switch")
         self.reporter.say(
@@ -77,7 +77,7 @@ class Rig:
             f"({backends.delay}, {backends.datapath} datapath, cgroup {backends.cgroup})"
         )
         self.network = stack.enter_context(
-            borrow.borrow_network(net, backends.delay, self.logs, settings.seed)
+            attach.attach_network(net, backends.delay, self.logs, settings.seed)
             if net
             else build_network(topology, backends, self.logs, settings.seed)
         )
@@ -87,7 +87,7 @@ class Rig:
         stack.callback(self.controller.stop)
         self.controller.wait_until_started()
         if net:
-            stack.enter_context(borrow.beside_their_controller(self.network, self.controller.port))
+            stack.enter_context(attach.beside_their_controller(self.network, self.controller.port))
         else:
             self.network.add_controller(self.controller.port)
         self.controller.take_network(self.network.dpids(), self.network.wires())

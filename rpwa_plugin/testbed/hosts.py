@@ -40,14 +40,14 @@ class Hosts:
         for name, address in addresses.items():
             host, switch = self._new_host(role), self._network.switches[name]
             # A port that Mininet doesn't know of, such as a tunnel, would lose its number to ours.
-            taken = ovs.port_bits(switch.name) if self._network.borrowed else {}
+            taken = ovs.port_bits(switch.name) if self._network.attached else {}
             port = next(n for n in itertools.count(switch.newPort()) if n not in taken)
             link = MininetLink(switch, host, port, addr1=mac_of(GATEWAY), addr2=mac_of(address))
             self._switch_links.append(link)
             silence(link.intf1.name)
             _configure(link.intf2, address)
             # In the user's network, `pingall` and the like stay about the user's own hosts.
-            if not self._network.borrowed:
+            if not self._network.attached:
                 self._net.hosts.append(host)
                 self._net.links.append(link)
             ports.append((switch.name, link.intf1.name, switch.ports[link.intf1]))

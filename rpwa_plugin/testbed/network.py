@@ -30,7 +30,7 @@ class Network:
     links: Sequence[MininetLink]  # in the topology's order, with intf1 at the link's `a`
     shaper: Shaper
     processes: Sequence[Daemon]  # without any of these, the network stops
-    borrowed: bool  # the user built it
+    attached: bool  # the user built it
 
     def dpids(self) -> dict[str, int]:
         return {name: int(switch.dpid, 16) for name, switch in self.switches.items()}
@@ -164,7 +164,7 @@ def build_network(
         net.start()
 
         network = Network(
-            net, switches, tuple(net.links), shaper, (*processes, *shaper.processes), borrowed=False
+            net, switches, tuple(net.links), shaper, (*processes, *shaper.processes), attached=False
         )
         for process in network.processes:
             process.check()

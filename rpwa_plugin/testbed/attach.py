@@ -41,7 +41,7 @@ def datapath_of(net: Mininet) -> str:
     return "userspace" if any(s.datapath == "user" for s in net.switches) else "kernel"
 
 
-def check_borrowable(net: Mininet) -> None:
+def check_attachable(net: Mininet) -> None:
     """Raise InputError if rpwa can't work on this network, or would do it harm."""
     if others := [switch.name for switch in net.switches if not isinstance(switch, OVSSwitch)]:
         raise InputError(f"{others[0]} is not an Open vSwitch. Use OVSSwitch (mn: --switch ovs).")
@@ -73,7 +73,7 @@ def check_borrowable(net: Mininet) -> None:
 
 
 @contextmanager
-def borrow_network(net: Mininet, delay_backend: str, logs: Path, seed: int) -> Iterator[Network]:
+def attach_network(net: Mininet, delay_backend: str, logs: Path, seed: int) -> Iterator[Network]:
     """Put links that rpwa can shape between the switches. On leaving, undo all that rpwa did."""
     found = _Found(net)
     with ExitStack() as stack:
@@ -89,7 +89,7 @@ def borrow_network(net: Mininet, delay_backend: str, logs: Path, seed: int) -> I
             found.take_over(shaper)
         named = {switch.name: switch for switch in net.switches}
         yield _Attached(
-            net, named, found.links, shaper, shaper.processes, borrowed=True, cut=found.cut
+            net, named, found.links, shaper, shaper.processes, attached=True, cut=found.cut
         )
 
 
