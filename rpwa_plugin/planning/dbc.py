@@ -6,15 +6,16 @@ import numpy as np
 
 from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning.delays import Floats
+from rpwa_plugin.planning.notes import turned_away
 from rpwa_plugin.planning.problem import Instance, Problem, Solution
 from rpwa_plugin.planning.queueing import spare_needed_rps
-from rpwa_plugin.planning.wording import turned_away
 from rpwa_plugin.scenario.model import AppType, ServerModel
 
 _NEAR = 0.5  # a load counts towards a site's density if the round trip takes this much deadline
 
 
 def solve(problem: Problem) -> Solution:
+    """Put servers at the densest sites in turn, and fill each with whole loads."""
     scenario = problem.scenario
     clusters = _Clusters(problem)
     servers: dict[str, str] = {}

@@ -1,16 +1,19 @@
-"""Running HiGHS within a budget, on a Pyomo model or on a matrix."""
+"""Models as named families of constraints, and running HiGHS on them within a budget."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby, product
 from math import inf
-from typing import Any
+from typing import Any, ClassVar
 
 import highspy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import Floats, Ints
+from rpwa_plugin.planning.problem import Budget
+
+Rows = Iterator[Any]  # Pyomo inequalities
 
 _STEPS_PER_NODE = 10  # a node of branch and bound takes about as long as this many search steps
 _OPTIONS = {
@@ -20,6 +23,41 @@ _OPTIONS = {
     "mip_abs_gap": 1e-7,
     "mip_feasibility_tolerance": 1e-7,
 }
+
+
+def constraint(for_each: str | None = None) -> Callable[[Any], Any]:
+    """Mark a model's method as a family of constraints, for each item of the named attribute."""
+
+    def mark(family: Any) -> Any:
+        family.for_each = for_each
+        return family
+
+    return mark
+
+
+class Model:
+    """A family yields Pyomo inequalities, or adds rows to a `Program`. docs/model.md lists them."""
+
+    heuristics_keep: ClassVar[str] = ""  # the names of the families that need no solver
+
+    @classmethod
+    def families(cls) -> list[Any]:
+        members = (member for base in reversed(cls.__mro__) for member in vars(base).values())
+        return [member for member in members if hasattr(member, "for_each")]
+
+    @classmethod
+    def needs_solver(cls) -> bool:
+        """Whether it has a family that the heuristics know nothing of, and so may break."""
+        return bool({each.__name__ for each in cls.families()} - {*cls.heuristics_keep.split()})
+
+    def build(self) -> list[Any]:
+        """Call the families as they are written: neighbours with one `for_each` share a loop."""
+        rows: list[Any] = []
+        for for_each, group in groupby(self.families(), lambda family: family.for_each):
+            items = [(item,) for item in getattr(self, for_each)] if for_each else [()]
+            for item, family in product(items, group):
+                rows += family(self, *item) or ()
+        return rows
 
 
 @dataclass(frozen=True)
@@ -33,7 +71,7 @@ class Program:
     """A mixed-integer program that minimises, built from arrays."""
 
     def __init__(self) -> None:
-        self._columns: list[Floats] = []  # blocks of (cost, lower, upper, integer)
+        self._columns: list[Floats] = []  # blocks of (lower, upper, integer)
         self._rows: list[tuple[Any, ...]] = []  # blocks of (lengths, columns, values, limits)
         self._objective: Sequence[tuple[ArrayLike, Ints]] = ()
         self.width = 0
@@ -42,13 +80,12 @@ class Program:
         self,
         shape: int | tuple[int, ...],
         *,
-        cost: ArrayLike = 0,
         lower: ArrayLike = 0,
         upper: ArrayLike = inf,
         integer: ArrayLike = False,
     ) -> Ints:
         """Add an array of variables, and return their column numbers."""
-        block = [np.broadcast_to(part, shape).ravel() for part in (cost, lower, upper, integer)]
+        block = [np.broadcast_to(part, shape).ravel() for part in (lower, upper, integer)]
         self._columns.append(np.array(block, dtype=float))
         first, self.width = self.width, self.width + len(block[0])
         return np.arange(first, self.width).reshape(shape)
@@ -58,9 +95,7 @@ class Program:
     ) -> None:
         """Add lower ≤ Σ coefficients × columns ≤ upper. No column may occur twice."""
         columns = [np.asarray(columns, dtype=np.intp) for _, columns in terms]
-        values = [
-            np.full(c.shape, v, dtype=float) for (v, _), c in zip(terms, columns, strict=True)
-        ]
+        values = [np.full(np.shape(c), v, dtype=float) for v, c in terms]
         flat = np.concatenate(columns, axis=None)
         self._rows.append(([len(flat)], flat, np.concatenate(values, axis=None), [lower], [upper]))
 
@@ -78,7 +113,7 @@ class Program:
         self._rows.append((kept.sum(axis=1), columns[kept], values[kept], *limits))
 
     def minimise(self, *terms: tuple[ArrayLike, Ints]) -> None:
-        """Set the objective, or the part of it that the columns' own costs don't give."""
+        """Set the objective to Σ coefficients × columns."""
         self._objective = terms
 
     def solve(
@@ -115,9 +150,9 @@ class Program:
 
     def _load(self) -> Any:
         highs = _new_highs()
-        cost, lower, upper, integer = np.concatenate(self._columns, axis=1)
+        cost, (lower, upper, integer) = np.zeros(self.width), np.concatenate(self._columns, axis=1)
         for values, columns in self._objective:
-            cost[columns] += values
+            cost[columns] += np.asarray(values)
         lengths, columns, values, *limits = map(np.concatenate, zip(*self._rows, strict=True))
         starts = np.concatenate([[0], lengths]).cumsum().astype(np.int32)
         status = highs.passModel(
@@ -210,15 +245,15 @@ def solve_model(model: Any, budget: Budget, *, max_nodes: float = inf) -> Outcom
         lower, upper = item.lb, item.ub
         return -inf if lower is None else lower - offset, inf if upper is None else upper - offset
 
-    program, cost = Program(), np.zeros(len(variables))
+    program = Program()
     values, columns, constant = linear(model.objective.expr)
-    cost[columns] = values
+    program.minimise((values, np.array(columns, dtype=np.intp)))
     lowers, uppers = zip(*map(limits, variables), strict=True)
     integer = [variable.is_integer() for variable in variables]
-    program.columns(len(variables), cost=cost, lower=lowers, upper=uppers, integer=integer)
-    for constraint in model.component_data_objects(Constraint, active=True):
-        values, columns, offset = linear(constraint.body)
-        lower, upper = limits(constraint, offset)
+    program.columns(len(variables), lower=lowers, upper=uppers, integer=integer)
+    for row in model.component_data_objects(Constraint, active=True):
+        values, columns, offset = linear(row.body)
+        lower, upper = limits(row, offset)
         program.row((values, columns), lower=lower, upper=upper)
     outcome = program.solve(budget, max_nodes=max_nodes)
     if outcome.values is not None:

@@ -1,17 +1,18 @@
-"""Sharing items among bins: quick heuristics, and the bounds that prove them right."""
+"""Bin packing: quick heuristics, and the bounds that prove them right."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import Floats, Ints
+from rpwa_plugin.planning.problem import Budget
 
 SLACK = 1e-9  # what rounding may add to a sum
-_SHAKES = 60
+_KICKS = 60
 
 
 def fills_of(sizes: Floats, bin_of: Ints, bins: int) -> Floats:
+    """The total size in each bin."""
     return np.bincount(bin_of, weights=sizes, minlength=bins).astype(float)
 
 
@@ -51,10 +52,10 @@ def evenest_fills(sizes: Floats, bins: int) -> Floats:
     return np.concatenate([np.full(length, rise / length) for rise, length in runs])
 
 
-def spread(
-    sizes: Floats, capacities: Floats, regret: Callable[[Floats], float], budget: Budget
+def balance(
+    sizes: Floats, capacities: Floats, gap: Callable[[Floats], float], budget: Budget
 ) -> Ints:
-    """Share the items so that the bins have about equal room, until `regret(fills)` is 0."""
+    """Share the items so that the bins have about equal room, until `gap(fills)` is 0."""
     bins = len(capacities)
     best = np.zeros(len(sizes), dtype=np.intp)
     room = capacities.astype(float)
@@ -63,16 +64,16 @@ def spread(
         room[best[item]] -= sizes[item]
     least, trial = np.inf, best
     rng = np.random.default_rng(0)
-    for _ in range(_SHAKES):
-        _even_out(sizes, capacities, trial, regret, budget)
-        if (value := regret(fills_of(sizes, trial, bins))) <= least:
+    for _ in range(_KICKS):
+        _even_out(sizes, capacities, trial, gap, budget)
+        if (value := gap(fills_of(sizes, trial, bins))) <= least:
             best, least = trial, value
         if least <= 0 or bins == 1 or budget.spent:
             break
         trial = best.copy()
         fullest = np.argmax(fills_of(sizes, trial, bins) - capacities)
-        shaken = np.flatnonzero(np.isin(trial, [fullest, *rng.integers(bins, size=2)]))
-        trial[shaken] = rng.permutation(trial[shaken])
+        kicked = np.flatnonzero(np.isin(trial, [fullest, *rng.integers(bins, size=2)]))
+        trial[kicked] = rng.permutation(trial[kicked])
     return best
 
 
@@ -80,7 +81,7 @@ def _even_out(
     sizes: Floats,
     capacities: Floats,
     bin_of: Ints,
-    regret: Callable[[Floats], float],
+    gap: Callable[[Floats], float],
     budget: Budget,
 ) -> None:
     """Move and swap items while that lowers the sum of the squares of the bins' room."""
@@ -91,7 +92,7 @@ def _even_out(
     while improved:
         improved = False
         for source in np.argsort(capacities - fills, kind="stable"):
-            if regret(fills) <= 0 or budget.spent:
+            if gap(fills) <= 0 or budget.spent:
                 return
             budget.spend()
             items = np.flatnonzero(bin_of == source)[:200]

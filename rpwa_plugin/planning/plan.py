@@ -1,7 +1,20 @@
-"""A plan: which servers to buy, which apps they run, and which app serves which load."""
+"""A plan: its servers, their apps, and the app of each load. Its file is plan.json."""
 
-from dataclasses import dataclass
-from typing import Literal
+import json
+from dataclasses import asdict, dataclass, replace
+from math import inf, isclose
+from pathlib import Path
+from typing import Any, Literal
+
+from rpwa_plugin.errors import InputError
+from rpwa_plugin.scenario.model import Scenario
+from rpwa_plugin.wording import listing
+
+Status = Literal["optimal", "feasible"]
+Served = dict[tuple[str, str], tuple[str, float]]  # by (access point, type): app, admitted rate
+
+VERSION = 1
+_CURE = "A plan is a file that `rpwa plan -o` writes."
 
 
 @dataclass(frozen=True)
@@ -33,8 +46,10 @@ class Assignment:
 
 @dataclass(frozen=True)
 class Plan:
+    """What plan.json holds. docs/planning.md explains each field."""
+
     method: str
-    status: Literal["optimal", "feasible"]
+    status: Status
     cost: float
     lower_bound: float | None
     admitted_fraction: float
@@ -44,3 +59,65 @@ class Plan:
     assignments: tuple[Assignment, ...]  # one for every load of the scenario
     notes: tuple[str, ...] = ()  # why load is turned away, and what would help
     headroom_percent: float = 0.0  # status and lower_bound are for this much more load
+
+
+def with_loads(scenario: Scenario, plan: Plan, served: Served) -> Plan:
+    """The plan with the scenario's loads, not yet predicted. Those not served are turned away."""
+    loads = []
+    for load, offered_rps in scenario.demand_rps.items():
+        app, admitted_rps = served.get(load, (None, 0.0))
+        loads.append(Assignment(*load, app, offered_rps, admitted_rps, None))
+    fraction = admitted_fraction(scenario, sum(load.admitted_rps for load in loads))
+    return replace(plan, assignments=tuple(loads), admitted_fraction=fraction)
+
+
+def admitted_fraction(scenario: Scenario, admitted_rps: float) -> float:
+    offered_rps = sum(scenario.demand_rps.values())
+    return 1.0 if isclose(admitted_rps, offered_rps) else admitted_rps / (offered_rps or 1)
+
+
+def plan_json(plan: Plan) -> str:
+    """The text of plan.json."""
+    document = {"version": VERSION, **asdict(plan)}
+    for load in document["assignments"]:
+        if load["predicted_ms"] == inf:  # JSON has no such number
+            load["predicted_ms"] = None
+    return json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def read_plan(path: str | Path) -> Plan:
+    """Read a plan, ignoring keys that it doesn't know. `verify_plan` says whether it holds."""
+    from pydantic import TypeAdapter, ValidationError
+
+    document = _read_object(Path(path))
+    if document.get("version") != VERSION:
+        found = f"version {document['version']!r}" if "version" in document else "no version"
+        raise InputError(f"{path} has {found}; this rpwa reads plans of version {VERSION}. {_CURE}")
+    try:
+        return TypeAdapter(Plan).validate_json(json.dumps(document), strict=True)
+    except ValidationError as error:
+        faults = [f"{_place(fault['loc'])}: {fault['msg'].lower()}" for fault in error.errors()]
+        raise InputError(f"{path}: {listing(faults, '; ')}. {_CURE}") from None
+
+
+def _read_object(path: Path) -> dict[str, Any]:
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+        document = json.loads(text, parse_constant=_finite, parse_float=_finite)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. {_CURE}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}. {_CURE}") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{path} does not hold a JSON object. {_CURE}")
+    return document
+
+
+def _finite(text: str) -> float:
+    if not -inf < float(text) < inf:
+        raise ValueError(f"{text} is not a finite number")
+    return float(text)
+
+
+def _place(steps: tuple[int | str, ...]) -> str:
+    return "".join(f"[{s}]" if isinstance(s, int) else f".{s}" for s in steps).lstrip(".")

@@ -1,24 +1,40 @@
-"""The one way from a scenario to a checked plan, for every method."""
+"""The one way from a scenario to a checked plan, by our methods or by a researcher's own."""
 
+import sys
+import traceback
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
+from difflib import get_close_matches
+from functools import cache
+from importlib import import_module
 from math import inf, isfinite
+from numbers import Real
+from pathlib import Path
 from threading import Event
 from time import perf_counter
+from types import ModuleType
 
-from rpwa_plugin.errors import InputError, NoPlanError
-from rpwa_plugin.planning.budget import Budget, Progress
+from rpwa_plugin.errors import InputError, NoPlanError, RpwaError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.methods import Method, check_answer, load_method
-from rpwa_plugin.planning.plan import App, Assignment, Plan, Server
-from rpwa_plugin.planning.problem import Problem, Solution
+from rpwa_plugin.planning.plan import App, Plan, Served, Server, Status, with_loads
+from rpwa_plugin.planning.problem import Budget, Instance, Problem, Progress, Solution
 from rpwa_plugin.planning.queueing import repredict, under_demand, with_headroom
-from rpwa_plugin.planning.verify import admitted_fraction, verify_plan
+from rpwa_plugin.planning.verify import verify_plan
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.wording import listing
 
 DEFAULT_TIME_LIMIT_S = 10.0
+Method = Callable[[Problem], Solution]
+
+_MODULES = {  # each is imported when it is used
+    "rpwa-d": ("rpwa_d.method", "solve"),
+    "mip": ("joint.methods", "mip"),
+    "delay-aware": ("joint.methods", "delay_aware"),
+    "dbc": ("dbc", "solve"),
+}
+METHODS = tuple(_MODULES)
 
 
 def make_plan(
@@ -39,7 +55,7 @@ def make_plan(
     same plan. Once `stop` is set, the method returns the best plan that it has.
     """
     _check_numbers(time_limit_s, work_limit, seed)
-    name, solve = load_method(method)
+    name, solve = _load_method(method)
     delays_ms = resolve_delays(scenario, delays)
     grown = with_headroom(scenario, headroom_percent)
     if time_limit_s is None and work_limit is None:
@@ -53,7 +69,7 @@ def make_plan(
             raise NoPlanError(f"With {headroom_percent:g}% headroom: {error}") from None
         raise
     seconds = perf_counter() - started
-    check_answer(name, solution)
+    _check_answer(name, solution)
     _refuse(name, _misnamed(grown, solution))
     plan = _as_plan(grown, name, solution, seconds)
     _refuse(name, [fault.message for fault in verify_plan(grown, plan, delays_ms)])
@@ -103,30 +119,128 @@ def _as_plan(scenario: Scenario, method: str, solution: Solution, seconds: float
     order = {name: i for i, name in enumerate(scenario.access_points)}
     numbers: Counter[str] = Counter()
     apps = []
-    served: dict[tuple[str, str], tuple[str, float]] = {}
+    served: Served = {}
     for app in sorted(solution.apps, key=lambda app: order[app.site]):
         numbers[app.type] += 1
         name = f"{app.type}-{numbers[app.type]}"
         apps.append(App(name, app.type, app.site, float(app.cpu_ghz)))
         served |= {(ap, app.type): (name, float(r)) for ap, r in app.admitted_rps.items() if r}
-    assignments = []
-    for (ap, kind), offered_rps in scenario.demand_rps.items():
-        app_name, admitted_rps = served.get((ap, kind), (None, 0.0))
-        assignments.append(Assignment(ap, kind, app_name, offered_rps, admitted_rps, None))
-    fraction = admitted_fraction(scenario, float(solution.admitted_rps))
-    bound = solution.lower_bound
-    return Plan(
-        method=method,
-        status="optimal" if solution.optimal else "feasible",
-        cost=round(solution.cost(scenario), 9),
-        lower_bound=None if bound is None or fraction < 1 else round(float(bound), 9),
-        admitted_fraction=fraction,
-        solve_seconds=round(seconds, 4),
-        servers=tuple(
-            Server(site, model, scenario.servers[model].cpu_ghz)
-            for site, model in sorted(solution.servers.items(), key=lambda item: order[item[0]])
-        ),
-        apps=tuple(apps),
-        assignments=tuple(assignments),
-        notes=tuple(map(str, solution.notes)),
+    bought = sorted(solution.servers.items(), key=lambda item: order[item[0]])
+    servers = tuple(Server(site, model, scenario.servers[model].cpu_ghz) for site, model in bought)
+    status: Status = "optimal" if solution.optimal else "feasible"
+    cost, notes = round(solution.cost(scenario), 9), tuple(map(str, solution.notes))
+    plan = Plan(method, status, cost, None, 0, round(seconds, 4), servers, tuple(apps), (), notes)
+    plan = with_loads(scenario, plan, served)
+    if solution.lower_bound is None or plan.admitted_fraction < 1:
+        return plan
+    return replace(plan, lower_bound=round(float(solution.lower_bound), 9))
+
+
+def check_method(name: str) -> None:
+    """Raise InputError unless `name` is a method. A plug-in's file is run to find out."""
+    if name not in _MODULES:
+        _load_method(name)
+
+
+def _load_method(method: str | Method) -> tuple[str, Method]:
+    """What the plan calls the method, and its function."""
+    if callable(method):
+        return getattr(method, "__name__", type(method).__name__), method
+    if method in _MODULES:
+        module, function = _MODULES[method]
+        return method, getattr(import_module(f"rpwa_plugin.planning.{module}"), function)
+    file, _, function = method.rpartition(":")
+    if file.endswith(".py"):
+        return f"{Path(file).name}:{function}", _plug_in(Path(file), function)
+    near = get_close_matches(method.lower(), _MODULES, n=1)
+    hint = f" Did you mean {near[0]}?" if near else ""
+    raise InputError(
+        f"There is no method {method!r}.{hint} Choose from {', '.join(_MODULES)}, "
+        "or name your own as file.py:function."
     )
+
+
+def _check_answer(method: str, answer: object) -> None:
+    """Raise InputError unless the answer has the shape of a Solution."""
+    if not isinstance(answer, Solution):
+        raise InputError(
+            f"{method} returned {type(answer).__name__}. "
+            "A method returns a rpwa_plugin.planning.Solution."
+        )
+    for place, fits, wanted in _shapes(answer):
+        if not fits:
+            raise InputError(f"In the Solution of {method}, {place} must be {wanted}.")
+
+
+def _shapes(answer: Solution) -> Iterator[tuple[str, bool, str]]:
+    """Each part, whether it has its shape, and that shape. A part follows the one that holds it."""
+
+    def by_name(value: object, kind: type) -> bool:
+        return isinstance(value, Mapping) and all(isinstance(v, kind) for v in value.values())
+
+    def listed(value: object) -> bool:
+        return isinstance(value, Collection) and not isinstance(value, str)
+
+    yield "servers", by_name(answer.servers, str), "a dict of the models' names by site"
+    yield "notes", listed(answer.notes), "a list of sentences"
+    yield "lower_bound", isinstance(answer.lower_bound, Real | None), "a number or None"
+    yield "apps", listed(answer.apps), "a list"
+    for i, app in enumerate(answer.apps):
+        place = f"apps[{i}]"
+        yield place, isinstance(app, Instance), "an Instance"
+        yield f"{place}.type", isinstance(app.type, str), "a type's name"
+        yield f"{place}.site", isinstance(app.site, str), "an access point's name"
+        yield f"{place}.cpu_ghz", isinstance(app.cpu_ghz, Real), "a number"
+        yield f"{place}.admitted_rps", by_name(app.admitted_rps, Real), "a dict of rates by name"
+
+
+def _plug_in(file: Path, name: str) -> Method:
+    try:
+        source = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the method's file {file}: {error.strerror}.") from None
+    path = file.resolve()
+    module = _run_file(path, source)
+    function = getattr(module, name, None)
+    if not callable(function):
+        own = [
+            key
+            for key, value in vars(module).items()
+            if callable(value) and getattr(value, "__module__", None) == module.__name__
+        ]
+        raise InputError(
+            f"{file} has no function {name!r}. It defines: {', '.join(own) or 'none'}."
+        )
+
+    def solve(problem: Problem) -> Solution:
+        with _running(path):
+            return function(problem)
+
+    return solve
+
+
+@cache
+def _run_file(path: Path, source: bytes) -> ModuleType:
+    module = ModuleType(f"rpwa_method_{path.stem}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses and pickle look for it there
+    with _running(path):
+        exec(compile(source, path, "exec"), vars(module))
+    return module
+
+
+@contextmanager
+def _running(path: Path) -> Iterator[None]:
+    """Let a plug-in import its neighbours, and report its failure with its own last line."""
+    sys.path.append(str(path.parent))
+    try:
+        yield
+    except RpwaError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        place = f"{path}{lines[-1] if lines else ''}"
+        raise InputError(f"{place}: the method failed: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(path.parent))

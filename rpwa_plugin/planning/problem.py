@@ -1,14 +1,89 @@
-"""What a planning method is given, and what it answers."""
+"""What a planning method is given, when it must stop, and what it answers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import inf
+from threading import Event
+from time import monotonic
 
 import numpy as np
 
-from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import Floats
+from rpwa_plugin.planning.queueing import spare_needed_rps
 from rpwa_plugin.scenario.model import Scenario
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The best plan so far and the best bound so far. What is not known yet is None."""
+
+    cost: float | None = None
+    admitted_fraction: float | None = None
+    lower_bound: float | None = None
+
+
+class Budget:
+    """The time and the work that a method may still use.
+
+    Work is counted in steps that are the same on every machine, so a method that is limited
+    by work alone gives the same plan every time.
+    """
+
+    def __init__(
+        self,
+        time_limit_s: float | None = None,
+        work_limit: float | None = None,
+        stop: Event | None = None,
+        on_progress: Callable[[Progress], None] | None = None,
+    ) -> None:
+        self._ends_at = inf if time_limit_s is None else monotonic() + time_limit_s
+        self._work_left = inf if work_limit is None else work_limit
+        self._stop = stop or Event()
+        self._on_progress = on_progress
+        self._whole: Budget | None = None
+        self.work_done = 0.0
+
+    @property
+    def seconds_left(self) -> float:
+        return max(0.0, self._ends_at - monotonic())
+
+    @property
+    def work_left(self) -> float:
+        return max(0.0, self._work_left)
+
+    @property
+    def spent(self) -> bool:
+        """True once a limit is reached or the user has asked to stop."""
+        return self._work_left <= 0 or self._stop.is_set() or monotonic() >= self._ends_at
+
+    def spend(self, steps: float = 1) -> None:
+        self._work_left -= steps
+        self.work_done += steps
+        if self._whole:
+            self._whole.spend(steps)
+
+    def uncharged(self) -> "Budget":
+        """A budget with all that is left, whose work is not charged to this one."""
+        return Budget(self.seconds_left, self.work_left, self._stop)
+
+    def portion(self, fraction: float, steps: float = inf) -> "Budget":
+        """A budget for one phase: this fraction of what is left, and no more than `steps`."""
+        work = min(self.work_left * fraction, steps)
+        part = Budget(self.seconds_left * fraction, work, self._stop, self._on_progress)
+        part._whole = self
+        return part
+
+    def split(self, ways: int) -> list["Budget"]:
+        """Budgets for threads: each has all the time, and a share of the work for itself."""
+        shares = [Budget(self.seconds_left, self.work_left / ways, self._stop) for _ in range(ways)]
+        if self.work_left < inf:
+            self.spend(self.work_left)
+        return shares
+
+    def report(self, progress: Progress) -> None:
+        if self._on_progress is not None:
+            self._on_progress(progress)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +115,7 @@ class Problem:
         """
         kind = self.scenario.types[type_name]
         farthest_ms = max((self.delay_ms(ap, site) for ap in admitted_rps), default=0.0)
-        queue_ms = kind.deadline_ms - 2 * farthest_ms
-        if queue_ms <= 0:
-            return np.inf
-        service_rps = sum(admitted_rps.values()) + 1e3 * kind.tail_factor / queue_ms
+        service_rps = sum(admitted_rps.values()) + float(spare_needed_rps(kind, farthest_ms))
         return max(kind.min_cpu_ghz, service_rps / kind.service_rps(1))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.plan import Assignment, Plan
+from rpwa_plugin.planning.plan import Assignment, Plan, Served, with_loads
 from rpwa_plugin.scenario.model import AppType, Scenario
 
 
@@ -22,13 +22,8 @@ def spare_needed_rps(kind: AppType, delay_ms: Floats | float) -> Floats:
         return 1e3 * kind.tail_factor / queue_ms
 
 
-def response_ms(kind: AppType, cpu_ghz: float, load_rps: float, delay_ms: float) -> float:
-    """2h + tail / (μ − Λ): the time that the deadline is on. It is inf if the queue is unstable."""
-    spare_rps = kind.service_rps(cpu_ghz) - load_rps
-    return 2 * delay_ms + 1e3 * kind.tail_factor / spare_rps if spare_rps > 0 else inf
-
-
 def app_loads_rps(plan: Plan) -> dict[str | None, float]:
+    """The admitted rate by app's name."""
     loads: dict[str | None, float] = defaultdict(float)
     for assignment in plan.assignments:
         loads[assignment.app] += assignment.admitted_rps
@@ -36,9 +31,10 @@ def app_loads_rps(plan: Plan) -> dict[str | None, float]:
 
 
 def repredict(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
-    """The same plan with `predicted_ms` for these delays: inf for an app that cannot keep up.
+    """The same plan with `predicted_ms` for these delays: 2h + tail / (μ − Λ).
 
-    The plan's names must be the scenario's, which `verify_plan` checks.
+    It is inf for an app that cannot keep up. The plan's names must be the scenario's, which
+    `verify_plan` checks.
     """
     delays_ms = resolve_delays(scenario, delays)
     index = {ap: i for i, ap in enumerate(scenario.access_points)}
@@ -51,15 +47,11 @@ def repredict(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
         app = apps[load.app]
         delay_ms = float(delays_ms[index[load.ap], index[app.site]])
         kind = scenario.types[app.type]
-        return round(response_ms(kind, app.cpu_ghz, loads_rps[app.name], delay_ms), 9)
+        spare_rps = kind.service_rps(app.cpu_ghz) - loads_rps[app.name]
+        return round(2 * delay_ms + 1e3 * kind.tail_factor / spare_rps, 9) if spare_rps > 0 else inf
 
     assignments = (replace(load, predicted_ms=predicted_ms(load)) for load in plan.assignments)
     return replace(plan, assignments=tuple(assignments))
-
-
-def admitted_fraction(scenario: Scenario, admitted_rps: float) -> float:
-    offered_rps = sum(scenario.demand_rps.values())
-    return 1.0 if isclose(admitted_rps, offered_rps) else admitted_rps / (offered_rps or 1)
 
 
 def with_headroom(scenario: Scenario, percent: float) -> Scenario:
@@ -70,19 +62,12 @@ def with_headroom(scenario: Scenario, percent: float) -> Scenario:
     return replace(scenario, demand_rps=demand_rps)
 
 
-def under_demand(scenario: Scenario, plan: Plan, delays: Floats) -> Plan:
+def under_demand(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
     """Each load keeps its app and its admitted share. One that the plan lacks is turned away."""
-    planned = {(load.ap, load.type): load for load in plan.assignments if load.app is not None}
-    loads = []
-    for (ap, kind), offered_rps in scenario.demand_rps.items():
-        load = Assignment(ap, kind, None, offered_rps, 0.0, None)
-        if old := planned.get((ap, kind)):
+    served: Served = {}
+    for old in plan.assignments:
+        if old.app is not None and (rps := scenario.demand_rps.get((old.ap, old.type))) is not None:
             whole = isclose(old.admitted_rps, old.offered_rps) or old.offered_rps == 0
-            admitted_rps = (
-                offered_rps if whole else old.admitted_rps * (offered_rps / old.offered_rps)
-            )
-            load = replace(load, app=old.app, admitted_rps=admitted_rps)
-        loads.append(load)
-    fraction = admitted_fraction(scenario, sum(load.admitted_rps for load in loads))
-    rescaled = replace(plan, assignments=tuple(loads), admitted_fraction=fraction)
-    return repredict(scenario, rescaled, delays)
+            admitted_rps = rps if whole else old.admitted_rps * (rps / old.offered_rps)
+            served[old.ap, old.type] = old.app, admitted_rps
+    return repredict(scenario, with_loads(scenario, plan, served), delays)

@@ -7,8 +7,8 @@ from math import inf, isclose
 from typing import Literal
 
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.plan import Plan
-from rpwa_plugin.planning.queueing import admitted_fraction, app_loads_rps, repredict
+from rpwa_plugin.planning.plan import Plan, admitted_fraction
+from rpwa_plugin.planning.queueing import app_loads_rps, repredict
 from rpwa_plugin.scenario.model import Scenario
 
 TOLERANCE = 1e-6
@@ -39,6 +39,7 @@ def verify_plan(scenario: Scenario, plan: Plan, delays: Floats | None = None) ->
 
 
 def name_faults(scenario: Scenario, plan: Plan) -> list[Fault]:
+    """The names in a plan that lead nowhere, or to two apps."""
     sites = [server.site for server in plan.servers] + [app.site for app in plan.apps]
     aps = sites + [load.ap for load in plan.assignments]
     types = [app.type for app in plan.apps] + [load.type for load in plan.assignments]

@@ -44,7 +44,7 @@ def test_a_work_limit_gives_the_same_plan_however_fast_the_clock_runs(method, fa
         return replace(make_plan(scenario, method, work_limit=400, seed=3), solve_seconds=0)
 
     first, hours = plan(), iter(range(0, 10**12, 3600))
-    monkeypatch.setattr("rpwa_plugin.planning.budget.monotonic", lambda: next(hours))
+    monkeypatch.setattr("rpwa_plugin.planning.problem.monotonic", lambda: next(hours))
     assert plan() == first
 
 

@@ -24,25 +24,24 @@ from rpwa_plugin.planning import (
     read_plan,
     verify_plan,
 )
-from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import declared_delays
+from rpwa_plugin.planning.problem import Budget
 from rpwa_plugin.planning.queueing import under_demand
 from rpwa_plugin.planning.replan import moved_loads, replan
-from rpwa_plugin.planning.replan.exact import perfect
-from rpwa_plugin.planning.replan.layout import Layout
-from rpwa_plugin.planning.replan.situation import Situation
+from rpwa_plugin.planning.replan.layout import Layout, ReplanProblem
+from rpwa_plugin.planning.replan.search import solve_exactly
 from rpwa_plugin.scenario import AppType, ServerModel
 from tests.planning.scenarios import build, line, small_scenarios
 
 
-def in_force(scenario, servers, apps, seats):
+def in_force(scenario, servers, apps, assigned):
     """A plan from {site: model}, (name, type, site, GHz) and {(access point, type): app}."""
     return Plan(
         *("by hand", "feasible", 0, None, 1, 0),
         tuple(Server(s, model, scenario.servers[model].cpu_ghz) for s, model in servers.items()),
         tuple(App(*app) for app in apps),
         tuple(
-            Assignment(*load, seats.get(load), rps, rps if seats.get(load) else 0, None)
+            Assignment(*load, assigned.get(load), rps, rps if assigned.get(load) else 0, None)
             for load, rps in scenario.demand_rps.items()
         ),
     )
@@ -76,11 +75,11 @@ def two_sites(rates, **changes):
     """vision-1 at ap0 serves ap0 and ap1, and vision-2 at ap3 serves ap2 and ap3."""
     scenario = line(rates, **changes)
     apps = [("vision-1", "vision", "ap0", 1.7), ("vision-2", "vision", "ap3", 1.7)]
-    seats = {(f"ap{i}", "vision"): f"vision-{1 + i // 2}" for i in range(4)}
-    return scenario, in_force(scenario, {"ap0": "c6", "ap3": "c6"}, apps, seats)
+    assigned = {(f"ap{i}", "vision"): f"vision-{1 + i // 2}" for i in range(4)}
+    return scenario, in_force(scenario, {"ap0": "c6", "ap3": "c6"}, apps, assigned)
 
 
-def seats(plan):
+def assigned(plan):
     return [load.app for load in plan.assignments]
 
 
@@ -91,27 +90,27 @@ def admitted(plan):
 def test_a_plan_that_holds_is_kept():
     scenario, old = two_sites([100] * 4)
     new = checked(scenario, old)
-    assert (new.apps, seats(new)) == (old.apps, seats(old))
+    assert (new.apps, assigned(new)) == (old.apps, assigned(old))
 
 
 def test_a_dead_servers_loads_join_an_app_with_room():
     scenario, old = two_sites([100] * 4)
     new = checked(scenario, old, sites={"ap3"})
-    assert (new.apps, seats(new)) == (old.apps[:1], ["vision-1"] * 4)
+    assert (new.apps, assigned(new)) == (old.apps[:1], ["vision-1"] * 4)
     assert moved_loads(old, new) == 2
 
 
 def test_a_new_app_gets_a_name_never_used_and_slack():
     scenario, old = two_sites([350] * 4)
     new = checked(scenario, old, apps={"vision-2"}, used={"vision-3"})
-    assert seats(new) == ["vision-1"] * 2 + ["vision-4"] * 2
+    assert assigned(new) == ["vision-1"] * 2 + ["vision-4"] * 2
     assert new.assignments[3].predicted_ms < 6
 
 
 def test_an_app_grows_before_a_load_moves_and_not_just_to_the_deadline():
     scenario, old = two_sites([400, 400, 100, 100])
     new = checked(scenario, old)
-    assert seats(new) == seats(old)
+    assert assigned(new) == assigned(old)
     assert [app.cpu_ghz for app in new.apps] == approx([1.9, 1.7])
 
 
@@ -120,7 +119,7 @@ def test_a_load_that_must_move_goes_where_there_is_most_slack():
     apps = [(f"vision-{i}", "vision", "ap0", 1.7) for i in range(3)]
     homes = {(f"ap{i}", "vision"): f"vision-{i}" for i in range(3)}
     new = checked(scenario, in_force(scenario, {"ap0": "c6"}, apps, homes), apps={"vision-2"})
-    assert seats(new) == ["vision-0", "vision-1", "vision-1"]
+    assert assigned(new) == ["vision-0", "vision-1", "vision-1"]
 
 
 def test_what_has_no_room_is_turned_away_evenly():
@@ -138,7 +137,7 @@ def test_an_access_point_that_is_cut_off_is_turned_away():
     delays = declared_delays(scenario)
     delays[1, [0, 2, 3]] = delays[[0, 2, 3], 1] = inf
     new = checked(scenario, old, delays)
-    assert seats(new) == ["vision-1", None, "vision-2", "vision-2"]
+    assert assigned(new) == ["vision-1", None, "vision-2", "vision-2"]
     assert new.notes == ("No server that stands can answer in time: vision from ap1.",)
 
 
@@ -147,7 +146,7 @@ def test_with_no_server_the_plan_is_empty_and_can_be_saved_and_replanned(tmp_pat
     new = checked(scenario, old, sites={"ap0", "ap3"})
     assert (new.servers, new.apps, new.cost, new.admitted_fraction) == ((), (), 0, 0)
     (tmp_path / "plan.json").write_text(plan_json(new))
-    assert seats(checked(scenario, read_plan(tmp_path / "plan.json"))) == [None] * 4
+    assert assigned(checked(scenario, read_plan(tmp_path / "plan.json"))) == [None] * 4
 
 
 @pytest.mark.parametrize("demand", [{}, {("ap0", "vision"): 0.0}, {("ap0", "vision"): 800}])
@@ -243,7 +242,7 @@ def test_a_large_network_is_repaired_however_short_the_time(seconds):
     lost = {app.name for app in old.apps if app.site == dead}
     new = checked(scenario, old, sites={dead}, seconds=seconds)
     assert new.admitted_fraction == 1
-    assert moved_loads(old, new) == sum(app in lost for app in seats(old))
+    assert moved_loads(old, new) == sum(app in lost for app in assigned(old))
 
 
 def test_threads_get_the_same_plan():
@@ -284,19 +283,19 @@ def upsets(draw):
 
 
 def brute_force(scenario, old, dead):
-    """The best (−admitted, moved, started, GHz changed) over every seating, with CPU by LP."""
+    """The best (−admitted, moved, started, GHz changed) over every assignment, with CPU by LP."""
     delays, aps = declared_delays(scenario), scenario.access_points
     ghz = {server.site: server.cpu_ghz for server in old.servers if server.site not in dead}
     alive = [app for app in old.apps if app.site in ghz and app.name not in dead]
 
-    def seatings(loads, apps):
+    def assignments(loads, apps):
         if not loads:
             yield {}
             return
         load, *rest = loads
         fresh = [App(f"new {len(apps)}", load[1], site, 0) for site in ghz]
         for app in [None, *(app for app in apps if app.type == load[1]), *fresh]:
-            for others in seatings(rest, [*apps, app] if app in fresh else apps):
+            for others in assignments(rest, [*apps, app] if app in fresh else apps):
                 yield {load: app, **others}
 
     @cache
@@ -321,9 +320,9 @@ def brute_force(scenario, old, dead):
         return (found.x[1::3].sum(), found.x[2::3].sum()) if found.success else None
 
     scores = []
-    for seating in seatings(list(scenario.demand_rps), alive):
-        used = list(dict.fromkeys(app for app in seating.values() if app))
-        names = {load: app and app.name for load, app in seating.items()}
+    for assignment in assignments(list(scenario.demand_rps), alive):
+        used = list(dict.fromkeys(app for app in assignment.values() if app))
+        names = {load: app and app.name for load, app in assignment.items()}
         moved = sum(x.app not in (None, names[x.ap, x.type]) for x in old.assignments)
         idle = [app for app in alive if app not in used]
         for stays in product([True, False], repeat=len(idle)):
@@ -333,7 +332,7 @@ def brute_force(scenario, old, dead):
                 continue
             duties = {app.site: [] for app in running}
             for app in running:
-                loads = tuple(load for load in seating if seating[load] == app)
+                loads = tuple(load for load in assignment if assignment[load] == app)
                 duties[app.site].append((app.type, app.cpu_ghz, loads))
             parts = [on_server(site, tuple(sorted(here))) for site, here in duties.items()]
             if None not in parts:
@@ -383,7 +382,7 @@ def test_replanning_a_replan_changes_nothing(upset):
     scenario, old, dead = upset
     new = checked(scenario, old, sites=dead, apps=dead)
     again = checked(scenario, new)
-    assert (again.apps, seats(again)) == (new.apps, seats(new))
+    assert (again.apps, assigned(again)) == (new.apps, assigned(new))
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
@@ -398,14 +397,16 @@ def test_headroom_costs_no_load_and_is_as_stated(upset):
 
 def assert_the_program_alone_agrees(scenario, old, dead):
     new = checked(scenario, old, sites=dead, apps=dead)
-    situation = Situation(scenario, old, declared_delays(scenario), dead, dead)
-    layout, proved = perfect(Layout(situation), Budget(), inf)
-    had_ghz = sum(app.cpu_ghz for app in old.apps if not dead & {app.name, app.site})
+    alive = [app for app in old.apps if not dead & {app.name, app.site}]
+    left = replace(old, servers=new.servers, apps=alive)
+    problem = ReplanProblem(scenario, left, declared_delays(scenario))
+    layout, proved = solve_exactly(Layout(problem), Budget(), inf)
+    had_ghz = sum(app.cpu_ghz for app in alive)
     assert proved and new.status == "optimal"
     assert layout.score[:4] == approx(
         (
             -admitted(new),
-            moved_loads(old, new) - sum(app is not None for app in seats(old)),
+            moved_loads(old, new) - sum(app is not None for app in assigned(old)),
             len({app.name for app in new.apps} - {app.name for app in old.apps}),
             change_needed_ghz(scenario, old, new, dead) - had_ghz,
         ),
@@ -432,4 +433,4 @@ def test_a_planners_own_plan_is_kept_though_it_sits_on_its_deadlines(method):
     scenario = line([410, 333, 290, 377, 120], delay_ms=0.3, min_cpu_ghz=0.2)
     old = make_plan(scenario, method, work_limit=200)
     new = checked(scenario, old)
-    assert (new.apps, seats(new)) == (old.apps, seats(old))
+    assert (new.apps, assigned(new)) == (old.apps, assigned(old))

@@ -1,4 +1,4 @@
-"""Fleets to try next: a few servers replaced by others that cost no more, or all of them."""
+"""Which servers the search tries next, and at which sites."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -6,16 +6,77 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import Floats, Ints
-from rpwa_plugin.planning.joint.layout import Layout
-from rpwa_plugin.planning.joint.needs import Need
-from rpwa_plugin.planning.joint.siting import Siting
-from rpwa_plugin.planning.joint.tables import NONE, TINY, Tables
+from rpwa_plugin.planning.joint.bounds import TypeBound
+from rpwa_plugin.planning.joint.layout import NONE, TINY, Layout, ProblemArrays
+from rpwa_plugin.planning.problem import Budget
 
+_WEIGHT = 1.5  # an app keeps spare for its farthest load, so nearer ones cost more than their own
+_CANDIDATES = 200
+_PASSES = 4
 _DRAWS = 8
 _FRESH_DRAWS = 3
 _MAX_MODELS = 10  # that one change chooses among
+
+
+class FacilityLocation:
+    """Judging a choice of sites without planning on it, by the GHz that distance would waste.
+
+    Each load is taken to go to the nearest site, and to share a full app there.
+    """
+
+    def __init__(self, arrays: ProblemArrays) -> None:
+        self._arrays = arrays
+        self._waste = np.zeros((arrays.sites, arrays.sites), dtype=np.float32)  # [site, ap]
+        for loads, top in zip(arrays.loads, arrays.max_ghz, strict=True):
+            sizes, spare = arrays.size[loads, None], arrays.spare[loads]
+            waste = sizes * spare / np.maximum(top - spare, TINY)
+            waste = np.where(arrays.reach(loads), waste, top)
+            self._waste[:, arrays.ap[loads]] += _WEIGHT * waste.T
+        self._worst = self._waste.max(axis=0)
+
+    def _by_ap(self, sites: Ints) -> Floats:
+        return self._waste[sites].min(axis=0) if len(sites) else self._worst
+
+    def waste_ghz(self, sites: Ints) -> float:
+        return float(self._by_ap(sites).sum())
+
+    def best_addition(self, sites: Ints, candidates: Ints, per_ghz: float) -> int:
+        """The candidate that adds least in its own cost and in waste at this price."""
+        waste = np.minimum(self._waste[candidates], self._by_ap(sites)).sum(axis=1)
+        return int(candidates[(self._arrays.site_cost[candidates] + per_ghz * waste).argmin()])
+
+    def choose_sites(
+        self, count: int, per_ghz: float, rng: np.random.Generator, budget: Budget
+    ) -> Ints:
+        """This many sites, of which none is better swapped for one near it."""
+        arrays, free = self._arrays, np.ones(self._arrays.sites, dtype=bool)
+        sites = rng.choice(arrays.sites, count, replace=False)
+        free[sites] = False
+        for _ in range(_PASSES):
+            before = sites.copy()
+            for i in rng.permutation(count):
+                if budget.spent:
+                    return sites
+                budget.spend(0.3 + arrays.sites / 500)
+                free[sites[i]] = True
+                near = np.flatnonzero(free)
+                if len(near) > _CANDIDATES:
+                    order = arrays.delays_ms[sites[i], near].argsort(kind="stable")
+                    near = near[order[:_CANDIDATES]]
+                sites[i] = self.best_addition(np.delete(sites, i), near, per_ghz)
+                free[sites[i]] = False
+            if (sites == before).all():
+                break
+        return sites
+
+    def place_models(self, models: Ints, sites: Ints) -> Ints:
+        """The model at each site: the largest where most load is nearest."""
+        arrays, model = self._arrays, np.full(self._arrays.sites, NONE)
+        nearest = arrays.delays_ms[:, sites].argmin(axis=1)[arrays.ap]
+        near_ghz = np.bincount(nearest, arrays.size, minlength=len(sites))
+        model[sites[np.argsort(near_ghz, kind="stable")]] = np.sort(models)
+        return model
 
 
 @cache
@@ -25,53 +86,55 @@ def _choices(models: int, servers: int) -> Ints:
     return np.array(ways, dtype=np.intp).reshape(len(ways), servers)
 
 
-class Fleets:
-    def __init__(
-        self, tables: Tables, needs: Sequence[Need], siting: Siting, rng: np.random.Generator
-    ) -> None:
-        self._tables, self._needs, self._siting, self._rng = tables, needs, siting, rng
+class FleetMoves:
+    """Fleets to try next: a few servers replaced by others that cost no more, or all of them."""
 
-    def least(self, layout: Layout) -> tuple[float, float]:
+    def __init__(
+        self, arrays: ProblemArrays, bounds: Sequence[TypeBound], rng: np.random.Generator
+    ) -> None:
+        self._arrays, self._bounds, self._rng = arrays, bounds, rng
+        self.location = FacilityLocation(arrays)
+
+    def _least(self, layout: Layout) -> tuple[float, float]:
         """About the fewest GHz and apps that could carry what a layout admits."""
-        tables, ghz, apps = self._tables, 0.0, 0
-        admitted = layout.size * (layout.app_of != NONE)
-        for loads, need in zip(tables.loads, self._needs, strict=True):
-            fraction = admitted[loads].sum() / tables.size[loads].sum()
-            ghz, apps = ghz + fraction * need.cpu_ghz, apps + int(fraction * need.apps + 1e-9)
+        arrays, ghz, apps = self._arrays, 0.0, 0
+        for loads, bound in zip(arrays.loads, self._bounds, strict=True):
+            fraction = layout.admitted_ghz[loads].sum() / arrays.size[loads].sum()
+            ghz, apps = ghz + fraction * bound.cpu_ghz, apps + int(fraction * bound.apps + 1e-9)
         return ghz, apps
 
-    def fresh(self, best: Layout, ceiling: float, budget: Budget) -> Ints | None:
+    def fresh(self, best: Layout, max_cost: float, budget: Budget) -> Ints | None:
         """The model at each site, for the roomiest of a few new fleets within this cost."""
-        tables, rng = self._tables, self._rng
-        least_ghz, least_apps = self.least(best)
-        largest_first = np.repeat(np.arange(len(tables.stock)), tables.stock)[::-1]
+        arrays, rng = self._arrays, self._rng
+        least_ghz, least_apps = self._least(best)
+        largest_first = np.repeat(np.arange(len(arrays.stock)), arrays.stock)[::-1]
         fewest = 1 + max(
-            np.searchsorted(tables.usable_ghz[largest_first].cumsum(), least_ghz - TINY),
-            np.searchsorted(tables.places[largest_first].cumsum(), least_apps),
+            np.searchsorted(arrays.usable_ghz[largest_first].cumsum(), least_ghz - TINY),
+            np.searchsorted(arrays.most_apps[largest_first].cumsum(), least_apps),
         )
-        most = min(len(best.servers) + 1, len(largest_first), tables.sites)
+        most = min(len(best.servers) + 1, len(largest_first), arrays.sites)
         options = []
         for _ in range(_FRESH_DRAWS):
             count = int(rng.integers(min(int(fewest), most), most + 1))
             per_ghz = best.cost / best.capacity.sum() * rng.lognormal(-0.2, 0.7)
-            sites = self._siting.spread(count, per_ghz, rng, budget)
-            models = self._bought(largest_first[:count], ceiling - tables.site_cost[sites].sum())
-            ghz = tables.usable_ghz[models].sum()
-            if ghz >= least_ghz - TINY and tables.places[models].sum() >= least_apps:
-                options.append((ghz - self._siting.waste_ghz(sites), models, sites))
+            sites = self.location.choose_sites(count, per_ghz, rng, budget)
+            models = self._bought(largest_first[:count], max_cost - arrays.site_cost[sites].sum())
+            ghz = arrays.usable_ghz[models].sum()
+            if ghz >= least_ghz - TINY and arrays.most_apps[models].sum() >= least_apps:
+                options.append((ghz - self.location.waste_ghz(sites), models, sites))
         if not options:
             return None
-        return self._siting.deal(*max(options, key=lambda option: option[0])[1:])
+        return self.location.place_models(*max(options, key=lambda option: option[0])[1:])
 
     def _bought(self, largest: Ints, money: float) -> Ints:
         """Trade servers for smaller ones until the money is enough. None at all if it never is."""
-        tables = self._tables
-        counts = np.bincount(largest, minlength=len(tables.stock))
-        weight = self._rng.random() * tables.max_ghz.mean()
-        worth, price = (tables.usable_ghz + weight * tables.places)[:-1], tables.price[:-1]
+        arrays = self._arrays
+        counts = np.bincount(largest, minlength=len(arrays.stock))
+        weight = self._rng.random() * arrays.max_ghz.mean()
+        worth, price = (arrays.usable_ghz + weight * arrays.most_apps)[:-1], arrays.price[:-1]
         saved, lost = price[:, None] - price, worth[:, None] - worth  # [from, to]
         while (excess := counts @ price - money) > 1e-9:
-            allowed = (counts > 0)[:, None] & (counts < tables.stock) & (saved > 0)
+            allowed = (counts > 0)[:, None] & (counts < arrays.stock) & (saved > 0)
             if not allowed.any():
                 return largest[:0]
             loss = lost / np.clip(saved, 1e-9, excess) * self._rng.uniform(1, 1.15, saved.shape)
@@ -84,19 +147,16 @@ class Fleets:
 
         A change may cost up to `allowance` more.
         """
-        tables = self._tables
-        least_ghz, least_apps = self.least(layout)
-        ghz, places = tables.usable_ghz[layout.model].sum(), tables.places[layout.model].sum()
+        arrays = self._arrays
+        least_ghz, least_apps = self._least(layout)
+        ghz, places = arrays.usable_ghz[layout.model].sum(), arrays.most_apps[layout.model].sum()
         per_ghz = layout.cost / ghz
-        drawn = [
-            self._draw(layout, ghz - least_ghz, places - least_apps, allowance)
-            for _ in range(_DRAWS)
-        ]
-        changes = [change for change in drawn if change]
+        slack = ghz - least_ghz, places - least_apps
+        changes = [new for _ in range(_DRAWS) if (new := self._draw(layout, *slack, allowance))]
 
         def promise(change: tuple[Ints, float, float]) -> float:
             model, more_cost, more_ghz = change
-            waste_ghz = self._siting.waste_ghz(np.flatnonzero(model != NONE))
+            waste_ghz = self.location.waste_ghz(np.flatnonzero(model != NONE))
             return more_cost - 0.7 * per_ghz * (more_ghz - waste_ghz)
 
         changes.sort(key=promise)
@@ -106,13 +166,12 @@ class Fleets:
         self, layout: Layout, slack_ghz: float, slack_apps: float, allowance: float
     ) -> tuple[Ints, float, float] | None:
         """A fleet, with what it adds in cost and in GHz."""
-        tables, rng, servers = self._tables, self._rng, layout.servers
+        arrays, rng, servers = self._arrays, self._rng, layout.servers
         count = min(len(servers), (1, 1, 2, 2, 3)[rng.integers(5)])
-        prices = tables.site_cost[servers] + tables.price[layout.model[servers]]
-        first = servers[
-            (prices / (layout.used[servers] + TINY) * rng.random(len(servers))).argmax()
-        ]
-        others = servers[tables.near(first, servers, rng)]
+        prices = arrays.site_cost[servers] + arrays.price[layout.model[servers]]
+        dearness = prices / (layout.used[servers] + TINY) * rng.random(len(servers))
+        first = servers[dearness.argmax()]
+        others = servers[arrays.near(first, servers, rng)]
         old = np.append(first, others[others != first][: count - 1])
         sites = list(old)
         if rng.random() < 0.4 and len(servers) > 1:
@@ -126,7 +185,7 @@ class Fleets:
             return None
         model = layout.model.copy()
         model[old] = NONE
-        left = tables.stock - np.bincount(model[model != NONE], minlength=len(tables.stock))
+        left = arrays.stock - np.bincount(model[model != NONE], minlength=len(arrays.stock))
         kinds = np.flatnonzero(left > 0)
         if len(kinds) > _MAX_MODELS:
             kinds = np.sort(rng.choice(kinds, _MAX_MODELS, replace=False))
@@ -135,20 +194,17 @@ class Fleets:
         def added(by_model: Floats) -> Floats:
             return by_model[ways].sum(axis=1) - by_model[layout.model[old]].sum()
 
-        cost = added(tables.price) + tables.site_cost[sites].sum() - tables.site_cost[old].sum()
-        ghz = added(tables.usable_ghz)
+        cost = added(arrays.price) + arrays.site_cost[sites].sum() - arrays.site_cost[old].sum()
+        ghz = added(arrays.usable_ghz)
         fits = (cost <= allowance + 1e-9) & (ghz >= -slack_ghz - TINY)
-        fits &= added(tables.places) >= -slack_apps
+        fits &= added(arrays.most_apps) >= -slack_apps
         fits &= ((ways[:, :, None] == ways[:, None, :]).sum(axis=2) <= left[ways]).all(axis=1)
         if not fits.any():
             return None
-        worth = (0.3 + 1.5 * rng.random()) * layout.cost / tables.usable_ghz[layout.model].sum()
+        worth = (0.3 + 1.5 * rng.random()) * layout.cost / arrays.usable_ghz[layout.model].sum()
         best = np.where(fits, cost - worth * ghz, np.inf).argmin()
-        model[sites] = (
-            rng.permutation(ways[best])
-            if rng.random() < 0.3
-            else ways[best][np.argsort(np.argsort(-layout.used[sites]))]
-        )
+        by_use = np.argsort(np.argsort(-layout.used[sites]))
+        model[sites] = rng.permutation(ways[best]) if rng.random() < 0.3 else ways[best][by_use]
         return None if (model == layout.model).all() else (model, cost[best], ghz[best])
 
     def _other_site(self, layout: Layout, site: int, closed: Ints, taken: list[int]) -> int:
@@ -158,17 +214,16 @@ class Fleets:
         sites = np.flatnonzero(free)
         if not len(sites):
             return site
-        sites = sites[
-            self._tables.near(site, sites, self._rng)[: int(2 * 30 ** self._rng.random())]
-        ]
+        order = self._arrays.near(site, sites, self._rng)
+        sites = sites[order[: int(2 * 30 ** self._rng.random())]]
         is_open = layout.model != NONE
         is_open[closed], is_open[taken] = False, True
         per_ghz = 2 * self._rng.random() * layout.cost / layout.capacity.sum()
-        return self._siting.best_addition(np.flatnonzero(is_open), sites, per_ghz)
+        return self.location.best_addition(np.flatnonzero(is_open), sites, per_ghz)
 
     def _covers(self, layout: Layout, model: Ints) -> bool:
-        tables = self._tables
+        arrays = self._arrays
         closed = (model[layout.site] == NONE) & (layout.kind != NONE)
         loads = np.flatnonzero(closed[layout.app_of] & (layout.app_of != NONE))
-        spare = tables.spare[loads[:, None], np.flatnonzero(model != NONE)].min(axis=1)
-        return bool((spare + layout.size[loads] <= tables.max_ghz[tables.kind[loads]] + TINY).all())
+        spare = arrays.spare[loads[:, None], np.flatnonzero(model != NONE)].min(axis=1)
+        return bool((spare + layout.size[loads] <= arrays.max_ghz[arrays.kind[loads]] + TINY).all())

@@ -1,50 +1,303 @@
 """Three mixed-integer models of the joint problem, each stronger and larger than the one before.
 
 The first two are relaxations: their optimum is a lower bound. They are built as matrices, because
-the larger ones have 100,000s of terms.
+the larger ones have 100,000s of terms. Numbers in brackets are the paper's equations.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from rpwa_plugin.planning.assignment import AssignmentModel
 from rpwa_plugin.planning.delays import Floats, Ints
-from rpwa_plugin.planning.highs import Program
-from rpwa_plugin.planning.joint.layout import Layout
-from rpwa_plugin.planning.joint.needs import Need, shares
-from rpwa_plugin.planning.joint.tables import NONE, TINY, Tables
+from rpwa_plugin.planning.highs import Model, Program, constraint
+from rpwa_plugin.planning.joint.bounds import TypeBound, least_shares
+from rpwa_plugin.planning.joint.layout import NONE, TINY, Layout, ProblemArrays
+
+Bounds = Sequence[TypeBound] | None  # by type; None if load may be turned away
 
 _MAX_COVER_TERMS = 150_000
 _MAX_LINKED_FLOWS = 6000
 
 
-def _add_apps(
-    program: Program, tables: Tables, needs: Sequence[Need] | None, servers: Ints, models: Ints
-) -> tuple[Ints, Ints]:
-    """Count apps and their CPU, [host, type], on hosts made of `servers` of these `models`.
+class AppCounts(Model):
+    """Variables apps and cpu, [host, type], for hosts made of `servers` of these `models`."""
 
-    places:  min_cpu × apps ≤ cpu ≤ max_cpu × apps;  Σ cpu ≤ usable GHz;  Σ apps ≤ places
-    needs:   fewest apps ≤ Σ apps ≤ max_instances;  Σ cpu ≥ least CPU
-    """
-    shape = (len(servers), len(tables.kinds))
-    apps, cpu = program.columns(shape, integer=True), program.columns(shape)
-    for t, (least, most) in enumerate(zip(tables.min_ghz, tables.max_ghz, strict=True)):
-        program.rows((1, cpu[:, t]), (-least, apps[:, t]), lower=0)
-        program.rows((1, cpu[:, t]), (-most, apps[:, t]), upper=0)
-        program.row((1, apps[:, t]), lower=needs[t].apps if needs else 0, upper=tables.limit[t])
-        if needs:
-            load_ghz = needs[t].load_ghz
-            program.row((1, cpu[:, t]), lower=needs[t].cpu_ghz)
-            program.row((1, cpu[:, t]), (-needs[t].spare_ghz, apps[:, t]), lower=load_ghz - 1e-7)
-    program.rows((1, cpu), (-tables.usable_ghz[models], servers), upper=0)
-    sizes = np.unique(tables.min_ghz)
-    for worth in [*((tables.min_ghz >= size) * 1.0 for size in sizes), tables.min_ghz]:
-        program.rows((worth, apps), (-tables.most_on_a_server(worth)[models], servers), upper=0)
-    return apps, cpu
+    def __init__(self, whole: "FleetModel | SiteModel", servers: Ints, models: Ints) -> None:
+        self.program, self.arrays, self.bounds = whole.program, whole.arrays, whole.bounds
+        self.servers, self.models, self.types = servers, models, range(len(self.arrays.kinds))
+        self.apps = self.program.columns((len(servers), len(self.types)), integer=True)
+        self.cpu = self.program.columns(self.apps.shape)
+
+    @constraint("types")
+    def cpu_range(self, t: int) -> None:
+        """(5), (6): min_cpu × apps ≤ cpu ≤ max_cpu × apps."""
+        self.program.rows((1, self.cpu[:, t]), (-self.arrays.min_ghz[t], self.apps[:, t]), lower=0)
+        self.program.rows((1, self.cpu[:, t]), (-self.arrays.max_ghz[t], self.apps[:, t]), upper=0)
+
+    @constraint("types")
+    def max_instances(self, t: int) -> None:
+        """The type's fewest apps ≤ Σ apps ≤ max_instances."""
+        fewest = self.bounds[t].apps if self.bounds else 0
+        self.program.row((1, self.apps[:, t]), lower=fewest, upper=self.arrays.limit[t])
+
+    @constraint("types")
+    def least_cpu(self, t: int) -> None:
+        """Σ cpu ≥ the type's least CPU;  Σ cpu ≥ its load + the least spare × Σ apps."""
+        if self.bounds:
+            bound, cpu = self.bounds[t], (1, self.cpu[:, t])
+            self.program.row(cpu, lower=bound.cpu_ghz)
+            self.program.row(cpu, (-bound.spare_ghz, self.apps[:, t]), lower=bound.load_ghz - 1e-7)
+
+    @constraint()
+    def server_capacity(self) -> None:
+        """(7): Σ cpu ≤ Σ the GHz that apps can use of a model × servers, for each host."""
+        usable_ghz = self.arrays.usable_ghz[self.models]
+        self.program.rows((1, self.cpu), (-usable_ghz, self.servers), upper=0)
+
+    @constraint()
+    def apps_per_server(self) -> None:
+        """Σ worth × apps ≤ Σ the most on a model × servers. Worth is min_cpu, or 1 above a size."""
+        min_ghz = self.arrays.min_ghz
+        for worth in [*((min_ghz >= size) * 1.0 for size in np.unique(min_ghz)), min_ghz]:
+            most = self.arrays.most_on_a_server(worth)[self.models]
+            self.program.rows((worth, self.apps), (-most, self.servers), upper=0)
+
+
+class FleetModel(Model):
+    """Which sites are open, and the fleet's number of each model, but not which stands where."""
+
+    def __init__(self, arrays: ProblemArrays, bounds: Bounds, *, cover: bool) -> None:
+        self.arrays, self.bounds, self._cover, self.program = arrays, bounds, cover, Program()
+        models = np.arange(len(arrays.models))
+        self.open = self.program.columns(arrays.sites, upper=1, integer=cover)
+        self.fleet = self.program.columns(len(models), upper=arrays.stock, integer=True)
+        self.counts = AppCounts(self, self.fleet[:, None], models[:, None])
+        self.program.minimise((arrays.site_cost, self.open), (arrays.price[:-1], self.fleet))
+        self.build()
+
+    @constraint()
+    def one_server_per_site(self) -> None:
+        """(3): Σ open = Σ fleet, with open ≤ 1 and fleet ≤ count."""
+        self.program.row((1, self.open), (-1, self.fleet), lower=0, upper=0)
+
+    @constraint()
+    def app_counts(self) -> None:
+        """The families of AppCounts, with all servers of one model as a host."""
+        self.counts.build()
+
+    @constraint()
+    def cover(self) -> None:
+        """Σ open ≥ 1 over the sites within reach of each access point."""
+        if self._cover:
+            _add_cover(self.program, _narrowest_reach(self.arrays), self.open)
+
+    def choice(self, values: Floats) -> tuple[Ints, Ints]:
+        """The models that a solution buys, and as many sites."""
+        bought = np.repeat(np.arange(len(self.fleet)), values[self.fleet].round().astype(int))
+        return bought, np.argsort(-values[self.open], kind="stable")[: len(bought)]
+
+
+class SiteModel(Model):
+    """Which model each site buys, and its apps and CPU by type: the base of the next two."""
+
+    def __init__(self, arrays: ProblemArrays, bounds: Bounds) -> None:
+        self.arrays, self.bounds, self.program = arrays, bounds, (program := Program())
+        models, self.types = np.arange(len(arrays.models)), range(len(arrays.kinds))
+        self.open = program.columns(arrays.sites, upper=1, integer=True)
+        self.buys = program.columns((arrays.sites, len(models)), upper=1, integer=True)
+        self.fleet = program.columns(len(models), upper=arrays.stock, integer=True)
+        self.counts = AppCounts(self, self.buys, models)
+        self.totals = AppCounts(self, self.fleet[:, None], models[:, None]) if bounds else None
+        self.cost = (arrays.site_cost, self.open), (arrays.price[:-1], self.buys)
+        program.minimise(*self.cost)
+
+    @constraint()
+    def one_server_per_site(self) -> None:
+        """(3): Σ buys = open ≤ 1 for each site."""
+        self.program.rows((1, self.buys), (-1, self.open), lower=0, upper=0)
+
+    @constraint()
+    def server_count(self) -> None:
+        """(2): Σ buys = fleet ≤ count for each model."""
+        self.program.rows((1, self.buys.T), (-1, self.fleet), lower=0, upper=0)
+
+    @constraint()
+    def app_counts(self) -> None:
+        """The families of AppCounts, with each site as a host."""
+        self.counts.build()
+
+    @constraint()
+    def cover(self) -> None:
+        """Σ open ≥ 1 within reach of each access point, and Σ apps ≥ 1 within that of each load."""
+        if self.bounds:
+            _add_cover(self.program, _narrowest_reach(self.arrays), self.open)
+            for t, loads in enumerate(self.arrays.loads):
+                _add_cover(self.program, self.arrays.reach(loads), self.counts.apps[:, t])
+
+    @constraint()
+    def fleet_totals(self) -> None:
+        """Σ apps by site = Σ apps by model, whose whole numbers close most of the LP's gap."""
+        if self.totals:
+            self.totals.build()
+            self.program.rows((1, self.totals.apps.T), (-1, self.counts.apps.T), lower=0, upper=0)
+
+    def _empty_layout(self, values: Floats) -> Layout:
+        layout, buys = Layout(self.arrays), values[self.buys]
+        layout.model = np.where(buys.max(axis=1) > 0.5, buys.argmax(axis=1), NONE)
+        return layout
+
+
+class FlowModel(SiteModel):
+    """flow[load, site] splits a load among sites, where it takes the least that it could."""
+
+    def __init__(self, arrays: ProblemArrays, bounds: Sequence[TypeBound]) -> None:
+        super().__init__(arrays, bounds)
+        self._linked = self.size(arrays) <= _MAX_LINKED_FLOWS
+        self.flows: dict[int, tuple[np.ndarray, Ints]] = {}  # by type: reach and flow
+        for t in filter(arrays.distance_matters, self.types):
+            reach = arrays.reach(arrays.loads[t])
+            flow = np.zeros(reach.shape, dtype=np.intp)
+            flow[reach] = self.program.columns(int(reach.sum()), upper=1)
+            self.flows[t] = reach, flow
+        self.build()
+
+    @staticmethod
+    def size(arrays: ProblemArrays) -> int:
+        """About how many variables the model would have."""
+        kinds = filter(arrays.distance_matters, range(len(arrays.kinds)))
+        return sum(int(arrays.reach(arrays.loads[t]).sum()) for t in kinds) + 3 * arrays.sites
+
+    @constraint("flows")
+    def all_load_flows(self, t: int) -> None:
+        """Σ flow = 1 for each load."""
+        self.program.rows(self.flows[t], lower=1, upper=1)
+
+    @constraint("flows")
+    def least_shares(self, t: int) -> None:
+        """Σ least part of an app × flow ≤ apps, and Σ least GHz × flow ≤ cpu, for each site."""
+        (reach, flow), counts = self.flows[t], self.counts
+        part, ghz = (np.where(reach, share, 0).T for share in least_shares(self.arrays, t))
+        self.program.rows((part, flow.T), (-1, counts.apps[:, t]), upper=0)
+        self.program.rows((ghz, flow.T), (-1, counts.cpu[:, t]), upper=0)
+
+    @constraint("flows")
+    def app_capacity(self, t: int) -> None:
+        """Σ size × flow + the least spare × apps ≤ cpu, for each site."""
+        (reach, flow), loads, counts = self.flows[t], self.arrays.loads[t], self.counts
+        sizes = (reach * self.arrays.size[loads, None]).T
+        spare = self.arrays.spare[loads].min(axis=0), counts.apps[:, t]
+        self.program.rows((sizes, flow.T), spare, (-1, counts.cpu[:, t]), upper=0)
+
+    @constraint("flows")
+    def site_is_open(self, t: int) -> None:
+        """flow ≤ open. A large model goes without these rows."""
+        if self._linked:
+            reach, flow = self.flows[t]
+            self.program.rows((1, flow[reach]), (-1, self.open[reach.nonzero()[1]]), upper=0)
+
+    def layout(self, values: Floats) -> Layout:
+        """The servers and apps of a solution. Each load is where most of it flows, or left out."""
+        layout, arrays = self._empty_layout(values), self.arrays
+        for t, loads in enumerate(arrays.loads):
+            apps = values[self.counts.apps[:, t]].round().astype(int)
+            if t in self.flows:
+                reach, flow = self.flows[t]
+                site_of = (values[flow] * reach).argmax(axis=1)
+            else:
+                cpu = values[self.counts.cpu[:, t]].cumsum()
+                middles = arrays.size[loads].cumsum() - arrays.size[loads] / 2
+                site_of = np.searchsorted(cpu / cpu[-1], middles / arrays.size[loads].sum())
+            for site in np.flatnonzero(apps).tolist():
+                mine = loads[site_of == site]
+                mine = mine[np.argsort(arrays.spare[mine, site], kind="stable")]
+                middles = arrays.size[mine].cumsum() - arrays.size[mine] / 2
+                ring = (middles * apps[site] / (arrays.size[mine].sum() + TINY)).astype(int)
+                for k in np.unique(ring):
+                    layout.start(site, mine[ring == k])
+        return layout
+
+
+class ExactModel(SiteModel):
+    """Each site has slots for apps, and each load takes one: the paper's RPWA-MIP, made linear."""
+
+    def __init__(self, arrays: ProblemArrays, bounds: Bounds) -> None:
+        super().__init__(arrays, bounds)
+        self.sites: list[Ints] = []  # by type and slot
+        self.slots: list[AssignmentModel] = []  # by type
+        for t, loads in enumerate(arrays.loads):
+            spare = arrays.spare[loads]
+            reach = arrays.reach(loads) if bounds else spare < arrays.max_ghz[t] - TINY
+            sites = np.repeat(np.arange(arrays.sites), _slots(arrays, t, reach))
+            slots = AssignmentModel(
+                self.program,
+                reach=reach[:, sites].T,
+                sizes=arrays.size[loads],
+                spares=spare[:, sites].T,
+                min_ghz=arrays.min_ghz[t],
+                max_ghz=arrays.max_ghz[t],
+                least_spares=spare.min(axis=0)[sites],
+                open=self.open[sites],
+                alike=np.flatnonzero(sites[1:] == sites[:-1]),
+                whole=bounds is not None,
+            )
+            self.sites.append(sites)
+            self.slots.append(slots)
+        self.admitted_rps = [(arrays.rps_per_ghz[t], self.slots[t].admitted) for t in self.types]
+        self.build()
+
+    @staticmethod
+    def size(arrays: ProblemArrays) -> int:
+        """How many pairs of load and slot the model would choose among."""
+        reaches = [arrays.reach(loads) for loads in arrays.loads]
+        return sum(int(r.sum(axis=0) @ _slots(arrays, t, r)) for t, r in enumerate(reaches))
+
+    @constraint("types")
+    def assignment(self, t: int) -> None:
+        """The families of AssignmentModel."""
+        self.slots[t].build()
+
+    @constraint("types")
+    def site_totals(self, t: int) -> None:
+        """Σ runs = apps, and Σ cpu = cpu, over the slots of each site."""
+        slots, counts = self.slots[t], self.counts
+        for site in range(self.arrays.sites):
+            here = self.sites[t] == site
+            self.program.row((1, slots.runs[here]), (-1, counts.apps[site, t]), lower=0, upper=0)
+            self.program.row((1, slots.cpu[here]), (-1, counts.cpu[site, t]), lower=0, upper=0)
+
+    @constraint("types")
+    def least_shares(self, t: int) -> None:
+        """Σ least part of an app × takes ≤ runs, and Σ least GHz × takes ≤ cpu, for each slot."""
+        if (slots := self.slots[t]).whole:
+            part, ghz = (share[:, self.sites[t]].T for share in least_shares(self.arrays, t))
+            self.program.rows((part * slots.reach, slots.takes), (-1, slots.runs), upper=0)
+            self.program.rows((ghz * slots.reach, slots.takes), (-1, slots.cpu), upper=0)
+
+    def layout(self, values: Floats) -> Layout:
+        """A solution's servers, apps and loads."""
+        layout, arrays = self._empty_layout(values), self.arrays
+        for loads, sites, slots in zip(arrays.loads, self.sites, self.slots, strict=True):
+            taken, admitted = slots.taken(values), values[slots.admitted]
+            for slot in np.flatnonzero(taken.any(axis=1)):
+                mine = loads[taken[slot]]
+                fraction = 1 if slots.whole else admitted[slot] / arrays.size[mine].sum()
+                if fraction > 1e-6:
+                    layout.size[mine] *= 1 if fraction > 1 - 1e-9 else fraction
+                    layout.start(sites[slot], mine)
+        return layout
+
+
+def _slots(arrays: ProblemArrays, kind: int, reach: np.ndarray) -> Ints:
+    """The most apps of a type that a site needs. Two that fit in one are never better than it."""
+    loads, ghz, top = arrays.loads[kind], arrays.model_ghz.max(), arrays.max_ghz[kind]
+    most = min((ghz + TINY) // arrays.min_ghz[kind], ghz // (top / 2) + 1, arrays.limit[kind])
+    one_would_do = arrays.size[loads] @ reach + (arrays.spare[loads] * reach).max(axis=0) <= top
+    return np.minimum(np.where(one_would_do, 1, most), reach.sum(axis=0)).astype(np.intp)
 
 
 def _add_cover(program: Program, reach: np.ndarray, columns: Ints) -> None:
-    """cover: one of the sites that reach a load is open. Rows that others imply are left out."""
+    """Σ columns ≥ 1 over the sites that reach each load. Rows that others imply are left out."""
     rows, terms = [], 0
     left = reach[np.argsort(reach.sum(axis=1), kind="stable")]
     while len(left) and terms < _MAX_COVER_TERMS:
@@ -54,192 +307,9 @@ def _add_cover(program: Program, reach: np.ndarray, columns: Ints) -> None:
     program.rows((np.array(rows), np.broadcast_to(columns, (len(rows), len(columns)))), lower=1)
 
 
-def _narrowest_reach(tables: Tables) -> np.ndarray:
+def _narrowest_reach(arrays: ProblemArrays) -> np.ndarray:
     """[access point, site]: the sites that can serve every load of the access point."""
-    reach = np.ones((tables.sites, tables.sites), dtype=bool)
-    for loads in tables.loads:
-        reach[tables.ap[loads]] &= tables.reach(loads)
+    reach = np.ones((arrays.sites, arrays.sites), dtype=bool)
+    for loads in arrays.loads:
+        reach[arrays.ap[loads]] &= arrays.reach(loads)
     return reach
-
-
-class FleetModel:
-    """How many servers of each model there are, and which sites they take, but not which where."""
-
-    def __init__(self, tables: Tables, needs: Sequence[Need], *, cover: bool) -> None:
-        self.program = program = Program()
-        models = np.arange(len(tables.models))
-        self.sites = program.columns(tables.sites, cost=tables.site_cost, upper=1, integer=cover)
-        self.fleet = program.columns(
-            len(models), cost=tables.price[:-1], upper=tables.stock, integer=True
-        )
-        program.row((1, self.sites), (-1, self.fleet), lower=0, upper=0)
-        _add_apps(program, tables, needs, self.fleet[:, None], models[:, None])
-        if cover:
-            _add_cover(program, _narrowest_reach(tables), self.sites)
-
-    def choice(self, values: Floats) -> tuple[Ints, Ints]:
-        """The models that a solution buys, and as many sites."""
-        bought = np.repeat(np.arange(len(self.fleet)), values[self.fleet].round().astype(int))
-        return bought, np.argsort(-values[self.sites], kind="stable")[: len(bought)]
-
-
-class _Sites:
-    """Which model stands at each site, and how many apps of each type it runs."""
-
-    def __init__(self, tables: Tables, needs: Sequence[Need] | None) -> None:
-        self.tables, self.program = tables, (program := Program())
-        models = np.arange(len(tables.models))
-        self.open = program.columns(tables.sites, upper=1, integer=True)
-        self.buys = program.columns((tables.sites, len(models)), upper=1, integer=True)
-        self.cost = (tables.site_cost, self.open), (tables.price[:-1], self.buys)
-        program.minimise(*self.cost)
-        fleet = program.columns(len(models), upper=tables.stock, integer=True)
-        program.rows((1, self.buys), (-1, self.open), lower=0, upper=0)
-        program.rows((1, self.buys.T), (-1, fleet), lower=0, upper=0)
-        self.apps, self.cpu = _add_apps(program, tables, needs, self.buys, models)
-        if needs:
-            _add_cover(program, _narrowest_reach(tables), self.open)
-            for t, loads in enumerate(tables.loads):
-                _add_cover(program, tables.reach(loads), self.apps[:, t])
-            # The fleet's own counts again: whole numbers there close most of the gap.
-            apps, _ = _add_apps(program, tables, needs, fleet[:, None], models[:, None])
-            program.rows((1, apps.T), (-1, self.apps.T), lower=0, upper=0)
-
-    def _empty_layout(self, values: Floats) -> Layout:
-        layout, buys = Layout(self.tables), values[self.buys]
-        layout.model = np.where(buys.max(axis=1) > 0.5, buys.argmax(axis=1), NONE)
-        return layout
-
-
-def distance_matters(tables: Tables, kind: int) -> bool:
-    spare = tables.spare[tables.loads[kind]]
-    return bool(spare.max() - spare.min() > 0.02 * (tables.max_ghz[kind] - spare.min()))
-
-
-def flow_count(tables: Tables) -> int:
-    kinds = [t for t in range(len(tables.kinds)) if distance_matters(tables, t)]
-    return sum(int(tables.reach(tables.loads[t]).sum()) for t in kinds) + 3 * tables.sites
-
-
-class FlowModel(_Sites):
-    """Loads may be split among sites, and pay there the least that they would in any app.
-
-    served:  Σ flow = 1 for each load;  flow ≤ open
-    shares:  Σ part × flow ≤ apps;  Σ GHz × flow ≤ cpu;  Σ size × flow + spare × apps ≤ cpu
-    """
-
-    def __init__(self, tables: Tables, needs: Sequence[Need]) -> None:
-        super().__init__(tables, needs)
-        program, linked = self.program, flow_count(tables) <= _MAX_LINKED_FLOWS
-        self._flows: dict[int, tuple[np.ndarray, Ints]] = {}
-        for t, loads in enumerate(tables.loads):
-            if not distance_matters(tables, t):
-                continue
-            reach = tables.reach(loads)
-            flow = np.zeros(reach.shape, dtype=np.intp)
-            flow[reach] = program.columns(int(reach.sum()), upper=1)
-            self._flows[t] = reach, flow
-            part, ghz = (np.where(reach, share, 0).T for share in shares(tables, t))
-            sizes, spare = (reach * tables.size[loads, None]).T, tables.spare[loads].min(axis=0)
-            program.rows((reach, flow), lower=1, upper=1)
-            program.rows((part, flow.T), (-1, self.apps[:, t]), upper=0)
-            program.rows((ghz, flow.T), (-1, self.cpu[:, t]), upper=0)
-            program.rows((sizes, flow.T), (spare, self.apps[:, t]), (-1, self.cpu[:, t]), upper=0)
-            if linked:
-                program.rows((1, flow[reach]), (-1, self.open[reach.nonzero()[1]]), upper=0)
-
-    def layout(self, values: Floats) -> Layout:
-        """The servers and apps of a solution. Each load is where most of it flows, or left out."""
-        layout, tables = self._empty_layout(values), self.tables
-        for t, loads in enumerate(tables.loads):
-            apps = values[self.apps[:, t]].round().astype(int)
-            if t in self._flows:
-                reach, flow = self._flows[t]
-                site_of = (values[flow] * reach).argmax(axis=1)
-            else:
-                cpu = values[self.cpu[:, t]].cumsum()
-                middles = tables.size[loads].cumsum() - tables.size[loads] / 2
-                site_of = np.searchsorted(cpu / cpu[-1], middles / tables.size[loads].sum())
-            for site in np.flatnonzero(apps).tolist():
-                mine = loads[site_of == site]
-                mine = mine[np.argsort(tables.spare[mine, site], kind="stable")]
-                middles = tables.size[mine].cumsum() - tables.size[mine] / 2
-                ring = (middles * apps[site] / (tables.size[mine].sum() + TINY)).astype(int)
-                for k in np.unique(ring):
-                    layout.start(site, mine[ring == k])
-        return layout
-
-
-def _slots(tables: Tables, kind: int, reach: np.ndarray) -> Ints:
-    """The most apps of a type that a site needs. Two that fit in one are never better than it."""
-    loads, ghz, top = tables.loads[kind], tables.model_ghz.max(), tables.max_ghz[kind]
-    most = min((ghz + TINY) // tables.min_ghz[kind], ghz // (top / 2) + 1, tables.limit[kind])
-    one_would_do = tables.size[loads] @ reach + (tables.spare[loads] * reach).max(axis=0) <= top
-    return np.minimum(np.where(one_would_do, 1, most), reach.sum(axis=0)).astype(np.intp)
-
-
-def choice_count(tables: Tables) -> int:
-    reaches = [tables.reach(loads) for loads in tables.loads]
-    return sum(int(r.sum(axis=0) @ _slots(tables, t, r)) for t, r in enumerate(reaches))
-
-
-class ExactModel(_Sites):
-    """Each site has slots for apps, and each load takes one slot.
-
-    assigned:  Σ takes = 1 for each load;  takes ≤ runs
-    deadline:  spare ≥ the load's spare at the site × takes;  cpu ≥ Σ size × takes + spare
-
-    Without `needs`, loads may be turned away whole or in part; `carried` is what a slot admits.
-    """
-
-    def __init__(self, tables: Tables, needs: Sequence[Need] | None) -> None:
-        super().__init__(tables, needs)
-        self._slots: list[tuple[Ints, Ints, np.ndarray, Ints, Ints]] = []
-        self._whole = needs is not None
-        self.admitted_rps = [(rps, self._add_type(t)) for t, rps in enumerate(tables.rps_per_ghz)]
-
-    def _add_type(self, t: int) -> Ints:
-        whole = self._whole
-        tables, program, loads = self.tables, self.program, self.tables.loads[t]
-        least, top = tables.min_ghz[t], tables.max_ghz[t]
-        reach = tables.reach(loads) if whole else tables.spare[loads] < top - TINY
-        sites = np.repeat(np.arange(tables.sites), _slots(tables, t, reach))
-        reach = reach[:, sites].T  # [slot, load], as are the others
-        sizes, spares = reach * tables.size[loads], reach * tables.spare[loads][:, sites].T
-        takes = np.zeros(reach.shape, dtype=np.intp)
-        takes[reach] = program.columns(int(reach.sum()), upper=1, integer=True)
-        runs = program.columns(len(sites), upper=1, integer=True)
-        cpu, spare, carried = program.columns((3, len(sites)), upper=top)
-        slot_of = reach.nonzero()[0]
-        program.rows((reach.T, takes.T), lower=whole, upper=1)
-        program.rows((1, takes[reach]), (-1, runs[slot_of]), upper=0)
-        program.rows((spares[reach], takes[reach]), (-1, spare[slot_of]), upper=0)
-        program.rows((sizes, takes), (-1, carried), lower=0, upper=0 if whole else np.inf)
-        program.rows((1, carried), (1, spare), (-1, cpu), upper=0)
-        program.rows((1, cpu), (-least, runs), lower=0)
-        program.rows((1, cpu), (-top, runs), upper=0)
-        program.rows((1, runs), (-1, self.open[sites]), upper=0)
-        program.rows((1, spare), (-tables.spare[loads].min(axis=0)[sites], runs), lower=0)
-        twins = np.flatnonzero(sites[1:] == sites[:-1])
-        program.rows((1, runs[twins]), (-1, runs[twins + 1]), lower=0)
-        for site in range(tables.sites):
-            program.row((1, runs[sites == site]), (-1, self.apps[site, t]), lower=0, upper=0)
-            program.row((1, cpu[sites == site]), (-1, self.cpu[site, t]), lower=0, upper=0)
-        if whole:
-            part, ghz = (np.where(reach, share[:, sites].T, 0) for share in shares(tables, t))
-            program.rows((part, takes), (-1, runs), upper=0)
-            program.rows((ghz, takes), (-1, cpu), upper=0)
-        self._slots.append((loads, sites, reach, takes, carried))
-        return carried
-
-    def layout(self, values: Floats) -> Layout:
-        layout, tables = self._empty_layout(values), self.tables
-        for loads, sites, reach, takes, carried in self._slots:
-            taken = reach & (values[takes] > 0.5)
-            for slot in np.flatnonzero(taken.any(axis=1)):
-                mine = loads[taken[slot]]
-                fraction = 1 if self._whole else values[carried[slot]] / tables.size[mine].sum()
-                if fraction > 1e-6:
-                    layout.size[mine] *= 1 if fraction > 1 - 1e-9 else fraction
-                    layout.start(sites[slot], mine)
-        return layout

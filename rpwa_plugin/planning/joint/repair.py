@@ -2,24 +2,24 @@
 
 Each step takes an overfull app or server and makes the move or swap that most lowers the weighted
 overflow. If there is none, its weight rises, until the overflow is pushed on to a neighbour. So
-the overflow wanders through the network until it finds room.
+the overflow wanders through the network until it finds room. The functions after `Repair` find a
+place for apps and loads that have lost theirs, at the price of some overflow.
 """
 
 import numpy as np
 
-from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import Floats, Ints
-from rpwa_plugin.planning.joint.layout import Layout
-from rpwa_plugin.planning.joint.seating import reseat
-from rpwa_plugin.planning.joint.tables import NONE, TINY
+from rpwa_plugin.planning.joint.layout import NONE, TINY, Layout
+from rpwa_plugin.planning.problem import Budget
 
 _ROWS = 16  # of an app's loads that one step tries
 _PARTNERS = 160  # other loads that it tries to swap them with
 _SPARE = 0.3  # the weight of GHz kept spare for distance, against 1 for overflow
-_PULL = 0.3  # and of each load's own distance
+_DISTANCE = 0.3  # and of each load's own distance
 _GAIN = 1e-9
-_TIDY = 0.2
+_RANDOM_STEP = 0.2
 _BUMP = 1.2
+_EVICTABLE = 8  # apps that are considered for giving up their place
 
 
 def _over(excess: Floats) -> Floats:
@@ -27,18 +27,18 @@ def _over(excess: Floats) -> Floats:
 
 
 class Repair:
-    """The search may move servers too, as long as the cost stays within `ceiling`."""
+    """The search may move servers too, as long as the cost stays within `max_cost`."""
 
     def __init__(
-        self, layout: Layout, rng: np.random.Generator, budget: Budget, ceiling: float
+        self, layout: Layout, rng: np.random.Generator, budget: Budget, max_cost: float
     ) -> None:
-        self._layout, self._tables = layout, layout.tables
-        self._rng, self._budget, self._ceiling = rng, budget, ceiling
+        self._layout, self._arrays = layout, layout.arrays
+        self._rng, self._budget, self._max_cost = rng, budget, max_cost
         self._app_weight = np.ones(len(layout.size) + len(layout.kind) + len(layout.size) // 4 + 4)
-        self._site_weight = np.ones(self._tables.sites)
+        self._site_weight = np.ones(self._arrays.sites)
 
     def run(self, patience: int, kicks: int) -> bool:
-        """Whether it holds. After `patience` idle steps, reseat an app, up to `kicks` times."""
+        """Whether it holds. After `patience` idle steps, kick an app, up to `kicks` times."""
         layout, rng = self._layout, self._rng
         least, stalled = np.inf, 0
         while not self._budget.spent:
@@ -52,7 +52,7 @@ class Repair:
             least, stalled = (overflow, 0) if overflow < 0.97 * least else (least, stalled + 1)
             app = overfull[rng.integers(len(overfull))]
             if stalled > patience + len(overfull):
-                if not kicks or not reseat(layout, app, rng, self._ceiling):
+                if not kicks or not _kick(layout, app, rng, self._max_cost):
                     return False
                 least, kicks = np.inf, kicks - 1
                 self._app_weight[:] = self._site_weight[:] = 1
@@ -64,11 +64,11 @@ class Repair:
                 if max(self._app_weight[app], self._site_weight[site]) > 100:
                     self._app_weight **= 0.7
                     self._site_weight **= 0.7
-            if rng.random() < _TIDY:
+            if rng.random() < _RANDOM_STEP:
                 self._step(rng.choice(layout.apps))
         return layout.holds
 
-    def tidy(self, rounds: int) -> None:
+    def shorten_delays(self, rounds: int) -> None:
         """Bring loads and their apps closer together, and overfill nothing."""
         self._app_weight[:] = self._site_weight[:] = 1e12
         for _ in range(rounds):
@@ -93,20 +93,17 @@ class Repair:
 
     def _move_load(self, app: int) -> float:
         """Swap one of the app's loads with another's, or hand it to another app or a new one."""
-        layout, tables = self._layout, self._tables
+        layout, arrays = self._layout, self._arrays
         kind, site, blank = layout.kind[app], layout.site[app], layout.free_slot()
-        least, top = tables.min_ghz[kind], tables.max_ghz[kind]
+        least, top = arrays.min_ghz[kind], arrays.max_ghz[kind]
         mine = layout.members(app)
         alone = len(mine) == 1
         if len(mine) > _ROWS:
-            mine = mine[
-                np.argsort(self._rng.random(len(mine)) + (layout.rest[mine] >= layout.far[app]))[
-                    :_ROWS
-                ]
-            ]
+            rank = self._rng.random(len(mine)) + (layout.rest[mine] >= layout.far[app])
+            mine = mine[np.argsort(rank)[:_ROWS]]
         partners, here = self._partners(app)
         apps = np.flatnonzero(layout.kind == kind)
-        fresh = layout.sites_with_room(kind)[: None if len(apps) < tables.limit[kind] else 0]
+        fresh = layout.sites_with_room(kind)[: None if len(apps) < arrays.limit[kind] else 0]
         apps = apps[apps != app]
         none = np.zeros(len(apps) + len(fresh))
         if not len(none):
@@ -117,14 +114,11 @@ class Repair:
         sites[len(sites) - len(fresh) :] = fresh
         size, here = np.concatenate([layout.size[partners], none]), np.concatenate([here, none])
         rest = np.concatenate([layout.rest[partners], layout.far[other[len(partners) :]]])
-        was = np.concatenate([tables.spare[partners, sites[: len(partners)]], none])
+        was = np.concatenate([arrays.spare[partners, sites[: len(partners)]], none])
 
         shift = layout.size[mine, None] - size
-        there = (
-            tables.spare[mine][:, sites]
-            if tables.sites < 600
-            else tables.spare[mine[:, None], sites]
-        )
+        small = arrays.sites < 600  # whole rows are then the quicker way to the same values
+        there = arrays.spare[mine][:, sites] if small else arrays.spare[mine[:, None], sites]
         far, other_far = np.maximum(layout.rest[mine, None], here), np.maximum(rest, there)
         need, other_need = layout.load[app] - shift + far, layout.load[other] + shift + other_far
         grows = np.minimum(np.maximum(need, least), top) - layout.cpu[app]
@@ -134,8 +128,8 @@ class Repair:
         change = self._site_change(site, grows, sites, other_grows)
         change += self._app_change(app, need - top) + self._app_change(other, other_need - top)
         change += _SPARE * (far + other_far - (layout.far[app] + layout.far[other]))
-        pull = layout.size[mine, None] * (there - tables.spare[mine, site, None])
-        change += _PULL / top * (pull + size * (here - was))
+        distance = layout.size[mine, None] * (there - arrays.spare[mine, site, None])
+        change += _DISTANCE / top * (distance + size * (here - was))
         row, column = divmod(int(change.argmin()), change.shape[1])
         if change[row, column] > -_GAIN:
             return 0.0
@@ -150,12 +144,12 @@ class Repair:
     def _partners(self, app: int) -> tuple[Ints, Floats]:
         """Other apps' loads that this one could take, the nearer the likelier, with their spare."""
         layout = self._layout
-        loads = self._tables.loads[layout.kind[app]]
-        here, owners = self._tables.spare[loads, layout.site[app]], layout.app_of[loads]
+        loads = self._arrays.loads[layout.kind[app]]
+        here, owners = self._arrays.spare[loads, layout.site[app]], layout.app_of[loads]
         chosen = np.flatnonzero((here < layout.top[app]) & (owners != app) & (owners != NONE))
         if len(chosen) > _PARTNERS:
-            aps = self._tables.ap[loads[chosen]]
-            rank = self._tables.delays_ms[aps, layout.site[app]] * self._rng.random(len(chosen))
+            aps = self._arrays.ap[loads[chosen]]
+            rank = self._arrays.delays_ms[aps, layout.site[app]] * self._rng.random(len(chosen))
             chosen = chosen[np.argpartition(rank, _PARTNERS)[:_PARTNERS]]
         return loads[chosen], here[chosen]
 
@@ -166,24 +160,22 @@ class Repair:
 
     def _site_change(self, site: int, grows: Floats, sites: Ints, other_grows: Floats) -> Floats:
         """The change in weighted overflow when `site` and one of `sites` use this much more."""
-        layout, ghz, same = self._layout, self._tables.model_ghz, sites == site
+        layout, ghz, same = self._layout, self._arrays.model_ghz, sites == site
         excess = layout.used[site] - ghz[layout.model[site]]
         others = layout.used[sites] - ghz[layout.model[sites]]
-        change = self._site_weight[site] * (
-            _over(grows + same * other_grows + excess) - _over(excess)
-        )
-        change += (self._site_weight[sites] * ~same) * (_over(other_grows + others) - _over(others))
-        return change
+        here = _over(grows + same * other_grows + excess) - _over(excess)
+        there = _over(other_grows + others) - _over(others)
+        return self._site_weight[site] * here + (self._site_weight[sites] * ~same) * there
 
     def _move_app(self, app: int) -> float:
         """Swap the app with one on another server, or move it to a server with room."""
-        layout, tables = self._layout, self._tables
+        layout, arrays = self._layout, self._arrays
         site, blank, apps = layout.site[app], layout.free_slot(), layout.apps
         vacant = layout.sites_with_room(layout.kind[app])
         other = np.concatenate([apps, np.full(len(vacant), blank)])
         sites = np.concatenate([layout.site[apps], vacant])
-        least = tables.min_ghz[layout.kind[app]]
-        other_least = np.where(other == blank, 0, tables.min_ghz[layout.kind[other]])
+        least = arrays.min_ghz[layout.kind[app]]
+        other_least = np.where(other == blank, 0, arrays.min_ghz[layout.kind[other]])
         free = layout.capacity - layout.floor + TINY
         allowed = (sites != site) & (other_least - least <= free[site])
         allowed &= least - other_least <= free[sites]
@@ -191,34 +183,36 @@ class Repair:
             return 0.0
         served = np.flatnonzero(layout.app_of != NONE)
         here = np.zeros(len(layout.kind))
-        np.maximum.at(here, layout.app_of[served], tables.spare[served, site])
-        far, other_far = tables.spare[layout.members(app)[:, None], sites].max(axis=0), here[other]
+        np.maximum.at(here, layout.app_of[served], arrays.spare[served, site])
+        far, other_far = arrays.spare[layout.members(app)[:, None], sites].max(axis=0), here[other]
         need, other_need = layout.load[app] + far, layout.load[other] + other_far
         grows = np.clip(other_need, other_least, layout.top[other]) - layout.cpu[app]
         other_grows = np.clip(need, least, layout.top[app]) - layout.cpu[other]
         change = self._site_change(site, grows, sites, other_grows)
         change += self._app_change(app, need - layout.top[app])
         change += self._app_change(other, other_need - layout.top[other])
-        change += (_SPARE + _PULL) * (far + other_far - layout.far[app] - layout.far[other])
+        change += (_SPARE + _DISTANCE) * (far + other_far - layout.far[app] - layout.far[other])
         best = np.where(allowed, change, np.inf).argmin()
         if change[best] > -_GAIN:
             return 0.0
-        layout.move(app, sites[best])
+        layout.move_app(app, sites[best])
         if other[best] != blank:
-            layout.move(other[best], site)
+            layout.move_app(other[best], site)
         return -float(change[best])
 
     def _move_server(self, app: int) -> float:
         """Move the app's server, with all that runs on it, to a free site."""
-        layout, tables, site = self._layout, self._tables, self._layout.site[app]
-        affordable = tables.site_cost <= tables.site_cost[site] + self._ceiling - layout.cost + 1e-9
+        layout, arrays, site = self._layout, self._arrays, self._layout.site[app]
+        affordable = (
+            arrays.site_cost <= arrays.site_cost[site] + self._max_cost - layout.cost + 1e-9
+        )
         sites = np.append(site, np.flatnonzero(affordable & (layout.model == NONE)))
         apps = layout.apps_at(site)
-        far = np.array([tables.spare[layout.members(a)[:, None], sites].max(axis=0) for a in apps])
+        far = np.array([arrays.spare[layout.members(a)[:, None], sites].max(axis=0) for a in apps])
         need, top = layout.load[apps, None] + far, layout.top[apps, None]
-        used = np.clip(need, tables.min_ghz[layout.kind[apps], None], top).sum(axis=0)
+        used = np.clip(need, arrays.min_ghz[layout.kind[apps], None], top).sum(axis=0)
         score = self._app_weight[apps, None] * (_over(need - top) - TINY / 2)
-        score = (score + (_SPARE + _PULL) * far).sum(axis=0)
+        score = (score + (_SPARE + _DISTANCE) * far).sum(axis=0)
         score += self._site_weight[site] * (_over(used - layout.capacity[site]) - TINY / 2)
         best = score.argmin()
         if score[best] > score[0] - _GAIN:
@@ -226,5 +220,106 @@ class Repair:
         layout.model[sites[best]], layout.model[site] = layout.model[site], NONE
         self._site_weight[sites[best]] = self._site_weight[site]
         for each in apps:
-            layout.move(each, sites[best])
+            layout.move_app(each, sites[best])
         return float(score[0] - score[best])
+
+
+def reassign(layout: Layout, loads: Ints) -> bool:
+    """Hand each load to the app that it overfills least. False if its type has no app."""
+    arrays = layout.arrays
+    for load in loads[np.argsort(-layout.size[loads], kind="stable")]:
+        apps = np.flatnonzero(layout.kind == arrays.kind[load])
+        if not len(apps):
+            return False
+        far = np.maximum(layout.far[apps], arrays.spare[load, layout.site[apps]])
+        excess = layout.load[apps] + layout.size[load] + far - layout.top[apps]
+        layout.assign([load], apps[(np.maximum(excess, 0) + far - layout.far[apps]).argmin()])
+    return True
+
+
+def insert_app(layout: Layout, loads: Ints, rng: np.random.Generator, must: bool = False) -> bool:
+    """Give loads that have no app a new one: where there is room, or in place of another.
+
+    Unless they `must` have it, they join other apps if that overfills least.
+    """
+    arrays, kind = layout.arrays, layout.arrays.kind[loads[0]]
+    servers = layout.servers
+    if not layout.may_start(kind) or not len(servers):
+        return reassign(layout, loads)
+    far = np.full(arrays.sites, np.inf)
+    far[servers] = arrays.spare[loads[:, None], servers].max(axis=0)
+    penalty = np.maximum(layout.size[loads].sum() + far - arrays.max_ghz[kind], 0) + 0.3 * far
+    options = [] if must else [(_reassign_penalty(layout, loads, NONE), NONE, NONE)]
+    if len(vacant := layout.sites_with_room(kind)):
+        site = vacant[penalty[vacant].argmin()]
+        options.append((penalty[site], site, NONE))
+    apps = layout.apps
+    freed = (layout.capacity - layout.floor)[layout.site[apps]] + arrays.min_ghz[layout.kind[apps]]
+    apps = apps[freed + TINY >= arrays.min_ghz[kind]]
+    rank = (penalty[layout.site[apps]] + 0.3 * layout.load[apps]) * (1 + rng.random(len(apps)))
+    for app in apps[np.argsort(rank)[:_EVICTABLE]]:
+        loss = _reassign_penalty(layout, layout.members(app), app)
+        options.append((penalty[layout.site[app]] + loss, layout.site[app], app))
+    if not options:
+        return reassign(layout, loads)
+    _, site, victim = min(options, key=lambda option: option[0] * (1 + 0.5 * rng.random()))
+    if site == NONE:
+        return reassign(layout, loads)
+    evicted = loads[:0] if victim == NONE else layout.stop(victim)
+    layout.start(site, loads)
+    return reassign(layout, evicted)
+
+
+def _reassign_penalty(layout: Layout, loads: Ints, own: int) -> float:
+    """A guess at the overflow that stays if the type's other apps must take these loads."""
+    arrays, kind = layout.arrays, layout.arrays.kind[loads[0]]
+    apps = np.flatnonzero(layout.kind == kind)
+    apps = apps[apps != own]
+    if not len(apps):
+        return np.inf
+    spare, sizes = arrays.spare[loads[:, None], layout.site[apps]], layout.size[loads]
+    unreached = np.maximum(spare.min(axis=1) + sizes - arrays.max_ghz[kind], 0).sum()
+    room = layout.top[apps] - layout.load[apps] - layout.far[apps]
+    near_room = np.maximum(room - np.maximum(spare.min(axis=0) - layout.far[apps], 0), 0).sum()
+    short = max(sizes.sum() - near_room, 0) + max(sizes.sum() - room.sum(), 0)
+    return float(unreached + short / 2 + 0.1 * sizes.sum())
+
+
+def _kick(layout: Layout, app: int, rng: np.random.Generator, max_cost: float) -> bool:
+    """Change the number of apps to relieve an overfull one, or its server."""
+    arrays, site, mine = layout.arrays, layout.site[app], layout.members(app)
+    crowded = layout.load[app] + layout.far[app] <= layout.top[app] + TINY
+    if max_cost == np.inf:
+        _buy_near(layout, mine[arrays.spare[mine, site].argmax()], rng)
+    if crowded and rng.random() < 0.7:
+        apps = layout.apps_at(site)
+        losses = [_reassign_penalty(layout, layout.members(a), a) * rng.uniform(1, 2) for a in apps]
+        if min(losses) < np.inf:
+            return reassign(layout, layout.stop(apps[np.argmin(losses)]))
+    if not layout.may_start(layout.kind[app]) or len(mine) == 1:
+        return insert_app(layout, layout.stop(app), rng, must=True)
+    farthest = mine[arrays.spare[mine, site].argmax()]
+    mine = mine[np.argsort(arrays.delays_ms[arrays.ap[mine], arrays.ap[farthest]], kind="stable")]
+    half = mine[: rng.integers(1, len(mine) // 2 + 1)]
+    layout.assign(half, NONE)
+    return insert_app(layout, half, rng, must=True)
+
+
+def _buy_near(layout: Layout, load: int, rng: np.random.Generator) -> None:
+    """Put the largest server in stock at a free site near a load."""
+    in_stock, free = np.flatnonzero(layout.stock_left > 0), np.flatnonzero(layout.model == NONE)
+    if len(in_stock) and len(free):
+        rank = layout.arrays.spare[load, free] * rng.uniform(1, 1.2, len(free))
+        layout.model[free[rank.argmin()]] = in_stock[-1]
+
+
+def change_fleet(layout: Layout, model: Ints, rng: np.random.Generator) -> bool:
+    """Put these models at the sites, and insert anew the apps that no longer have room."""
+    layout.model = model.copy()
+    evicted = []
+    for site in np.flatnonzero(layout.floor > layout.capacity + TINY).tolist():
+        for app in rng.permutation(layout.apps_at(site)):
+            if layout.floor[site] > layout.capacity[site] + TINY:
+                evicted.append((-layout.far[app], app, layout.stop(app)))
+    evicted.sort(key=lambda each: each[:2])  # those that depend most on distance choose first
+    return all(insert_app(layout, loads, rng) for *_, loads in evicted)

@@ -5,64 +5,64 @@ from functools import cached_property
 
 import numpy as np
 
-from rpwa_plugin.planning.budget import Budget, Progress
 from rpwa_plugin.planning.delays import Ints
-from rpwa_plugin.planning.joint.ceilings import Ceilings
-from rpwa_plugin.planning.joint.fleets import Fleets
+from rpwa_plugin.planning.joint.bounds import AdmissionBound, counting_bound
+from rpwa_plugin.planning.joint.fleets import FleetMoves
 from rpwa_plugin.planning.joint.greedy import Greedy
-from rpwa_plugin.planning.joint.layout import Layout
-from rpwa_plugin.planning.joint.needs import need_of
-from rpwa_plugin.planning.joint.repair import Repair
-from rpwa_plugin.planning.joint.seating import change_fleet, scatter, seat
-from rpwa_plugin.planning.joint.siting import Siting
-from rpwa_plugin.planning.joint.tables import NONE, TINY, Tables
+from rpwa_plugin.planning.joint.layout import NONE, TINY, Layout, ProblemArrays
+from rpwa_plugin.planning.joint.repair import Repair, change_fleet, insert_app, reassign
+from rpwa_plugin.planning.problem import Budget, Progress
 
 _SAME_LOAD = 1e-6  # a gain in load below this fraction is not worth paying for
 _ROUNDING = 1e-10
 _PATIENCE = 30
 _KICKS = 1
 _REBUILD = 0.4
-_HEAT = 0.15
+_TEMPERATURE = 0.15
 _FRESH = 1.5  # steps that new fleets may use in vain, for each step of the other moves
 _OTHER = 0.2  # the part of new fleets that need not be cheaper
 _STEPS_PER_APP = 3  # building an app takes about as long as this many steps of repair
 
 
 class Search:
-    def __init__(self, tables: Tables) -> None:
-        self.tables, self.rng = tables, np.random.default_rng(tables.problem.seed)
-        self.needs = [need_of(tables, t) for t in range(len(tables.kinds))]
+    """The best plan and the best bounds so far, and the moves that look for a better plan."""
+
+    def __init__(self, arrays: ProblemArrays) -> None:
+        self.arrays, self.rng = arrays, np.random.default_rng(arrays.problem.seed)
+        self.type_bounds = [counting_bound(arrays, t) for t in range(len(arrays.kinds))]
         self.bound = 0.0  # on the cost of admitting all: inf once that is proved impossible
         self._fresh_credit = 0.0  # steps that new fleets may still use in vain
         self.partial_bound = 0.0  # on the cost of admitting as much as the best plan
         self.enough_rps = 0.0  # a plan that admits this much is judged by its cost
-        self.siting = Siting(tables)
-        self._fleets = Fleets(tables, self.needs, self.siting, self.rng)
-        reach = [
-            (tables.spare[loads] / top).mean()
-            for loads, top in zip(tables.loads, tables.max_ghz, strict=True)
-        ]
+        self.fleets = FleetMoves(arrays, self.type_bounds, self.rng)
+        reach = [(arrays.spare[k] / arrays.max_ghz[t]).mean() for t, k in enumerate(arrays.loads)]
         self.tightest_first = np.argsort(reach, kind="stable")[::-1].tolist()
-        self.best = self._current = Layout(tables)
-        self.offer(self._built(Layout(tables), noise=0))
+        self.best = self._current = Layout(arrays)
+        self.offer(self._built(Layout(arrays), noise=0))
 
     @property
     def proved(self) -> bool:
+        """Whether the best plan admits all load, at a cost that meets the bound."""
         return self.best.admits_all and self.best.cost <= self.bound + 1e-7
+
+    @property
+    def settled(self) -> bool:
+        """Whether the least cost of admitting all load is known, or that it cannot be done."""
+        return self.proved or self.bound == np.inf
 
     @property
     def admits_most(self) -> bool:
         """Whether counting proves that no plan admits more."""
         if self.best.admits_all:
             return True
-        most_rps = self.ceilings.most_rps
-        return most_rps < self.tables.most_rps * (1 - _ROUNDING) and (
+        most_rps = self.admission.most_rps
+        return most_rps < self.arrays.most_rps * (1 - _ROUNDING) and (
             self.best.admitted_rps >= most_rps * (1 - _SAME_LOAD)
         )
 
     @cached_property
-    def ceilings(self) -> Ceilings:
-        return Ceilings(self.tables)
+    def admission(self) -> AdmissionBound:
+        return AdmissionBound(self.arrays)
 
     @property
     def cheapest(self) -> bool:
@@ -71,9 +71,9 @@ class Search:
 
     def report(self, bound: float = 0.0) -> None:
         """Tell of the best plan, and of the best bound, or of `bound` if that is better."""
-        problem, bound = self.tables.problem, max(self.bound, self.tables.round_up(bound))
+        problem, bound = self.arrays.problem, max(self.bound, self.arrays.round_up(bound))
         fraction, cost = 1.0, self.best.cost
-        if not (self.tables.complete and self.best.admits_all):
+        if not (self.arrays.complete and self.best.admits_all):
             fraction = self.best.admitted_rps / sum(problem.scenario.demand_rps.values())
         problem.budget.report(Progress(cost, fraction, min(bound, cost) if fraction == 1 else None))
 
@@ -85,7 +85,7 @@ class Search:
         rps, best = layout.admitted_rps, self.best
         self.enough_rps = max(self.enough_rps, rps * (1 - _SAME_LOAD))
         if layout.admits_all:
-            self.enough_rps = self.tables.most_rps * (1 - _ROUNDING)
+            self.enough_rps = self.arrays.most_rps * (1 - _ROUNDING)
         if rps >= self.enough_rps and (
             best.admitted_rps < self.enough_rps
             or layout.cost < best.cost - 1e-9
@@ -100,9 +100,9 @@ class Search:
             self.enough_rps = max(self.enough_rps, layout.admitted_rps * (1 - _ROUNDING))
             self.offer(layout)
 
-    def realise(self, layout: Layout, budget: Budget) -> None:
+    def repair(self, layout: Layout, budget: Budget) -> None:
         """Make a plan of a layout that is overfull or leaves loads out, buying more if need be."""
-        if self._seat_waiting(layout):
+        if self._assign_waiting(layout):
             Repair(layout, self.rng, budget, layout.cost).run(5 * _PATIENCE, kicks=3)
         if not layout.holds or not layout.admits_all:
             layout = self._built(_trimmed(layout), noise=0)
@@ -112,16 +112,18 @@ class Search:
         """Offer a solver's plan that admits loads in part, freed of the solver's tolerances."""
         for app in layout.apps:
             mine = layout.members(app)
-            cut = mine[layout.size[mine] < self.tables.size[mine]]
+            cut = mine[layout.size[mine] < self.arrays.size[mine]]
             layout.size[cut] *= 1 - 1e-5
             layout.refresh(app)
         Greedy(_trimmed(layout), self.rng).top_up()
         self.offer(layout)
 
-    def from_fleet(self, model: Ints, budget: Budget) -> None:
+    def from_fleet(self, models: Ints, sites: Ints, budget: Budget) -> None:
+        """Offer a plan that starts from these servers and sites."""
+        model = self.fleets.location.place_models(models, sites)
         layout = self._built_on(model, budget, noise=0)
         if change_fleet(layout, model, self.rng):
-            self.realise(layout, budget)
+            self.repair(layout, budget)
 
     def admit_more(self, budget: Budget) -> None:
         """Look for a plan that admits more load, at any cost."""
@@ -129,52 +131,47 @@ class Search:
         while not budget.spent and not self.admits_most:
             rounds += 1
             if rounds % 20 == 1:
-                self._press_in(budget)
+                self._force_in(budget)
             scarce = [t for t in self._short_kinds() if self.rng.random() < 0.7]
             if rounds & (rounds - 1):
-                layout = self._rebuilt(budget, scarce)
+                layout = self._ruin_and_recreate(budget, scarce)
             else:  # ever more rarely, start from nothing
-                layout = Layout(self.tables)
+                layout = Layout(self.arrays)
                 Greedy(layout, self.rng).complete(self._best_yield_first(), scarce)
                 budget.spend(_STEPS_PER_APP * len(layout.apps))
-            if layout.admitted_rps >= self._current.admitted_rps * (
-                1 - 1e-3 * self.rng.random() ** 4
-            ):
+            tolerated = 1 - 1e-3 * self.rng.random() ** 4
+            if layout.admitted_rps >= self._current.admitted_rps * tolerated:
                 self._current = layout
             self.offer(layout)
             self.report()
         self._current = self.best
 
     def _short_kinds(self) -> list[int]:
-        admitted = self._current.size * (self._current.app_of != NONE)
-        short = self.tables.kind[admitted < self.tables.size - TINY]
+        short = self.arrays.kind[self._current.admitted_ghz < self.arrays.size - TINY]
         return np.unique(short).tolist()
 
-    def _press_in(self, budget: Budget) -> None:
+    def _force_in(self, budget: Budget) -> None:
         """Force into the apps the waiting loads of all types that may fit, or of one of them."""
-        tables, layout = self.tables, self._current.copy()
-        kinds = [t for t in self._short_kinds() if self.needs[t].apps <= tables.limit[t]]
+        arrays, layout = self.arrays, self._current.copy()
+        kinds = [t for t in self._short_kinds() if self.type_bounds[t].apps <= arrays.limit[t]]
         if not kinds:
             return
         if self.bound == np.inf or self.rng.random() < 0.3:
             kinds = [self.rng.choice(kinds)]
-        chosen = np.isin(tables.kind, kinds)
-        layout.size[chosen] = tables.size[chosen]
+        chosen = np.isin(arrays.kind, kinds)
+        layout.size[chosen] = arrays.size[chosen]
         for app in layout.apps:
             layout.refresh(app)
         for site in self.rng.permutation(layout.servers):
-            layout.model[site] = np.flatnonzero(layout.stock_left > 0).max(
-                initial=layout.model[site]
-            )
-        if self._seat_waiting(layout, kinds):
+            layout.enlarge_server(site)
+        if self._assign_waiting(layout, kinds):
             Repair(layout, self.rng, budget, np.inf).run(_PATIENCE, kicks=3)
             self.offer(self._built(_trimmed(layout), noise=0))
 
-    def _seat_waiting(self, layout: Layout, kinds: Sequence[int] | None = None) -> bool:
+    def _assign_waiting(self, layout: Layout, kinds: Sequence[int] | None = None) -> bool:
         for kind in self.tightest_first if kinds is None else kinds:
-            loads = self.tables.loads[kind]
-            waiting = loads[layout.app_of[loads] == NONE]
-            if len(waiting) and not (scatter(layout, waiting) or seat(layout, waiting, self.rng)):
+            loads = layout.waiting(kind)
+            if len(loads) and not (reassign(layout, loads) or insert_app(layout, loads, self.rng)):
                 return False
         return True
 
@@ -183,14 +180,14 @@ class Search:
         rng = self.rng
         while not budget.spent and not self.cheapest:
             current, best, before = self._current, self.best, budget.work_done
-            heat = _HEAT * self.best.cost / len(self.best.servers)
+            heat = _TEMPERATURE * self.best.cost / len(self.best.servers)
             allowance = max(0.0, self.best.cost + heat * rng.exponential() - current.cost)
             if afresh := best.admits_all and self._fresh_credit >= 0:
-                layout = self._afresh(budget, current.cost + allowance)
+                layout = self._on_new_fleet(budget, current.cost + allowance)
             elif rng.random() < _REBUILD:
-                layout = self._rebuilt(budget)
+                layout = self._ruin_and_recreate(budget)
             else:
-                layout = self._refleeted(budget, allowance)
+                layout = self._on_nearby_fleet(budget, allowance)
             if layout and layout.admitted_rps >= self.enough_rps:
                 layout.shrink_servers()
                 if layout.cost <= current.cost + allowance + 1e-9:
@@ -202,41 +199,41 @@ class Search:
                 self._fresh_credit -= budget.work_done - before
             self.report()
 
-    def _afresh(self, budget: Budget, tolerated: float) -> Layout | None:
+    def _on_new_fleet(self, budget: Budget, tolerated: float) -> Layout | None:
         """A plan on a whole new fleet: mostly a cheaper one, but at times just another."""
-        tables, rng, cost = self.tables, self.rng, self.best.cost
-        ceiling = min(cost - 0.5 * rng.random() ** 2 * (cost - self.bound), tables.just_below(cost))
-        ceiling = tolerated if rng.random() < _OTHER else ceiling
+        arrays, rng, cost = self.arrays, self.rng, self.best.cost
+        aim = cost - 0.5 * rng.random() ** 2 * (cost - self.bound)
+        max_cost = tolerated if rng.random() < _OTHER else min(aim, arrays.just_below(cost))
         budget.spend()
-        model = self._fleets.fresh(self.best, ceiling, budget)
+        model = self.fleets.fresh(self.best, max_cost, budget)
         if model is None or budget.spent:
             return None
         layout = self._built_on(model, budget, noise=0.3 * rng.random() ** 2)
-        if not change_fleet(layout, model, rng) or not self._seat_waiting(layout):
+        if not change_fleet(layout, model, rng) or not self._assign_waiting(layout):
             return None
-        return layout if Repair(layout, rng, budget, ceiling).run(_PATIENCE, _KICKS + 1) else None
+        return layout if Repair(layout, rng, budget, max_cost).run(_PATIENCE, _KICKS + 1) else None
 
     def _built_on(self, model: Ints, budget: Budget, noise: float) -> Layout:
         """A plan that starts from these servers, and buys more if it must."""
-        layout = Layout(self.tables)
+        layout = Layout(self.arrays)
         layout.model = model.copy()
         self.offer(self._built(layout, noise).copy())
         budget.spend(_STEPS_PER_APP * len(layout.apps))
         return layout
 
-    def _refleeted(self, budget: Budget, allowance: float) -> Layout | None:
+    def _on_nearby_fleet(self, budget: Budget, allowance: float) -> Layout | None:
         budget.spend(5)
-        model = self._fleets.nearby(self._current, allowance)
+        model = self.fleets.nearby(self._current, allowance)
         layout = self._current.copy()
         if model is None or not change_fleet(layout, model, self.rng):
             return None
         gains = layout.cost < self.best.cost - 1e-9
-        ceiling = max(layout.cost, self.tables.just_below(self.best.cost)) if gains else layout.cost
+        max_cost = max(layout.cost, self.arrays.just_below(self.best.cost) if gains else 0)
         patience = int(_PATIENCE * (2 if gains else 1) * (0.3 + self.rng.exponential(0.7)))
-        repair = Repair(layout, self.rng, budget, ceiling)
+        repair = Repair(layout, self.rng, budget, max_cost)
         return layout if repair.run(patience, _KICKS + gains) else None
 
-    def _rebuilt(self, budget: Budget, scarce: Sequence[int] = ()) -> Layout:
+    def _ruin_and_recreate(self, budget: Budget, scarce: Sequence[int] = ()) -> Layout:
         """The current layout with a few neighbouring servers, or apps, taken out and built anew."""
         layout, rng = self._current.copy(), self.rng
         apps = layout.apps
@@ -244,10 +241,10 @@ class Search:
             centre = layout.site[rng.choice(apps)]
             if rng.random() < 0.5:
                 servers = layout.servers
-                sites = servers[self.tables.near(centre, servers, rng)[: rng.integers(1, 4)]]
+                sites = servers[self.arrays.near(centre, servers, rng)[: rng.integers(1, 4)]]
                 apps = apps[np.isin(layout.site[apps], sites)]
             else:
-                apps = apps[self.tables.near(centre, layout.site[apps], rng)[: rng.integers(1, 9)]]
+                apps = apps[self.arrays.near(centre, layout.site[apps], rng)[: rng.integers(1, 9)]]
             for app in apps:
                 layout.stop(app)
             layout.shrink_servers()
@@ -265,13 +262,13 @@ class Search:
 
     def _best_yield_first(self) -> list[int]:
         """The types, roughly by the requests/s that a GHz admits."""
-        worth = self.tables.rps_per_ghz * [need.load_ghz / need.cpu_ghz for need in self.needs]
+        worth = self.arrays.rps_per_ghz * [b.load_ghz / b.cpu_ghz for b in self.type_bounds]
         return np.argsort(-worth * self.rng.lognormal(0, 0.15, len(worth))).tolist()
 
-    def tidy(self, budget: Budget) -> None:
+    def shorten_delays(self, budget: Budget) -> None:
         """Shorten the delays of the best plan, at no more cost."""
         layout = self.best.copy()
-        Repair(layout, self.rng, budget, layout.cost).tidy(rounds=5)
+        Repair(layout, self.rng, budget, layout.cost).shorten_delays(rounds=5)
         if layout.holds:
             layout.shrink_servers()
             self.best = layout
@@ -285,9 +282,9 @@ def _trimmed(layout: Layout) -> Layout:
             layout.load[app] + layout.far[app] > layout.top[app] + TINY
             or (
                 layout.used[site] > layout.capacity[site] + TINY
-                and layout.cpu[app] > layout.tables.min_ghz[layout.kind[app]]
+                and layout.cpu[app] > layout.arrays.min_ghz[layout.kind[app]]
             )
         ):
             mine = layout.members(app)
-            layout.assign([mine[layout.tables.spare[mine, site].argmax()]], NONE)
+            layout.assign([mine[layout.arrays.spare[mine, site].argmax()]], NONE)
     return layout

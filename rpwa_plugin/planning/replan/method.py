@@ -6,20 +6,15 @@ from itertools import count
 from time import perf_counter
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.plan import App, Assignment, Plan
-from rpwa_plugin.planning.queueing import repredict, under_demand, with_headroom
-from rpwa_plugin.planning.replan.exact import ideal_score, perfect
-from rpwa_plugin.planning.replan.layout import Layout
-from rpwa_plugin.planning.replan.search import descend, explore, first_layout
-from rpwa_plugin.planning.replan.situation import Situation
-from rpwa_plugin.planning.replan.sizing import admitted_rps, needs_ghz, sizes_ghz
-from rpwa_plugin.planning.verify import admitted_fraction, name_faults, verify_plan
+from rpwa_plugin.planning.plan import App, Plan, Served, with_loads
+from rpwa_plugin.planning.problem import Budget
+from rpwa_plugin.planning.queueing import under_demand, with_headroom
+from rpwa_plugin.planning.replan.layout import Layout, ReplanProblem
+from rpwa_plugin.planning.replan.search import best_layout
+from rpwa_plugin.planning.verify import name_faults, verify_plan
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.wording import listing
-
-Served = dict[tuple[str, str], tuple[str, float]]  # by (access point, type): app, admitted rate
 
 _BISECTIONS = 3  # of the headroom, where not all of it fits: it is found to an eighth
 _SAME_FRACTION = 1e-6
@@ -53,15 +48,23 @@ def replan(
     started, budget = perf_counter(), Budget(time_limit_s)
     delays_ms = resolve_delays(scenario, delays)
     wanted = plan.headroom_percent if headroom_percent is None else headroom_percent
+    servers = tuple(server for server in plan.servers if server.site not in dead_sites)
+    sites = {server.site for server in servers}
+    apps = tuple(app for app in plan.apps if app.site in sites and app.name not in dead_apps)
+    cost = round(sum((scenario.server_cost(s.site, s.model) for s in servers), 0.0), 9)
+    left = Plan("replan", "optimal", cost, None, 0, 0, servers, apps, plan.assignments)
 
     def attempt(percent: float, budget: Budget) -> Plan:
-        grown, taken = with_headroom(scenario, percent), {*used_names, *(a.name for a in plan.apps)}
-        situation = Situation(grown, plan, delays_ms, dead_sites, dead_apps)
-        new = repredict(grown, _carried_over(grown, plan, situation), delays_ms)
+        grown = with_headroom(scenario, percent)
+        problem = ReplanProblem(grown, left, delays_ms)
+        new = _unchanged(grown, left)
         if new.admitted_fraction < 1 or verify_plan(grown, new, delays_ms):
-            layout, proved = _solve(situation, budget, time_limit_s)
-            new = _as_plan(grown, situation, *_name_and_size(layout, taken), proved)
-        return under_demand(scenario, replace(new, headroom_percent=percent), delays_ms)
+            layout, proved = best_layout(problem, budget, time_limit_s)
+            apps, served = _name_and_size(layout, {*used_names, *(app.name for app in plan.apps)})
+            new = replace(left, apps=apps, status="optimal" if proved else "feasible")
+            new = with_loads(grown, new, served)
+        new = replace(new, notes=_notes(problem, new), headroom_percent=percent)
+        return under_demand(scenario, new, delays_ms)
 
     new = _most_headroom(attempt, wanted, plan, budget) if wanted != 0 else attempt(0.0, budget)
     return replace(new, solve_seconds=round(perf_counter() - started, 4))
@@ -109,89 +112,36 @@ def _most_headroom(
     return replace(best, status="optimal" if proved else "feasible", notes=(*best.notes, *notes))
 
 
-def _solve(situation: Situation, budget: Budget, time_limit_s: float) -> tuple[Layout, bool]:
-    layout = first_layout(situation)
-    descend(layout, budget)
-    searching = budget.portion(0.7)
-    layout = explore(layout, searching, ideal_score(situation))
-    cut_short = searching.spent
-    descend(layout, budget)
-    layout, proved = perfect(layout, budget, time_limit_s)
-    if cut_short and not proved:
-        layout = explore(layout, budget, ideal_score(situation), seed=1).with_idle()
-    return layout, proved and not cut_short and not budget.spent
-
-
-def _carried_over(scenario: Scenario, plan: Plan, situation: Situation) -> Plan:
+def _unchanged(scenario: Scenario, left: Plan) -> Plan:
     """The surviving apps as they are, each admitting all of the loads that it had."""
-    apps = [slot.survivor for slot in situation.slots if slot.survivor]
-    names: dict[str | None, str] = {app.name: app.name for app in apps}
-    served = {
-        key: (names[load.app], scenario.demand_rps[key])
-        for load in plan.assignments
-        if load.app in names and (key := (load.ap, load.type)) in scenario.demand_rps
-    }
-    return _as_plan(scenario, situation, apps, served, proved=True)
+    names, rates = {app.name for app in left.apps}, scenario.demand_rps
+    had = {(load.ap, load.type): load.app for load in left.assignments if load.app is not None}
+    served = {load: (had[load], rps) for load, rps in rates.items() if had.get(load) in names}
+    return with_loads(scenario, left, served)
 
 
-def _name_and_size(layout: Layout, taken: set[str]) -> tuple[list[App], Served]:
+def _name_and_size(layout: Layout, taken: set[str]) -> tuple[tuple[App, ...], Served]:
     """An app that cannot admit all admits the same fraction of each of its loads."""
-    situation = layout.situation
+    problem = layout.problem
     apps: dict[int, App] = {}
     served: Served = {}
-    for number, server in enumerate(situation.servers):
-        by_slot = layout.duties(number)
-        duties = list(by_slot.values())
-        needs = needs_ghz(duties, server.cpu_ghz + 1e-12)  # summed in another order, they fitted
-        assert needs is not None
-        sizes = sizes_ghz(duties, needs, server.cpu_ghz)
-        for (s, duty), cpu_ghz in zip(by_slot.items(), sizes, strict=True):
-            survivor, kind = duty.slot.survivor, duty.slot.kind.name
-            name = survivor.name if survivor else _take_name(kind, taken)
-            if survivor and abs(cpu_ghz - survivor.cpu_ghz) < 1e-12:
-                cpu_ghz = survivor.cpu_ghz
-            apps[s] = App(name, kind, server.site, cpu_ghz)
-            fraction = admitted_rps(duty, cpu_ghz) / duty.offered_rps if duty.offered_rps else 1
-            for load in (situation.loads[i] for i in layout.members[s] if fraction):
-                served[load.ap, kind] = name, load.rps * fraction
-    return [apps[s] for s in sorted(apps)], served
+    for number, server in enumerate(problem.servers):
+        for s, cpu_ghz, fraction in layout.sized_apps(number):
+            survivor, kind = problem.slots[s].survivor, problem.slots[s].kind.name
+            unused = (name for n in count(1) if (name := f"{kind}-{n}") not in taken)
+            apps[s] = App(survivor.name if survivor else next(unused), kind, server.site, cpu_ghz)
+            taken.add(apps[s].name)
+            for load in (problem.loads[i] for i in layout.members[s] if fraction > 0):
+                served[load.ap, kind] = apps[s].name, load.rps * fraction
+    return tuple(apps[s] for s in sorted(apps)), served
 
 
-def _take_name(kind: str, taken: set[str]) -> str:
-    name = next(name for number in count(1) if (name := f"{kind}-{number}") not in taken)
-    taken.add(name)
-    return name
-
-
-def _as_plan(
-    scenario: Scenario, situation: Situation, apps: list[App], served: Served, proved: bool
-) -> Plan:
-    assignments = []
-    for (ap, kind), offered_rps in scenario.demand_rps.items():
-        app, rps = served.get((ap, kind), (None, 0.0))
-        assignments.append(Assignment(ap, kind, app, offered_rps, rps, None))
-    cost = sum((scenario.server_cost(s.site, s.model) for s in situation.servers), 0.0)
-    total_rps = sum(load.admitted_rps for load in assignments)
-    return Plan(
-        method="replan",
-        status="optimal" if proved else "feasible",
-        cost=round(cost, 9),
-        lower_bound=None,
-        admitted_fraction=admitted_fraction(scenario, total_rps),
-        solve_seconds=0.0,
-        servers=tuple(situation.servers),
-        apps=tuple(apps),
-        assignments=tuple(assignments),
-        notes=_notes(situation, assignments),
-    )
-
-
-def _notes(situation: Situation, assignments: list[Assignment]) -> tuple[str, ...]:
-    if not situation.servers:
+def _notes(problem: ReplanProblem, plan: Plan) -> tuple[str, ...]:
+    if not plan.servers:
         return ("No server stands, so all load is turned away.",)
     far, crowded = [], []
-    for load, assignment in zip(situation.loads, assignments, strict=True):
-        if load.rps and not load.spare_rps:
+    for load, assignment in zip(problem.loads, plan.assignments, strict=True):
+        if load.rps > 0 and not load.spare_rps:
             far.append(f"{load.type} from {load.ap}")
         elif assignment.admitted_rps < load.rps:
             crowded.append(f"{load.type} from {load.ap}")
@@ -199,4 +149,4 @@ def _notes(situation: Situation, assignments: list[Assignment]) -> tuple[str, ..
         ("No server that stands can answer in time", far),
         ("Turned away in part or whole for want of room", crowded),
     ]
-    return tuple(f"{reason}: {listing(loads, ', ')}." for reason, loads in reasons if loads)
+    return tuple(f"{reason}: {listing(loads)}." for reason, loads in reasons if loads)

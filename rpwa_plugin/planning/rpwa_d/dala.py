@@ -1,15 +1,79 @@
-"""DALA: how many apps one type gets, how large they are, and which loads they take."""
+"""DALA, the paper's section V-A: one type's apps, their CPU, and the loads that each takes.
 
+At the worst-case delay, the deadline (26), a stable queue (28) and max_cpu (30) come to one limit
+on an app's load: its capacity C. So DALA is bin packing, with the loads as items and the apps as
+bins. A heuristic's packing that meets the counting bound is optimal; HiGHS gets the others.
+"""
+
+from bisect import bisect_left
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pyomo.core as pyo
 
-from rpwa_plugin.planning.budget import Budget
+from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning.delays import Floats, Ints
+from rpwa_plugin.planning.highs import Model, Rows, constraint, solve_model
+from rpwa_plugin.planning.packing import balance, evenest_fills, fills_of, first_fit
+from rpwa_plugin.planning.problem import Budget
 from rpwa_plugin.planning.queueing import spare_needed_rps
-from rpwa_plugin.planning.rpwa_d.sharing import Loads, Sharing, admit_all, admit_most, least_cpu
 from rpwa_plugin.scenario.model import AppType
+
+_MAX_VARIABLES = 600  # beyond this HiGHS rarely improves on the heuristic in seconds
+_MAX_NODES = 500
+
+
+class DalaModel(Model, pyo.ConcreteModel):
+    """DALA for a given number of apps, which is (24). Its objective (23) is Σ admitted.
+
+    Loads of one rate are alike, so takes[rate, app] counts them: it is a sum of the paper's z.
+    The plan is read from `takes` alone.
+    """
+
+    heuristics_keep = "one_app_per_load deadline min_cpu least_load"
+
+    def __init__(self, loads: "Loads", apps: int, least_rps: float) -> None:
+        super().__init__()
+        self.loads, self.apps, self.least_rps = loads, range(apps), least_rps
+        self.rates_rps, self.counts = np.unique(loads.rates_rps, return_counts=True)
+        self.rates = range(len(self.rates_rps))
+        self.takes = pyo.Var(self.rates, self.apps, domain=pyo.NonNegativeIntegers)
+        self.admitted = pyo.Var(self.apps, bounds=(0, loads.capacity_rps))
+        self.free = pyo.Var(self.apps, bounds=(0, loads.free_rps))
+        self.rules = pyo.ConstraintList(rule=self.build())
+
+    @constraint("rates")
+    def one_app_per_load(self, rate: int) -> Rows:
+        """(25): Σ takes = the number of loads of this rate. An app may admit them in part."""
+        yield sum(self.takes[rate, app] for app in self.apps) == int(self.counts[rate])
+
+    @constraint("apps")
+    def deadline(self, app: int) -> Rows:
+        """(26) to (28), (30): admitted ≤ Σ rate × takes, and admitted ≤ C as its bound."""
+        sizes = np.minimum(self.rates_rps, self.loads.capacity_rps).tolist()
+        yield self.admitted[app] <= sum(sizes[r] * self.takes[r, app] for r in self.rates)
+
+    @constraint("apps")
+    def min_cpu(self, app: int) -> Rows:
+        """(29): free ≤ admitted, and free ≤ what min_cpu carries. Only the rest takes more CPU."""
+        yield self.free[app] <= self.admitted[app]
+
+    @constraint()
+    def least_load(self) -> Rows:
+        """Σ admitted ≥ the load that must stay admitted while a tie is broken."""
+        yield sum(self.admitted.values()) >= self.least_rps - self.loads.tolerance_rps / 2
+
+    def maximise(self, variables: pyo.Var, budget: Budget) -> tuple[Ints | None, bool]:
+        """Each load's app, for the largest sum of these variables; and whether that is proved."""
+        self.objective = pyo.Objective(expr=-sum(variables.values()))
+        outcome = solve_model(self, budget, max_nodes=_MAX_NODES)
+        if outcome.values is None:
+            return None, outcome.proved
+        app_of = np.zeros(len(self.loads.rates_rps), dtype=np.intp)
+        by_rate = [app for (_, app), taken in self.takes.items() for _ in range(taken.value)]
+        app_of[np.argsort(self.loads.rates_rps, kind="stable")] = by_rate
+        return app_of, outcome.proved
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +86,8 @@ class Part:
 
 @dataclass(eq=False)
 class SizedApp:
+    """DALA's answer for one app, and MESD's input."""
+
     kind: AppType
     part: int
     cpu_ghz: float
@@ -29,8 +95,45 @@ class SizedApp:
     aps: Ints
 
 
+@dataclass(frozen=True, eq=False)
+class Loads:
+    """One type's loads in one part of the network."""
+
+    rates_rps: Floats
+    capacity_rps: float  # what an app with max_cpu carries
+    free_rps: float  # what an app with min_cpu carries
+
+    @property
+    def tolerance_rps(self) -> float:
+        return 1e-9 * self.capacity_rps
+
+    def admitted_rps(self, fills_rps: Floats) -> float:
+        """What apps admit in all, if they are offered these rates."""
+        return float(np.minimum(fills_rps, self.capacity_rps).sum())
+
+    def bound_rps(self, apps: int) -> float:
+        """This many apps admit no more."""
+        return self.admitted_rps(evenest_fills(self.rates_rps, apps)) if apps else 0.0
+
+    def packing(self, apps: int, app_of: Ints, proved: bool = False) -> "Packing":
+        fills_rps = fills_of(self.rates_rps, app_of, apps)
+        return Packing(apps, app_of, fills_rps, self.admitted_rps(fills_rps), proved)
+
+    def suit_highs(self, apps: int) -> bool:
+        return len(np.unique(self.rates_rps)) * apps <= _MAX_VARIABLES or DalaModel.needs_solver()
+
+
+@dataclass(frozen=True, eq=False)
+class Packing:
+    apps: int
+    app_of: Ints  # by load
+    fills_rps: Floats  # what each app is offered
+    admitted_rps: float
+    proved: bool  # the best, by the aim of the step that made it
+
+
 def capacity_rps(kind: AppType, cpu_ghz: float, delay_ms: float) -> float:
-    """C = p / w − tail / (δ − 2h), or 0."""
+    """C = p / w − tail / (δ − 2h), or 0: equation (22), solved for the load."""
     return max(0.0, kind.service_rps(cpu_ghz) - float(spare_needed_rps(kind, delay_ms)))
 
 
@@ -44,42 +147,39 @@ def solve_dala(
         for p, aps in sources.items()
         if len(aps) and (most_rps := capacity_rps(kind, kind.max_cpu_ghz, parts[p].worst_ms)) > 0
     }
-    sharings, proved = _most_load(loads, kind.max_instances, budget.portion(0.7))
+    packings, proved = _most_load(loads, kind.max_instances, budget.portion(0.7))
     apps = []
-    for p, given in sharings.items():
-        sharing = least_cpu(loads[p], given, budget.portion(0.5))
-        proved &= sharing.cpu_proved
+    for p, given in packings.items():
+        packing = _least_cpu(loads[p], given, budget.portion(0.5))
+        proved &= packing.proved
         spare_rps = float(spare_needed_rps(kind, parts[p].worst_ms))
-        for a in np.unique(sharing.app_of):
-            carries = min(max(loads[p].fills(sharing)[a], loads[p].free_rps), loads[p].capacity_rps)
+        for a in np.unique(packing.app_of):
+            carries = min(max(packing.fills_rps[a], loads[p].free_rps), loads[p].capacity_rps)
             cpu_ghz = float(carries + spare_rps) / kind.service_rps(1)
             cpu_ghz = min(max(float(f"{cpu_ghz:.14g}"), kind.min_cpu_ghz), kind.max_cpu_ghz)
-            apps.append(SizedApp(kind, p, cpu_ghz, float(carries), sources[p][sharing.app_of == a]))
+            apps.append(SizedApp(kind, p, cpu_ghz, float(carries), sources[p][packing.app_of == a]))
     return apps, proved
 
 
 def _most_load(
     loads: dict[int, Loads], limit: int | None, budget: Budget
-) -> tuple[dict[int, Sharing], bool]:
+) -> tuple[dict[int, Packing], bool]:
     """Solve each part, and if they want more than `limit` apps together, share those out.
 
     A part's gain from k apps is taken at its bound until a choice needs the real figure.
     """
-    whole = {p: admit_all(part, budget.portion(0.5)) for p, part in loads.items()}
-    proved = all(fewest for _, fewest in whole.values())
-    if limit is None or sum(sharing.apps for sharing, _ in whole.values()) <= limit:
-        return {p: sharing for p, (sharing, _) in whole.items()}, proved
-    known = {(p, sharing.apps): sharing for p, (sharing, _) in whole.items()}
+    whole = {p: _admit_all(part, budget.portion(0.5)) for p, part in loads.items()}
+    if limit is None or sum(packing.apps for packing in whole.values()) <= limit:
+        return whole, all(packing.proved for packing in whole.values())
+    known, proved = {(p, packing.apps): packing for p, packing in whole.items()}, True
     gains_rps = {
-        p: [loads[p].bound_rps(k) for k in range(min(limit, sharing.apps) + 1)]
-        for p, (sharing, _) in whole.items()
+        p: [loads[p].bound_rps(k) for k in range(min(limit, whole[p].apps) + 1)] for p in whole
     }
-    proved = True
     while unknown := [key for key in _allot(gains_rps, limit) if key not in known]:
         for p, k in unknown:
-            known[p, k] = admit_most(loads[p], k, budget.portion(0.5))
+            known[p, k] = _admit_most(loads[p], k, budget.portion(0.5))
             gains_rps[p][k] = known[p, k].admitted_rps
-            proved &= known[p, k].load_proved
+            proved &= known[p, k].proved
     return {p: known[p, k] for p, k in _allot(gains_rps, limit)}, proved
 
 
@@ -93,3 +193,63 @@ def _allot(gains_rps: dict[int, list[float]], limit: int) -> list[tuple[int, int
                     best[used + k] = (total_rps + gains[k], [*chosen, (p, k)])
     most_rps = max(total_rps for total_rps, _ in best.values())
     return best[min(used for used in best if best[used][0] >= most_rps * (1 - 1e-12))][1]
+
+
+def _admit_all(loads: Loads, budget: Budget) -> Packing:
+    """As much load as an app for each would admit, on the fewest apps."""
+    count, most_rps = len(loads.rates_rps), loads.admitted_rps(loads.rates_rps)
+    sizes = np.minimum(loads.rates_rps, loads.capacity_rps)
+    bins = np.full(count, loads.capacity_rps)
+    packed = np.arange(count) if DalaModel.needs_solver() else first_fit(sizes, bins)
+    assert packed is not None  # there is a bin for each
+    best, enough_rps = loads.packing(int(packed.max()) + 1, packed), most_rps - loads.tolerance_rps
+    fewest = bisect_left(range(best.apps), True, key=lambda k: loads.bound_rps(k) >= enough_rps)
+    low, proved = fewest, fewest
+    while low < best.apps:
+        apps = low if low == fewest else (low + best.apps) // 2  # the bound is usually met
+        trial = _admit_most(loads, apps, budget.portion(0.5), least_rps=most_rps)
+        if trial.admitted_rps >= enough_rps:
+            best = trial
+        else:
+            low, proved = apps + 1, apps + 1 if trial.proved else proved
+    return replace(best, proved=best.apps == proved)
+
+
+def _admit_most(loads: Loads, apps: int, budget: Budget, least_rps: float = 0) -> Packing:
+    """The most load on this many apps. It counts as proved if they cannot admit `least_rps`."""
+    enough_rps = loads.bound_rps(apps) - loads.tolerance_rps
+    bins = np.full(apps, loads.capacity_rps)
+    even = balance(loads.rates_rps, bins, lambda f: enough_rps - loads.admitted_rps(f), budget)
+    best, proved = loads.packing(apps, even), False
+    if DalaModel.needs_solver():
+        best = replace(best, admitted_rps=0.0)
+    if best.admitted_rps < enough_rps and loads.suit_highs(apps):
+        model = DalaModel(loads, apps, least_rps)
+        solved, proved = model.maximise(model.admitted, budget)
+        if solved is not None:
+            best = max(best, loads.packing(apps, solved), key=lambda each: each.admitted_rps)
+    return replace(best, proved=proved or best.admitted_rps >= enough_rps)
+
+
+def _least_cpu(loads: Loads, given: Packing, budget: Budget) -> Packing:
+    """The same apps and no less load, with the least CPU: min_cpu carries as much as it can."""
+    apps, least_rps = given.apps, given.admitted_rps - loads.tolerance_rps
+    most_free_rps = np.minimum(evenest_fills(loads.rates_rps, apps), loads.free_rps).sum()
+
+    def gap(fills: Floats) -> float:
+        short_rps = most_free_rps - loads.tolerance_rps - np.minimum(fills, loads.free_rps).sum()
+        return short_rps if loads.admitted_rps(fills) >= least_rps else np.inf
+
+    found = [] if DalaModel.needs_solver() else [loads.packing(apps, given.app_of)]
+    if found and gap(given.fills_rps) > 0:
+        even = balance(loads.rates_rps, np.full(apps, loads.capacity_rps), gap, budget)
+        found.append(loads.packing(apps, even))
+    proved = any(gap(each.fills_rps) <= 0 for each in found)
+    if not proved and loads.suit_highs(apps):
+        model = DalaModel(loads, apps, given.admitted_rps)
+        solved, optimal = model.maximise(model.free, budget)
+        if solved is not None and gap((packing := loads.packing(apps, solved)).fills_rps) < np.inf:
+            found, proved = [*found, packing], optimal or gap(packing.fills_rps) <= 0
+    if not found:
+        raise NoPlanError("HiGHS found no solution of DalaModel within the limit.")
+    return replace(min(found, key=lambda each: gap(each.fills_rps)), proved=proved)

@@ -1,32 +1,86 @@
-"""MESD: the cheapest servers that hold DALA's apps.
+"""MESD, the paper's section V-B: the cheapest servers that hold DALA's apps.
 
-No site is too far for an app, so n servers in a part stand at its n cheapest sites, and what
-is left is bin packing with unlike bins. First comes the cheapest fleet that counting allows.
-If the apps can be packed on it, it is optimal. If not, HiGHS chooses among ways to fill a server.
+`MesdModel` is the paper's integer program, and `Mesd` a quicker way to its least cost. No site is
+too far for an app, so n servers in a part stand at its n cheapest sites, and what is left is bin
+packing with unlike bins. First comes the cheapest fleet that counting allows. If the apps can be
+packed on it, it is optimal. If not, HiGHS chooses among patterns: ways to fill a server.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from math import inf
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import Floats, Ints
-from rpwa_plugin.planning.highs import Outcome, solve_model
-from rpwa_plugin.planning.packing import SLACK, fills_of, first_fit, most_that_fit, spread
-from rpwa_plugin.scenario.model import ServerModel
+from rpwa_plugin.planning.highs import Model, Outcome, Rows, constraint, solve_model
+from rpwa_plugin.planning.packing import SLACK, balance, fills_of, first_fit, most_that_fit
+from rpwa_plugin.planning.problem import Budget
+from rpwa_plugin.planning.rpwa_d.dala import SizedApp
+from rpwa_plugin.scenario.model import Scenario, ServerModel
 
 _MAX_PATTERNS = 2500
 _MAX_NODES = 500
 _MARGINS = (0.003, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5, 1)
 
 
+class MesdModel(Model, pyo.ConcreteModel):
+    """MESD for one part of the network. `cost` is its objective (31).
+
+    buys[site, model] is the paper's x. runs[app, site] is its y, with a server known by its site.
+    """
+
+    heuristics_keep = "one_server_per_site server_capacity all_apps_run server_count cost_limit"
+
+    def __init__(
+        self, scenario: Scenario, names: Sequence[str], sized: Sequence[SizedApp], most_cost: float
+    ) -> None:
+        super().__init__()
+        self.site_names, self.sized, self.most_cost = names, sized, most_cost
+        self.catalogue = list(scenario.servers.values())
+        self.apps, self.sites = range(len(sized)), range(len(names))
+        self.models = range(len(self.catalogue))
+        self.buys = pyo.Var(self.sites, self.models, domain=pyo.Binary)
+        self.runs = pyo.Var(self.apps, self.sites, domain=pyo.Binary)
+        prices = (scenario.server_cost(names[s], self.catalogue[m].name) for s, m in self.buys)
+        self.cost = sum(price * x for price, x in zip(prices, self.buys.values(), strict=True))
+        self.rules = pyo.ConstraintList(rule=self.build())
+
+    @constraint("sites")
+    def one_server_per_site(self, site: int) -> Rows:
+        """(33): Σ buys ≤ 1."""
+        yield sum(self.buys[site, :]) <= 1
+
+    @constraint("sites")
+    def server_capacity(self, site: int) -> Rows:
+        """(35): Σ the app's GHz × runs ≤ Σ the model's GHz × buys, and each runs ≤ Σ buys."""
+        ghz = sum(self.catalogue[m].cpu_ghz * self.buys[site, m] for m in self.models)
+        yield sum(self.sized[a].cpu_ghz * self.runs[a, site] for a in self.apps) <= ghz
+        is_open = sum(self.buys[site, :])
+        yield from (self.runs[app, site] <= is_open for app in self.apps)
+
+    @constraint("apps")
+    def all_apps_run(self, app: int) -> Rows:
+        """(34): Σ runs = 1."""
+        yield sum(self.runs[app, site] for site in self.sites) == 1
+
+    @constraint("models")
+    def server_count(self, model: int) -> Rows:
+        """(32): Σ buys ≤ count. The paper lists each server, and we count those of a model."""
+        if (count := self.catalogue[model].count) is not None:
+            yield sum(self.buys[site, model] for site in self.sites) <= count
+
+    @constraint()
+    def cost_limit(self) -> Rows:
+        """cost ≤ the least cost, once that is known and a tie is to be broken."""
+        if self.most_cost < inf:
+            yield self.cost <= self.most_cost
+
+
 @dataclass(frozen=True, eq=False)
-class Order:
+class Subproblem:
     """What one part of the network needs, and has."""
 
     sizes_ghz: Floats  # by app
@@ -40,26 +94,28 @@ class Packing:
 
 
 class Mesd:
+    """The least cost for all parts of the network, which share the models' counts."""
+
     def __init__(
-        self, orders: Sequence[Order], models: Sequence[ServerModel], cost_per_ghz: float
+        self, parts: Sequence[Subproblem], models: Sequence[ServerModel], cost_per_ghz: float
     ) -> None:
-        self.orders, self.cost_per_ghz = orders, cost_per_ghz
+        self.parts, self.cost_per_ghz = parts, cost_per_ghz
         self.models = sorted(models, key=lambda model: -model.cpu_ghz)
 
     def solve(self, budget: Budget, cost_to_beat: float = inf) -> tuple[list[Packing] | None, bool]:
-        """A packing for each order, or None; and whether that answer is proved.
+        """A packing for each part, or None; and whether that answer is proved.
 
         None is also the answer if counting shows that no packing costs less than `cost_to_beat`.
         """
         if not self.models:
             return None, True
-        model = self._counting_model(margin=0)
+        model = CountingModel(self, margin=0)
         counted = solve_model(model, Budget(), max_nodes=_MAX_NODES)
         if counted.values is None or counted.bound >= cost_to_beat - 1e-7:
             return None, counted.proved
-        if best := self._pack(model, budget.portion(0.2)):
+        if best := model.packings(budget.portion(0.2)):
             return best, counted.proved
-        best, exact = self._by_patterns(budget.portion(0.6))
+        best, exact = PatternModel(self).solve(budget.portion(0.6))
         if exact.proved:
             return best, True
         bound = max(counted.bound, exact.bound)
@@ -70,117 +126,139 @@ class Mesd:
         if packings is None:
             return inf
         return sum(
-            order.site_costs[: len(packing.models)].sum()
+            part.site_costs[: len(packing.models)].sum()
             + self.cost_per_ghz * sum(model.cpu_ghz for model in packing.models)
-            for order, packing in zip(self.orders, packings, strict=True)
+            for part, packing in zip(self.parts, packings, strict=True)
         )
-
-    def _fleet_model(self) -> Any:
-        """Minimise Σ site cost + per_ghz × GHz, within the models' counts and one server a site."""
-        parts, models = range(len(self.orders)), range(len(self.models))
-        tiers = {
-            (p, float(cost)): int(count)
-            for p, order in enumerate(self.orders)
-            for cost, count in zip(*np.unique(order.site_costs, return_counts=True), strict=True)
-        }
-        model = pyo.ConcreteModel()
-        model.buys = pyo.Var(parts, models, domain=pyo.NonNegativeIntegers)
-        model.sites = pyo.Var(list(tiers), bounds=lambda _, *tier: (0, tiers[tier]))
-        model.rules = pyo.ConstraintList()
-        for p in parts:
-            sites = sum(model.sites[tier] for tier in tiers if tier[0] == p)
-            model.rules.add(sum(model.buys[p, m] for m in models) == sites)
-        for m, server in enumerate(self.models):
-            if server.count is not None:
-                model.rules.add(sum(model.buys[p, m] for p in parts) <= server.count)
-        ghz = sum(self.models[m].cpu_ghz * bought for (_, m), bought in model.buys.items())
-        model.objective = pyo.Objective(
-            expr=self.cost_per_ghz * ghz + sum(cost * model.sites[p, cost] for p, cost in tiers)
-        )
-        return model
-
-    def _counting_model(self, margin: float) -> Any:
-        """For each size, the fleet has the places and the GHz for the apps that are no smaller."""
-        model = self._fleet_model()
-        for p, order in enumerate(self.orders):
-            sizes = np.unique(order.sizes_ghz)
-            for least in sizes[np.unique(np.linspace(0, len(sizes) - 1, 40).astype(int))]:
-                large = np.sort(order.sizes_ghz[order.sizes_ghz >= least])[::-1]
-                places, ghz = 0, 0
-                for m, server in enumerate(self.models):
-                    fit = most_that_fit(large, server.cpu_ghz)
-                    places += fit * model.buys[p, m]
-                    ghz += min(server.cpu_ghz, float(large[:fit].sum())) * model.buys[p, m]
-                model.rules.add(places >= len(large))
-                model.rules.add(ghz >= float(large.sum()) * (1 + margin) - SLACK)
-        return model
-
-    def _pack(self, model: Any, budget: Budget) -> list[Packing] | None:
-        """Pack the apps on the fleet that a solved model buys."""
-        fleets = [
-            [server for m, server in enumerate(self.models) for _ in range(model.buys[p, m].value)]
-            for p in range(len(self.orders))
-        ]
-        return self._pack_on(fleets, budget)
-
-    def _pack_on(self, fleets: list[list[ServerModel]], budget: Budget) -> list[Packing] | None:
-        packings = []
-        for order, fleet in zip(self.orders, fleets, strict=True):
-            server_of = _fit(order.sizes_ghz, np.array([m.cpu_ghz for m in fleet]), budget)
-            if server_of is None:
-                return None
-            used, server_of = np.unique(server_of, return_inverse=True)
-            packings.append(Packing([fleet[server] for server in used], server_of))
-        return packings
 
     def _with_margin(self, cost_to_beat: float, budget: Budget) -> list[Packing] | None:
         """Try ever roomier fleets, and last the largest that there is."""
         for margin in _MARGINS:
-            model = self._counting_model(margin)
+            model = CountingModel(self, margin)
             outcome = solve_model(model, Budget(), max_nodes=_MAX_NODES)
             if outcome.values is None or outcome.bound >= cost_to_beat:
                 break
-            if packings := self._pack(model, budget.portion(0.3)):
+            if packings := model.packings(budget.portion(0.3)):
                 return packings
         if cost_to_beat < inf:
             return None
-        model = self._counting_model(margin=0)
-        model.objective.expr = -sum(self.models[m].cpu_ghz * n for (_, m), n in model.buys.items())
+        model = CountingModel(self, margin=0)
+        model.objective.expr = -model.ghz
         outcome = solve_model(model, Budget(), max_nodes=_MAX_NODES)
-        return None if outcome.values is None else self._pack(model, budget)
+        return None if outcome.values is None else model.packings(budget)
 
-    def _by_patterns(self, budget: Budget) -> tuple[list[Packing] | None, Outcome]:
-        """Choose how many servers are filled in each way, so that every app has a place.
 
-        Where the ways are too many, sizes are rounded up to fewer classes, and nothing is proved.
-        """
-        tables = [_patterns(order.sizes_ghz, self.models) for order in self.orders]
-        model = self._fleet_model()
-        keys = [(p, w) for p, (_, ways) in enumerate(tables) for w in range(len(ways))]
-        model.fills = pyo.Var(keys, domain=pyo.NonNegativeIntegers)
-        for p, (class_of, ways) in enumerate(tables):
-            for m in range(len(self.models)):
-                used = sum(model.fills[p, w] for w, way in enumerate(ways) if way[0] == m)
-                model.rules.add(model.buys[p, m] == used)
-            for c, apps in enumerate(np.bincount(class_of).tolist()):
-                places = (t[c] * model.fills[p, w] for w, (_, t) in enumerate(ways) if t[c])
-                model.rules.add(sum(places) >= apps)
-        outcome = solve_model(model, budget, max_nodes=_MAX_NODES)
-        pairs = zip(tables, self.orders, strict=True)
-        if any(class_of.max() + 1 < len(np.unique(o.sizes_ghz)) for (class_of, _), o in pairs):
-            outcome = Outcome(outcome.values, -inf, proved=False)
+class PurchaseModel(Model, pyo.ConcreteModel):
+    """The base of the next two: buys[part, model] servers, at opens[part, site cost] sites."""
+
+    def __init__(self, mesd: Mesd) -> None:
+        super().__init__()
+        self.mesd, self.parts, self.models = mesd, range(len(mesd.parts)), range(len(mesd.models))
+        sites = {
+            (p, float(cost)): (0, int(count))
+            for p, part in enumerate(mesd.parts)
+            for cost, count in zip(*np.unique(part.site_costs, return_counts=True), strict=True)
+        }
+        self.buys = pyo.Var(self.parts, self.models, domain=pyo.NonNegativeIntegers)
+        self.opens = pyo.Var(list(sites), bounds=sites)
+        self.ghz = sum(mesd.models[m].cpu_ghz * bought for (_, m), bought in self.buys.items())
+        site_cost = sum(cost * self.opens[p, cost] for p, cost in sites)
+        self.objective = pyo.Objective(expr=mesd.cost_per_ghz * self.ghz + site_cost)
+
+    @constraint("parts")
+    def one_server_per_site(self, part: int) -> Rows:
+        """(33): Σ buys = Σ opens, with opens ≤ the number of sites of that cost."""
+        yield sum(self.buys[part, :]) == sum(self.opens[part, :])
+
+    @constraint("models")
+    def server_count(self, model: int) -> Rows:
+        """(32): Σ buys ≤ count."""
+        if (count := self.mesd.models[model].count) is not None:
+            yield sum(self.buys[:, model]) <= count
+
+
+class CountingModel(PurchaseModel):
+    """A relaxation of (34) and (35). A `margin` asks for that fraction more GHz."""
+
+    def __init__(self, mesd: Mesd, margin: float) -> None:
+        super().__init__(mesd)
+        self.margin = margin
+        self.rules = pyo.ConstraintList(rule=self.build())
+
+    @constraint("parts")
+    def room_for_apps(self, part: int) -> Rows:
+        """For the apps above each size: Σ places × buys ≥ their number, Σ GHz × buys ≥ theirs."""
+        sizes_ghz = self.mesd.parts[part].sizes_ghz
+        sizes = np.unique(sizes_ghz)
+        for least in sizes[np.unique(np.linspace(0, len(sizes) - 1, 40).astype(int))]:
+            large = np.sort(sizes_ghz[sizes_ghz >= least])[::-1]
+            places, ghz = 0, 0
+            for m, server in enumerate(self.mesd.models):
+                fit = most_that_fit(large, server.cpu_ghz)
+                places += fit * self.buys[part, m]
+                ghz += min(server.cpu_ghz, float(large[:fit].sum())) * self.buys[part, m]
+            yield places >= len(large)
+            yield ghz >= float(large.sum()) * (1 + self.margin) - SLACK
+
+    def packings(self, budget: Budget) -> list[Packing] | None:
+        """Once solved: the apps on the fleet that it buys, if a heuristic can pack them."""
+        packings = []
+        for p, part in enumerate(self.mesd.parts):
+            fleet = [self.mesd.models[m] for m in self.models for _ in range(self.buys[p, m].value)]
+            server_of = _fit(part.sizes_ghz, np.array([m.cpu_ghz for m in fleet]), budget)
+            if server_of is None:
+                return None
+            packings.append(_without_empty(fleet, server_of))
+        return packings
+
+
+class PatternModel(PurchaseModel):
+    """(34) and (35) as cutting stock: fills[part, pattern] servers are filled in that way."""
+
+    def __init__(self, mesd: Mesd) -> None:
+        super().__init__(mesd)
+        listed = [_patterns(part.sizes_ghz, mesd.models) for part in mesd.parts]
+        self.class_of, self.patterns = zip(*listed, strict=True)  # by part
+        keys = [(p, w) for p in self.parts for w in range(len(self.patterns[p]))]
+        self.fills = pyo.Var(keys, domain=pyo.NonNegativeIntegers)
+        self.rules = pyo.ConstraintList(rule=self.build())
+
+    @constraint("parts")
+    def one_pattern_per_server(self, part: int) -> Rows:
+        """buys = Σ fills over the model's patterns."""
+        for m in self.models:
+            own = (w for w, (model, _) in enumerate(self.patterns[part]) if model == m)
+            yield self.buys[part, m] == sum(self.fills[part, w] for w in own)
+
+    @constraint("parts")
+    def room_for_apps(self, part: int) -> Rows:
+        """For each class of size: Σ its places in the pattern × fills ≥ its apps."""
+        for c, apps in enumerate(np.bincount(self.class_of[part]).tolist()):
+            places = ((w, taken[c]) for w, (_, taken) in enumerate(self.patterns[part]))
+            yield sum(count * self.fills[part, w] for w, count in places if count) >= apps
+
+    def solve(self, budget: Budget) -> tuple[list[Packing] | None, Outcome]:
+        """Where sizes had to be rounded up to fewer classes, nothing is proved."""
+        outcome = solve_model(self, budget, max_nodes=_MAX_NODES)
+        pairs = zip(self.class_of, self.mesd.parts, strict=True)
+        if any(class_of.max() + 1 < len(np.unique(part.sizes_ghz)) for class_of, part in pairs):
+            outcome = replace(outcome, bound=-inf, proved=False)
         if outcome.values is None:
             return None, outcome
         packings = []
-        for p, (class_of, ways) in enumerate(tables):
-            chosen = [way for w, way in enumerate(ways) for _ in range(model.fills[p, w].value)]
+        for p, (class_of, ways) in enumerate(zip(self.class_of, self.patterns, strict=True)):
+            chosen = [way for w, way in enumerate(ways) for _ in range(self.fills[p, w].value)]
             server_of = np.zeros(len(class_of), dtype=np.intp)
             for c, apps in enumerate(np.bincount(class_of)):
                 servers = np.repeat(np.arange(len(chosen)), [taken[c] for _, taken in chosen])
                 server_of[class_of == c] = servers[:apps]
-            used, server_of = np.unique(server_of, return_inverse=True)
-            packings.append(Packing([self.models[chosen[s][0]] for s in used], server_of))
+            packings.append(_without_empty([self.mesd.models[m] for m, _ in chosen], server_of))
         return packings, outcome
+
+
+def _without_empty(fleet: list[ServerModel], server_of: Ints) -> Packing:
+    used, server_of = np.unique(server_of, return_inverse=True)
+    return Packing([fleet[server] for server in used], server_of)
 
 
 def _fit(sizes: Floats, capacities: Floats, budget: Budget) -> Ints | None:
@@ -189,7 +267,7 @@ def _fit(sizes: Floats, capacities: Floats, budget: Budget) -> Ints | None:
 
     if (server_of := first_fit(sizes, capacities)) is not None:
         return server_of
-    server_of = spread(sizes, capacities, overflow, budget)
+    server_of = balance(sizes, capacities, overflow, budget)
     return None if overflow(fills_of(sizes, server_of, len(capacities))) else server_of
 
 

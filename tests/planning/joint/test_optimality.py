@@ -8,13 +8,11 @@ from hypothesis import assume, given, settings
 
 from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning import METHODS, Problem, make_plan, verify_plan
-from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import declared_delays
-from rpwa_plugin.planning.joint.ceilings import Ceilings
+from rpwa_plugin.planning.joint.bounds import AdmissionBound, counting_bound, priced_bound
+from rpwa_plugin.planning.joint.layout import ProblemArrays
 from rpwa_plugin.planning.joint.models import ExactModel, FleetModel, FlowModel
-from rpwa_plugin.planning.joint.needs import need_of
-from rpwa_plugin.planning.joint.pricing import tightened
-from rpwa_plugin.planning.joint.tables import Tables
+from rpwa_plugin.planning.problem import Budget
 from tests.planning.brute_force import least_cost, most_load
 from tests.planning.scenarios import small_scenarios
 
@@ -37,13 +35,16 @@ def test_mip_is_optimal_or_proves_that_no_plan_exists(scenario):
 @settings(max_examples=100)
 @given(small_scenarios())
 def test_the_relaxations_bound_the_optimum_and_the_exact_model_finds_it_unaided(scenario):
-    tables = Tables(Problem(scenario, declared_delays(scenario)))
-    assume(tables.complete)
+    arrays = ProblemArrays(Problem(scenario, declared_delays(scenario)))
+    assume(arrays.complete)
     least = least_cost(scenario)
-    needs = [tightened(tables, t, need_of(tables, t), Budget()) for t in range(len(tables.kinds))]
-    for model in (FleetModel(tables, needs, cover=True), FlowModel(tables, needs)):
-        assert tables.round_up(model.program.solve(Budget()).bound) <= least + 1e-6
-    assert ExactModel(tables, needs).program.solve(Budget()).bound == pytest.approx(least)
+    bounds = [
+        priced_bound(arrays, t, counting_bound(arrays, t), Budget())
+        for t in range(len(arrays.kinds))
+    ]
+    for model in (FleetModel(arrays, bounds, cover=True), FlowModel(arrays, bounds)):
+        assert arrays.round_up(model.program.solve(Budget()).bound) <= least + 1e-6
+    assert ExactModel(arrays, bounds).program.solve(Budget()).bound == pytest.approx(least)
 
 
 @settings(max_examples=60)
@@ -55,10 +56,10 @@ def test_delay_aware_admits_the_most_load_at_the_least_cost(scenario):
     admitted_rps = sum(load.admitted_rps for load in plan.assignments)
     assert (admitted_rps, plan.cost) == pytest.approx((most_rps, cost))
     assert bool(plan.notes) == (plan.admitted_fraction < 1)
-    tables = Tables(Problem(scenario, declared_delays(scenario)))
-    ceilings = Ceilings(tables)
-    assert ceilings.most_rps >= most_rps - 1e-6
-    fleet = FleetModel(tables, ceilings.needs(most_rps * (1 - 1e-9)), cover=False)
+    arrays = ProblemArrays(Problem(scenario, declared_delays(scenario)))
+    admission = AdmissionBound(arrays)
+    assert admission.most_rps >= most_rps - 1e-6
+    fleet = FleetModel(arrays, admission.type_bounds(most_rps * (1 - 1e-9)), cover=False)
     assert fleet.program.solve(Budget()).bound <= cost + 1e-6
 
 

@@ -3,11 +3,10 @@ from dataclasses import replace
 import numpy as np
 
 from rpwa_plugin.planning import Problem
-from rpwa_plugin.planning.budget import Budget
 from rpwa_plugin.planning.delays import declared_delays
-from rpwa_plugin.planning.joint.needs import need_of
-from rpwa_plugin.planning.joint.pricing import tightened
-from rpwa_plugin.planning.joint.tables import Tables
+from rpwa_plugin.planning.joint.bounds import counting_bound, priced_bound
+from rpwa_plugin.planning.joint.layout import ProblemArrays
+from rpwa_plugin.planning.problem import Budget
 from tests.planning.brute_force import least_apps_and_ghz
 from tests.planning.scenarios import VISION, build
 
@@ -22,9 +21,9 @@ def test_prices_often_raise_the_counted_needs_and_never_above_the_true_ones():
     rng, more_apps, more_ghz = np.random.default_rng(0), 0, 0
     for _ in range(60):
         scenario = random_tree(rng)
-        tables = Tables(Problem(scenario, declared_delays(scenario)))
-        counted = need_of(tables, 0)
-        priced = tightened(tables, 0, counted, Budget())
+        arrays = ProblemArrays(Problem(scenario, declared_delays(scenario)))
+        counted = counting_bound(arrays, 0)
+        priced = priced_bound(arrays, 0, counted, Budget())
         apps, ghz = least_apps_and_ghz(scenario)
         assert counted.apps <= priced.apps <= apps
         assert counted.cpu_ghz <= priced.cpu_ghz <= ghz

@@ -1,0 +1,312 @@
+"""`delay-aware` and `mip`: how each divides its time between search and models, and its notes."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from rpwa_plugin.errors import NoPlanError
+from rpwa_plugin.planning.delays import Floats
+from rpwa_plugin.planning.highs import Outcome, Program
+from rpwa_plugin.planning.joint.bounds import priced_bound
+from rpwa_plugin.planning.joint.layout import NONE, Layout, ProblemArrays, layout_of
+from rpwa_plugin.planning.joint.models import ExactModel, FleetModel, FlowModel
+from rpwa_plugin.planning.joint.search import Search
+from rpwa_plugin.planning.notes import NO_INSTANCES, NO_SERVERS, too_large, too_slow, turned_away
+from rpwa_plugin.planning.problem import Budget, Problem, Solution
+from rpwa_plugin.planning.rpwa_d import method as rpwa_d
+from rpwa_plugin.scenario.model import AppType
+from rpwa_plugin.wording import counted, listing
+
+# The sizes up to which a model repays, within seconds, the time that it takes from the search.
+_MAX_FLOWS = 9000
+_MAX_CHOICES = 4000
+_STEPS_PER_LOAD = 30  # of search before each model: small scenarios get to their proof at once
+_MIP_MAX_CHOICES = 150_000  # past this, HiGHS needs minutes for the first LP, and cannot be stopped
+_MIP_MAX_FLOWS = 15_000
+_MIP_STEPS = 10_000  # of local search, for a plan that HiGHS must beat
+_PARTLY = "--method delay-aware admits as much as fits."
+_FLEET_NODES = 300
+_MAX_PRICED_PAIRS = 25_000  # of load and site: on larger networks counting is about as good
+
+
+def delay_aware(problem: Problem) -> Solution:
+    """Most load, then least cost, by local search, with a proved bound."""
+    arrays, whole = ProblemArrays(problem), problem.budget
+    if not arrays.kinds:
+        if notes := _why_turned_away(Layout(arrays)):
+            raise NoPlanError("\n  ".join(["No load can be admitted.", *notes]))
+        return Solution({}, [], optimal=True, lower_bound=0)
+    search = Search(arrays)
+    _count_servers(search)
+    alone = whole.uncharged()  # RPWA-D gets the work that it would have as a method of its own
+    budget = whole.portion(0.96)
+    _tighten_bounds(search, budget.portion(0.1))
+    steps = _STEPS_PER_LOAD * len(arrays.size)
+    _improve(search, budget.portion(0.15, steps=steps / 10))
+    _try_rpwa_d(search, alone)
+    _solve_cover(search, budget.portion(0.15))
+    if FlowModel.size(arrays) <= _MAX_FLOWS:
+        _improve(search, budget.portion(0.3, steps=steps))
+        _solve_flows(search, budget.portion(0.4))
+    load_proved = cost_proved = False
+    if ExactModel.size(arrays) <= _MAX_CHOICES:
+        _improve(search, budget.portion(0.3, steps=steps))
+        _solve_exactly(search, budget.portion(0.6))
+        optimal = search.admits_most and search.cheapest
+        if search.bound == inf and not optimal and not budget.spent:
+            load_proved, cost_proved = _solve_overload(search, budget.portion(0.7))
+    if load_proved and not cost_proved:
+        search.cut_cost(budget)
+    elif not cost_proved:
+        _improve(search, budget)
+    search.shorten_delays(whole)
+    best, notes = search.best, _why_turned_away(search.best)
+    if not load_proved and not search.admits_most:
+        notes.append(
+            "No plan admits all load, but it is not proved that none admits more than this one."
+            if search.bound == inf
+            else "It is not proved that all load cannot fit: a longer search may admit more."
+        )
+    return replace(
+        best.solution(),
+        optimal=cost_proved or (search.admits_most and search.cheapest),
+        lower_bound=min(search.bound, best.cost) if arrays.complete and best.admits_all else None,
+        notes=notes,
+    )
+
+
+def _improve(search: Search, budget: Budget) -> None:
+    search.admit_more(budget.portion(0.7))
+    _count_partial(search, budget.portion(0.2))
+    search.cut_cost(budget)
+
+
+def _try_rpwa_d(search: Search, budget: Budget) -> None:
+    """Go on from RPWA-D's plan if it is better."""
+    if not search.proved:
+        problem, best = replace(search.arrays.problem, budget=budget), search.best
+        if solution := rpwa_d.solve_if_better(problem, best.admitted_rps, best.cost):
+            search.match(layout_of(search.arrays, solution))
+
+
+def mip(problem: Problem) -> Solution:
+    """The cheapest plan that admits all load, with a proof, or a proof that there is none."""
+    arrays, budget = ProblemArrays(problem), problem.budget
+    if not arrays.complete:
+        kinds = problem.scenario.types.values()
+        reasons = [f"{kind.name}: {why}" for kind in kinds for why in _beyond_any_app(arrays, kind)]
+        raise _no_plan("No plan admits all load.", reasons)
+    if not arrays.kinds:
+        return Solution({}, [], optimal=True, lower_bound=0)
+    search = Search(arrays)
+    _count_servers(search)
+    _tighten_bounds(search, budget.portion(0.1))
+    _solve_cover(search, budget.portion(0.2))
+    _search(search, budget.portion(0.25, steps=_MIP_STEPS))
+    if FlowModel.size(arrays) <= _MIP_MAX_FLOWS:
+        _solve_flows(search, budget.portion(0.4))
+        _search(search, budget.portion(0.15, steps=_MIP_STEPS))
+    notes = []
+    if (choices := ExactModel.size(arrays)) <= _MIP_MAX_CHOICES:
+        _solve_exactly(search, budget.portion(0.97))
+    else:
+        _search(search, budget.portion(0.95))
+        notes.append(
+            f"The exact model would have {choices:,} binary variables, too many to solve. "
+            "The plan is from local search and the bound from a relaxation."
+        )
+    if search.bound == inf:
+        raise _no_plan("No plan admits all load.", _why_not_all(search))
+    if not search.best.admits_all:
+        verdict = "No plan that admits all load was found within the limit; one may still exist."
+        raise _no_plan(verdict, _why_not_all(search))
+    search.shorten_delays(budget)
+    return replace(
+        search.best.solution(),
+        optimal=search.proved,
+        lower_bound=min(search.bound, search.best.cost),
+        notes=[] if search.proved else notes,
+    )
+
+
+def _search(search: Search, budget: Budget) -> None:
+    if search.bound < inf:
+        search.admit_more(budget)
+        search.cut_cost(budget)
+
+
+def _no_plan(verdict: str, reasons: list[str]) -> NoPlanError:
+    return NoPlanError("\n  ".join([verdict, *reasons, _PARTLY]))
+
+
+def _bound(search: Search, program: Program, budget: Budget, max_nodes: float = inf) -> Outcome:
+    """Look for a solution that is cheaper than the best plan, and raise the bound."""
+    arrays = search.arrays
+    cost = search.best.cost if search.best.admits_all else inf
+    outcome = program.solve(
+        budget,
+        max_nodes=max_nodes,
+        cutoff=arrays.just_below(cost),
+        on_bounds=lambda _, bound: search.report(bound),
+    )
+    beaten = outcome.bound >= arrays.just_below(cost)
+    search.bound = max(search.bound, cost if beaten else arrays.round_up(outcome.bound))
+    search.report()
+    return replace(outcome, values=None) if beaten else outcome
+
+
+def _count_servers(search: Search) -> None:
+    """The first bound. It mostly takes milliseconds, so no plan goes without it."""
+    model = FleetModel(search.arrays, search.type_bounds, cover=False)
+    seconds = max(0.3, 0.1 * search.arrays.problem.budget.seconds_left)
+    _bound(search, model.program, Budget(seconds), _FLEET_NODES)
+
+
+def _tighten_bounds(search: Search, budget: Budget) -> None:
+    """Raise the bounds of the types that distance makes dear, and so the bound on the cost."""
+    arrays, before = search.arrays, list(search.type_bounds)
+    if search.settled:
+        return
+    kinds = [t for t in search.tightest_first if arrays.distance_matters(t)]
+    kinds = [t for t in kinds if arrays.reach(arrays.loads[t]).sum() <= _MAX_PRICED_PAIRS]
+    for i, t in enumerate(kinds):
+        own = budget.portion(min(1, 2 / (len(kinds) - i)))
+        if not own.spent:
+            search.type_bounds[t] = priced_bound(arrays, t, search.type_bounds[t], own)
+    if search.type_bounds != before:
+        _count_servers(search)
+
+
+def _solve_cover(search: Search, budget: Budget) -> None:
+    """Bound the cost with cover, and plan on the fleet that meets the bound."""
+    if search.settled or budget.spent:
+        return
+    model = FleetModel(search.arrays, search.type_bounds, cover=True)
+    outcome = _bound(search, model.program, budget.portion(0.6), _FLEET_NODES)
+    if outcome.values is not None:
+        search.from_fleet(*model.choice(outcome.values), budget)
+
+
+def _solve_flows(search: Search, budget: Budget) -> None:
+    if search.settled or budget.spent:
+        return
+    model = FlowModel(search.arrays, search.type_bounds)
+    outcome = _bound(search, model.program, budget.portion(0.9))
+    if outcome.values is not None:
+        search.repair(model.layout(outcome.values), budget)
+
+
+def _solve_exactly(search: Search, budget: Budget) -> None:
+    """Find the cheapest plan that admits all, or prove that there is none."""
+    if search.settled or budget.spent:
+        return
+    model = ExactModel(search.arrays, search.type_bounds)
+    outcome = _bound(search, model.program, budget)
+    if outcome.values is not None:
+        search.repair(model.layout(outcome.values), Budget(work_limit=200))
+
+
+def _count_partial(search: Search, budget: Budget) -> None:
+    """Bound the cost of admitting as much as the best plan, where that is not all."""
+    if not search.best.admits_all:
+        bounds = search.admission.type_bounds(search.enough_rps)
+        model = FleetModel(search.arrays, bounds, cover=False)
+        bound = search.arrays.round_up(model.program.solve(budget, max_nodes=_FLEET_NODES).bound)
+        search.partial_bound = max(search.partial_bound, bound if bound < inf else 0)
+
+
+def _solve_overload(search: Search, budget: Budget) -> tuple[bool, bool]:
+    """Most load, then least cost, where not all fits. Return whether each is proved."""
+    arrays = search.arrays
+    model = ExactModel(arrays, bounds=None)
+    model.program.minimise(*((-rps, admitted) for rps, admitted in model.admitted_rps))
+    most = model.program.solve(budget.portion(0.6), on_bounds=lambda *_: search.report())
+    if most.values is not None:
+        search.polish(model.layout(most.values))
+    admitted_rps = search.best.admitted_rps
+    load_proved = -most.bound <= admitted_rps + 1e-6 * arrays.most_rps
+    model.program.minimise(*model.cost)
+    model.program.row(*model.admitted_rps, lower=admitted_rps * (1 - 1e-11))
+    cutoff = arrays.just_below(search.best.cost)
+    least = model.program.solve(budget, cutoff=cutoff, on_bounds=lambda *_: search.report())
+    if least.values is not None:
+        search.polish(model.layout(least.values))
+    return load_proved, load_proved and least.bound >= arrays.just_below(search.best.cost)
+
+
+def _why_turned_away(layout: Layout) -> list[str]:
+    """A note for each type that a layout does not admit in full."""
+    arrays, notes = layout.arrays, []
+    admitted_rps = layout.admitted_ghz * arrays.rps_per_ghz[arrays.kind]
+    for kind in arrays.problem.scenario.types.values():
+        t = arrays.kinds.index(kind) if kind in arrays.kinds else NONE
+        offered_rps = arrays.problem.rates_rps(kind.name).sum()
+        own_rps = admitted_rps[arrays.kind == t].sum()
+        if own_rps < offered_rps * (1 - 1e-10):
+            reasons = list(_beyond_any_app(arrays, kind))
+            if t != NONE and own_rps < _servable_rps(arrays, kind).sum() * (1 - 1e-10):
+                reasons.append(_binding_limit(layout, t))
+            notes.append(" ".join([turned_away(kind.name, own_rps, offered_rps), *reasons]))
+    return notes
+
+
+def _why_not_all(search: Search) -> list[str]:
+    """Why no plan admits all load: from counting where that shows it, else from the best plan."""
+    arrays = search.arrays
+    too_few = [
+        f"{kind.name} needs at least {counted(bound.apps, 'app')}, and its max_instances is "
+        f"{kind.max_instances}: raise max_instances or max_cpu."
+        for kind, bound, limit in zip(arrays.kinds, search.type_bounds, arrays.limit, strict=True)
+        if bound.apps > limit
+    ]
+    return too_few or [f"In the best plan found, {note}" for note in _why_turned_away(search.best)]
+
+
+def _servable_rps(arrays: ProblemArrays, kind: AppType) -> Floats:
+    """By access point, what an app of its own would admit."""
+    rates_rps = np.zeros(arrays.sites)
+    if kind in arrays.kinds:
+        loads = arrays.loads[arrays.kinds.index(kind)]
+        rates_rps[arrays.ap[loads]] = arrays.size[loads] * kind.service_rps(1)
+    return rates_rps
+
+
+def _beyond_any_app(arrays: ProblemArrays, kind: AppType) -> Iterator[str]:
+    """Why some loads fit in no app, whatever is bought."""
+    servable_rps, largest_ghz = _servable_rps(arrays, kind), arrays.model_ghz.max()
+    short = np.flatnonzero(servable_rps < arrays.problem.rates_rps(kind.name) * (1 - 1e-10))
+    if not len(short):
+        return
+    ghz = min(kind.max_cpu_ghz, largest_ghz)
+    if kind.max_instances == 0:
+        yield NO_INSTANCES
+    elif not arrays.models:
+        yield NO_SERVERS
+    elif kind.min_cpu_ghz > largest_ghz:
+        yield (
+            f"min_cpu is above the {largest_ghz:g} GHz of the largest server: "
+            "offer a larger server or lower min_cpu."
+        )
+    elif not servable_rps.any():
+        yield too_slow(kind, ghz, arrays.delays_ms.min())
+    else:
+        names = [arrays.problem.scenario.access_points[ap] for ap in short]
+        yield too_large(kind, ghz, servable_rps[short].max(), names)
+
+
+def _binding_limit(layout: Layout, t: int) -> str:
+    arrays, kind = layout.arrays, layout.arrays.kinds[t]
+    if not layout.may_start(t):
+        return f"max_instances is {kind.max_instances}, and all are in use: raise it or max_cpu."
+    large_enough = arrays.model_ghz[:-1] >= kind.min_cpu_ghz
+    counts = np.array([model.count is not None for model in arrays.models])
+    sold_out = np.flatnonzero(large_enough & counts & (layout.stock_left == 0))
+    if len(sold_out) and len(layout.servers) < arrays.sites:
+        names = listing([f"{arrays.models[m].name} ({arrays.models[m].count})" for m in sold_out])
+        return f"The servers on offer are all in use: raise the count of {names}."
+    return (
+        "A site holds one server, and those within reach have no room left: "
+        "offer larger servers, or more of the largest."
+    )

@@ -1,0 +1,42 @@
+"""The sentences that the methods share when they say why load is turned away."""
+
+from collections.abc import Collection
+
+from rpwa_plugin.scenario.model import AppType
+from rpwa_plugin.wording import listing
+
+NO_INSTANCES = "max_instances is 0: raise it."
+NO_SERVERS = "Every server's count is 0: raise one."
+
+
+def turned_away(type_name: str, admitted_rps: float, offered_rps: float) -> str:
+    """The opening of a note on one type."""
+    if admitted_rps <= 0:
+        return f"{type_name}: all load is turned away."
+    lost_rps = offered_rps - admitted_rps
+    return (
+        f"{type_name}: {lost_rps:.5g} of {offered_rps:.7g} requests/s "
+        f"({100 * lost_rps / offered_rps:.3g}%) are turned away."
+    )
+
+
+def more_cpu(kind: AppType, ghz: float) -> str:
+    """How an app of this type could get more than `ghz`."""
+    return "offer a larger server" if ghz < kind.max_cpu_ghz else "raise max_cpu"
+
+
+def too_slow(kind: AppType, ghz: float, delay_ms: float) -> str:
+    """The largest app misses the deadline with no load at all."""
+    idle_ms = 1e3 * kind.tail_factor / kind.service_rps(ghz) + 2 * delay_ms
+    return (
+        f"Even an idle app with {ghz:g} GHz takes {idle_ms:.4g} ms, and the deadline is "
+        f"{kind.deadline_ms:g} ms: relax it or {more_cpu(kind, ghz)}."
+    )
+
+
+def too_large(kind: AppType, ghz: float, most_rps: float, aps: Collection[str]) -> str:
+    """The loads of these access points don't fit in the largest app."""
+    return (
+        f"A load goes to one app, and an app with {ghz:g} GHz carries at most {most_rps:.5g} "
+        f"requests/s, less than is offered at {listing(aps)}: {more_cpu(kind, ghz)}."
+    )

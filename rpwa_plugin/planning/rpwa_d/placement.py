@@ -1,0 +1,152 @@
+"""The last tie-break: less load-weighted delay, at the same cost, admitted load and app sizes."""
+
+from collections.abc import Iterator, Sequence
+from math import inf
+
+import numpy as np
+import pyomo.core as pyo
+from scipy.optimize import linear_sum_assignment
+
+from rpwa_plugin.errors import NoPlanError
+from rpwa_plugin.planning.delays import Floats, Ints
+from rpwa_plugin.planning.highs import solve_model
+from rpwa_plugin.planning.packing import SLACK, fills_of
+from rpwa_plugin.planning.problem import Budget, Instance, Problem
+from rpwa_plugin.planning.rpwa_d.dala import DalaModel, SizedApp
+from rpwa_plugin.planning.rpwa_d.mesd import MesdModel, Packing
+
+_ROUNDS = 8
+_MAX_PLACES = 150  # apps × sites, up to which HiGHS is asked for the very best places
+_MAX_NODES = 50
+_GAIN = 1e-7
+
+
+class Placement:
+    """The servers and apps of one part of the network. Sites are positions in `sites`."""
+
+    def __init__(
+        self, problem: Problem, sites: Ints, apps: Sequence[SizedApp], packing: Packing
+    ) -> None:
+        self._scenario = scenario = problem.scenario
+        self.apps, self.sites = apps, [scenario.access_points[site] for site in sites]
+        self.models, self.server_of = list(packing.models), packing.server_of.copy()
+        self._site_costs = np.array([scenario.site_cost[site] for site in self.sites])
+        self.site_of = np.argsort(self._site_costs, kind="stable")[: len(self.models)]
+        self._delays_ms = problem.delays_ms[:, sites]
+        self._rates_rps = {name: problem.rates_rps(name) for name in {a.kind.name for a in apps}}
+
+    def instances(self) -> Iterator[Instance]:
+        for app, site in zip(self.apps, self.site_of[self.server_of], strict=True):
+            aps = [self._scenario.access_points[ap] for ap in app.aps]
+            admitted_rps = dict(zip(aps, self._admitted_rps(app).tolist(), strict=True))
+            yield Instance(app.kind.name, self.sites[site], app.cpu_ghz, admitted_rps)
+
+    def _admitted_rps(self, app: SizedApp) -> Floats:
+        """The same fraction of each of the app's loads."""
+        rates = self._rates_rps[app.kind.name][app.aps]
+        fraction = app.capacity_rps / rates.sum()
+        return rates if fraction > 1 - 1e-12 else rates * fraction
+
+    def improve(self, budget: Budget) -> None:
+        """Move servers, apps and loads in turn. Then let HiGHS place the apps, if they are few."""
+        before = inf
+        for _ in range(_ROUNDS):
+            self._move_servers()
+            if budget.spent or self._total() >= before * 0.999:
+                break
+            before = self._total()
+            self._swap_apps(budget)
+            for name in [] if DalaModel.needs_solver() else sorted(self._rates_rps):
+                self._swap_loads(name, budget)
+        if MesdModel.needs_solver():
+            model = MesdModel(self._scenario, self.sites, self.apps, most_cost=inf)
+            model.objective = pyo.Objective(expr=model.cost)
+            if solve_model(model, budget).values is None:
+                raise NoPlanError("HiGHS found no solution of MesdModel within the limit.")
+            self._read(model)
+        ideal = self._weighted_delays().min(axis=1).sum()
+        if self._total() > ideal + _GAIN and len(self.apps) * len(self.sites) <= _MAX_PLACES:
+            self._least_delay(budget)
+
+    def _weighted_delays(self) -> Floats:
+        """The load-weighted delay of each app at each site."""
+        return np.array([self._admitted_rps(app) @ self._delays_ms[app.aps] for app in self.apps])
+
+    def _total(self) -> float:
+        delays = self._weighted_delays()
+        return float(delays[np.arange(len(delays)), self.site_of[self.server_of]].sum())
+
+    def _move_servers(self) -> None:
+        """Match servers to sites: all cheaper than the dearest in use, and some as dear."""
+        delays = np.zeros((len(self.models), len(self.sites)))
+        np.add.at(delays, self.server_of, self._weighted_delays())
+        side = np.sign(self._site_costs - self._site_costs[self.site_of].max())
+        self.site_of = linear_sum_assignment(delays + side * (1 + delays.max(axis=1).sum()))[1]
+
+    def _swap_apps(self, budget: Budget) -> None:
+        capacities = np.array([model.cpu_ghz for model in self.models])
+        least = np.full(len(capacities), SLACK)  # no server is left empty
+        delays = self._weighted_delays()[:, self.site_of]
+        sizes = np.array([app.cpu_ghz for app in self.apps])
+        _exchange(sizes, self.server_of, delays, least, capacities + SLACK, budget)
+
+    def _swap_loads(self, type_name: str, budget: Budget) -> None:
+        """An app that turns load away stays full, and any other stays within its capacity."""
+        chosen = [a for a, app in enumerate(self.apps) if app.kind.name == type_name]
+        apps = [self.apps[a] for a in chosen]
+        aps = np.concatenate([app.aps for app in apps])
+        app_of = np.repeat(np.arange(len(apps)), [len(app.aps) for app in apps])
+        rates = self._rates_rps[type_name][aps]
+        fills = fills_of(rates, app_of, len(apps))
+        capacities = np.array([app.capacity_rps for app in apps])
+        full = fills > capacities * (1 + 1e-12)
+        least = np.where(full, np.maximum(capacities, fills - rates.max() / 2), SLACK)
+        most = np.where(full, fills + rates.max() / 2, capacities * (1 + 1e-13))
+        delays = rates[:, None] * self._delays_ms[np.ix_(aps, self.site_of[self.server_of[chosen]])]
+        _exchange(rates, app_of, delays, least, most, budget)
+        for a, app in enumerate(apps):
+            app.aps = aps[app_of == a]
+
+    def _least_delay(self, budget: Budget) -> None:
+        """MESD again, with its cost as a limit and the load-weighted delay as the objective."""
+        cost = self._site_costs[self.site_of].sum()
+        cost += self._scenario.cost_per_ghz * sum(server.cpu_ghz for server in self.models)
+        model = MesdModel(self._scenario, self.sites, self.apps, most_cost=float(cost))
+        delays = self._weighted_delays().tolist()
+        delay = sum(delays[app][site] * runs for (app, site), runs in model.runs.items())
+        model.objective = pyo.Objective(expr=delay)
+        found = solve_model(model, budget, max_nodes=_MAX_NODES).values is not None
+        if found and pyo.value(delay) < self._total() - _GAIN:
+            self._read(model)
+
+    def _read(self, model: MesdModel) -> None:
+        places = [site for (_, site), runs in model.runs.items() if runs.value]
+        bought = {site: model.catalogue[m] for (site, m), buys in model.buys.items() if buys.value}
+        self.site_of, self.server_of = np.unique(places, return_inverse=True)
+        self.models = [bought[site] for site in self.site_of]
+
+
+def _exchange(
+    sizes: Floats, bin_of: Ints, delays: Floats, least: Floats, most: Floats, budget: Budget
+) -> None:
+    """Give each item the move or swap, within the limits, that most lowers Σ delays[item, bin]."""
+    count, bins = delays.shape
+    partner_sizes = np.concatenate([sizes, np.zeros(bins)])  # a move is a swap with nothing
+    partner_bins = np.concatenate([bin_of, np.arange(bins)])
+    fills = fills_of(sizes, bin_of, bins)
+    for item in range(count):
+        if budget.spent:
+            return
+        own = bin_of[item]
+        gain = delays[item, own] - delays[item, partner_bins]
+        gain[:count] += delays[np.arange(count), bin_of] - delays[:, own]
+        shift = sizes[item] - partner_sizes
+        here, there = fills[own] - shift, fills[partner_bins] + shift
+        gain *= (least[own] <= here) & (here <= most[own])
+        gain *= (least[partner_bins] <= there) & (there <= most[partner_bins])
+        partner = gain.argmax()
+        if gain[partner] > _GAIN:
+            bin_of[item] = partner_bins[item] = partner_bins[partner]
+            if partner < count:
+                bin_of[partner] = partner_bins[partner] = own
+            fills = fills_of(sizes, bin_of, bins)
