@@ -6,6 +6,8 @@ from pathlib import Path
 
 from rpwa_plugin.errors import InputError
 
+_CANNOT_WRITE = "Cannot write to {}: {}. Give another folder with -o."
+
 
 def check_writable(path: Path, *, overwrite: bool) -> None:
     """Refuse an output file before the work starts, not after."""
@@ -40,6 +42,17 @@ def _replace(path: Path, data: bytes) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def make_folder(folder: Path, failure: str = _CANNOT_WRITE) -> None:
+    """Make a folder and those above it. `failure` words the error, from the folder and a reason."""
+    try:
+        for path in (*reversed(folder.parents), folder):
+            if not path.is_dir():
+                path.mkdir(exist_ok=True)
+                give_to_sudo_user(path)
+    except OSError as error:
+        raise InputError(failure.format(folder, error.strerror)) from None
 
 
 def give_to_sudo_user(path: Path) -> None:

@@ -16,10 +16,10 @@ from rpwa_plugin.cli.output import CHECK_FAILED, console, warn
 from rpwa_plugin.errors import InputError
 
 if TYPE_CHECKING:
-    from rpwa_plugin.sweep.job import Doer
+    from rpwa_plugin.sweep.model import Outcome
     from rpwa_plugin.sweep.points import Point
+    from rpwa_plugin.sweep.run import Runner
     from rpwa_plugin.sweep.table import Table
-    from rpwa_plugin.sweep.task import Outcome
 
 _HOME = Path("rpwa-runs")
 _MAX_ROWS = 40
@@ -53,9 +53,9 @@ def sweep(
 ) -> None:
     """Plan or run a scenario over many values. The same command resumes."""
     from rpwa_plugin.sweep.folder import REPORT, TABLE, write_series
-    from rpwa_plugin.sweep.job import run_sweep
     from rpwa_plugin.sweep.points import expand
     from rpwa_plugin.sweep.report import write_overview
+    from rpwa_plugin.sweep.run import run_sweep
     from rpwa_plugin.sweep.sweep_file import read_sweep
 
     if jobs and scheduler is not None:
@@ -70,29 +70,29 @@ def sweep(
         for warning in warnings:
             warn(warning)
         work[top / file.stem if several else top] = read.design, points
-    sound = True
+    reliable = True
     with ExitStack() as stack:
-        do = _doer(stack, scheduler, jobs)
+        run = _runner(stack, scheduler, jobs)
         stack.enter_context(_resumable())
         if several:
             write_series(top, [folder.name for folder in work])
         for folder, (design, points) in work.items():
-            with _Display(design.title, len(points)) as display:
+            with _Progress(design.title, len(points)) as shown:
                 table = run_sweep(
                     design,
                     points,
                     folder,
-                    do,
+                    run,
                     overwrite=force,
                     retry=retry,
-                    on_start=display.start,
-                    on_point=display.point,
+                    on_start=shown.start,
+                    on_point=shown.point,
                 )
-            sound &= _show(table, folder / TABLE)
+            reliable &= _show(table, folder / TABLE)
     if several:
         write_overview(top, list(work))
     _say(f"The report is {top / REPORT}")
-    if check and not sound:
+    if check and not reliable:
         raise typer.Exit(CHECK_FAILED)
 
 
@@ -106,13 +106,13 @@ def _files(folder: Path) -> list[Path]:
     return sorted(files, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(9), path.name))
 
 
-def _doer(stack: ExitStack, scheduler: str | None, jobs: int | None) -> "Doer":
-    from rpwa_plugin.sweep.cluster import connected, do_on_cluster
-    from rpwa_plugin.sweep.local import do_locally
+def _runner(stack: ExitStack, scheduler: str | None, jobs: int | None) -> "Runner":
+    from rpwa_plugin.sweep.cluster import connected, run_on_cluster
+    from rpwa_plugin.sweep.pool import run_locally
 
     if scheduler is None:
-        return partial(do_locally, jobs=jobs)
-    return partial(do_on_cluster, client=stack.enter_context(connected(scheduler)), say=_say)
+        return partial(run_locally, jobs=jobs)
+    return partial(run_on_cluster, client=stack.enter_context(connected(scheduler)), say=_say)
 
 
 @contextmanager
@@ -132,7 +132,7 @@ def _say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
-class _Display:
+class _Progress:
     """A bar on a terminal, else a line now and then."""
 
     def __init__(self, title: str, total: int) -> None:
@@ -151,7 +151,7 @@ class _Display:
         )
         self._task = self._bar.add_task("", total=total)
 
-    def __enter__(self) -> "_Display":
+    def __enter__(self) -> "_Progress":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -166,8 +166,8 @@ class _Display:
             self._bar.start()
 
     def point(self, point: "Point", outcome: "Outcome") -> None:
+        from rpwa_plugin.sweep.model import FAILED
         from rpwa_plugin.sweep.points import describe
-        from rpwa_plugin.sweep.task import FAILED
 
         self._done += 1
         self._bar.advance(self._task)
@@ -184,8 +184,8 @@ def _show(table: "Table", path: Path) -> bool:
     from rich.table import Column
     from rich.table import Table as RichTable
 
+    from rpwa_plugin.sweep.model import FAILED
     from rpwa_plugin.sweep.table import summary
-    from rpwa_plugin.sweep.task import FAILED
     from rpwa_plugin.wording import counted
 
     headings, lines, words = summary(table)

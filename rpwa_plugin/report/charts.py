@@ -1,10 +1,11 @@
-"""A run's measurements against what was predicted or declared."""
+"""A run's charts. Each function gives None if the run has nothing for it to show."""
 
 from collections.abc import Sequence
 from math import ceil, isfinite
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -22,13 +23,13 @@ from rpwa_plugin.report.figures import (
     series,
     shortened,
 )
-from rpwa_plugin.report.run_folder import LinkDelay, Run
+from rpwa_plugin.report.run_folder import LinkDelay, Request, Run, Summary
 from rpwa_plugin.results.prediction import responses
 from rpwa_plugin.results.record import AppUsage
 from rpwa_plugin.results.rows import Row
 
-WIDTH_IN = 9.0
-DEADLINE: dict[str, Any] = {"color": INK, "linestyle": ":", "linewidth": 1.3}
+_WIDTH_IN = 9.0
+_DEADLINE: dict[str, Any] = {"color": INK, "linestyle": ":", "linewidth": 1.3}
 _CURVE_POINTS = 400
 _MOST_NAMED_APPS = 24
 _BEFORE: dict[str, Any] = {"color": COLOURS[0], "linewidth": 2}
@@ -36,13 +37,20 @@ _AFTER: dict[str, Any] = {"color": COLOURS[2], "linestyle": "-."}
 _PREDICTED: dict[str, Any] = {"color": COLOURS[1], "linestyle": "--"}
 _EQUAL: dict[str, Any] = {"color": GREY, "linewidth": 0.8}
 
+_MOST_VECTOR_MARKS = 1500  # more are drawn as an image, which keeps the files small
+_MOST_WINDOWS, _FEWEST_IN_WINDOW = 60, 12
+_UNANSWERED = (("lost", "x", COLOURS[1], 1.0), ("rejected", "|", GREY, 0.94))
+_REACTIONS = {"detected": "v", "rerouted": ">", "replanned": "s", "fault": "X"}
+_NUMBER = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK, "linewidth": 0.8}
+
 
 def deadline_text(row: Row) -> str:
+    """Such as `p99 ≤ 20 ms`."""
     on = f"p{row.percentile:g}" if row.percentile else "mean"
     return f"{on} ≤ {row.deadline_ms:g} ms"
 
 
-def first_change_ms(run: Run) -> float:
+def _first_change_ms(run: Run) -> float:
     """Until then, the first plan's prediction holds."""
     times_ms = [event.at_ms for event in run.summary.events]
     return min(times_ms + [moment.at_ms for moment in run.summary.timeline], default=np.inf)
@@ -55,7 +63,7 @@ def latency_figure(run: Run) -> Figure | None:
         return None
     columns = 3 if len(rows) > 4 or len(rows) == 3 else min(len(rows), 2)
     lines = ceil(len(rows) / columns)
-    with new_figure(WIDTH_IN, 0.4 + 2.7 * lines) as figure:
+    with new_figure(_WIDTH_IN, 0.4 + 2.7 * lines) as figure:
         entries: dict[str, Line2D] = {}
         for index, row in enumerate(rows):
             axes = figure.add_subplot(lines, columns, index + 1)
@@ -69,7 +77,7 @@ def latency_figure(run: Run) -> Figure | None:
 def _distribution(axes: Axes, run: Run, row: Row) -> dict[str, Line2D]:
     answered = [(r.sent_ms, r.latency_ms) for r in run.requests[row.type] if r.latency_ms]
     sent_ms, latency_ms = np.array(answered).T
-    change_ms = first_change_ms(run)
+    change_ms = _first_change_ms(run)
     early, entries = sent_ms < change_ms, {}
     first = "before the first change" if isfinite(change_ms) else "measured"
     for text, chosen, style in ((first, early, _BEFORE), ("after it", ~early, _AFTER)):
@@ -87,7 +95,7 @@ def _distribution(axes: Axes, run: Run, row: Row) -> dict[str, Line2D]:
         mixed = np.average(shares, axis=1, weights=[load.admitted_rps for load in loads])
         text = "M/M/1, first plan" if isfinite(change_ms) else "M/M/1 prediction"
         (entries[text],) = axes.plot(times_ms, mixed, **_PREDICTED)
-    entries["deadline"] = axes.axvline(row.deadline_ms, **DEADLINE)
+    entries["deadline"] = axes.axvline(row.deadline_ms, **_DEADLINE)
     lowest = min(0.7 / len(answered), 0.05)
     if row.percentile:
         allowed = 1 - row.percentile / 100
@@ -106,20 +114,19 @@ def loads_figure(loads: Sequence[Row]) -> Figure | None:
     shown = [row for row in loads if row.predicted_ms and row.measured_ms]
     if not shown:
         return None
-    with new_figure(WIDTH_IN * 0.75, 3.8) as figure:
+    with new_figure(_WIDTH_IN * 0.75, 3.8) as figure:
         axes, entries = figure.subplots(), []
         for index, name in enumerate(dict.fromkeys(row.type for row in loads)):
             if not (own := [row for row in shown if row.type == name]):
                 continue
             cells = [(row.predicted_ms, row.measured_ms, row.low_ms, row.high_ms) for row in own]
             x, y, low, high = np.array(cells, float).T / own[0].deadline_ms
-            look = series(index)
-            axes.vlines(x, low, high, color=look.colour, linewidth=0.8, alpha=0.5)
-            style = look.line
+            style = series(index)
             style.update(linestyle="", markersize=5 if len(shown) < 60 else 3.5)
+            axes.vlines(x, low, high, color=style["color"], linewidth=0.8, alpha=0.5)
             entries.append((axes.plot(x, y, **style)[0], shortened(name)))
         entries.append((axes.axline((0, 0), slope=1, **_EQUAL), "as predicted"))
-        entries.append((axes.axhline(1, **DEADLINE), "deadline"))
+        entries.append((axes.axhline(1, **_DEADLINE), "deadline"))
         axes.set(
             xlabel="predicted, as a share of the deadline",
             ylabel="measured, as a share of the deadline",
@@ -132,13 +139,14 @@ def loads_figure(loads: Sequence[Row]) -> Figure | None:
 
 
 def delays_figure(delays: Sequence[LinkDelay]) -> Figure | None:
+    """Each link's measured delay against the declared one, and the difference."""
     pairs = [
         (link.declared_ms, link.measured_ms) for link in delays if link.measured_ms is not None
     ]
     if not pairs:
         return None
     declared_ms, measured_ms = np.array(pairs).T
-    with new_figure(WIDTH_IN, 2.9) as figure:
+    with new_figure(_WIDTH_IN, 2.9) as figure:
         against, excess = figure.subplots(1, 2, sharex=True)
         dots: dict[str, Any] = {"color": COLOURS[0], "markersize": 5 if len(pairs) < 60 else 3}
         against.axline((0, 0), slope=1, **_EQUAL)
@@ -151,6 +159,7 @@ def delays_figure(delays: Sequence[LinkDelay]) -> Figure | None:
 
 
 def cpu_figure(apps: Sequence[AppUsage]) -> Figure | None:
+    """Each app's use of its CPU quota, and how often it was throttled."""
     if not apps:
         return None
     named = len(apps) <= _MOST_NAMED_APPS
@@ -158,18 +167,18 @@ def cpu_figure(apps: Sequence[AppUsage]) -> Figure | None:
     places = np.arange(1, len(apps) + 1)
     used, throttled = np.array([(a.used_percent, a.throttled_percent) for a in ordered]).T
     top = 1.04 * max(100, used.max(), throttled.max())
-    with new_figure(WIDTH_IN, 1 + 0.2 * len(apps) if named else 2.8) as figure:
+    with new_figure(_WIDTH_IN, 1 + 0.2 * len(apps) if named else 2.8) as figure:
         axes = figure.subplots()
         if named:
             axes.barh(places, used, 0.7, color=COLOURS[5])
             marks = axes.plot(throttled, places, "D", color=INK, markersize=4, clip_on=False)
-            quota = axes.axvline(100, **DEADLINE)
+            quota = axes.axvline(100, **_DEADLINE)
             axes.set_yticks(places, [shortened(app.name) for app in ordered])
             axes.set(xlim=(0, top), ylim=(len(apps) + 0.6, 0.4))
         else:
             axes.stairs(used, np.append(places, len(apps) + 1) - 0.5, fill=True, color=COLOURS[5])
             marks = axes.plot(places, throttled, "D", color=INK, markersize=2.5, clip_on=False)
-            quota = axes.axhline(100, **DEADLINE)
+            quota = axes.axhline(100, **_DEADLINE)
             axes.set(xlim=(0.5, len(apps) + 0.5), ylim=(0, top), xlabel="apps, the busiest first")
         (axes.xaxis if named else axes.yaxis).set_major_formatter(PercentFormatter(decimals=0))
         axes.grid(visible=False, axis="y" if named else "x")
@@ -177,3 +186,74 @@ def cpu_figure(apps: Sequence[AppUsage]) -> Figure | None:
         texts = ("CPU used, of the quota", "throttled, of the time", "quota")
         legend(figure, zip((bar, marks[0], quota), texts, strict=True))
     return figure
+
+
+def timeline_figure(run: Run) -> Figure | None:
+    """Every request by its time of sending, with the events and the reactions to them."""
+    rows = [row for row in run.summary.types if run.requests[row.type]]
+    if not rows:
+        return None
+    summary = run.summary
+    end_ms = max(request.sent_ms for row in rows for request in run.requests[row.type])
+    changes = _changes(summary)
+    heights = [0.2 + 0.17 * len(changes)] * bool(changes) + [max(1.5, 2.6 / len(rows))] * len(rows)
+    with new_figure(_WIDTH_IN, 0.8 + sum(heights) + 0.25 * len(rows)) as figure:
+        panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
+        entries: dict[str, Artist] = {}
+        for axes, row in zip(panels[-len(rows) :, 0], rows, strict=True):
+            entries |= _requests(axes, run.requests[row.type], end_ms)
+            entries["deadline"] = axes.axhline(row.deadline_ms, **_DEADLINE)
+            axes.set(ylim=(0, 1.12 * axes.get_ylim()[1]), ylabel="latency (ms)")
+            axes.set_title(shortened(row.type))
+            for event in summary.events:
+                entries["event"] = axes.axvline(event.at_ms, color=INK, linewidth=0.8)
+        if changes:
+            _strip(panels[0, 0], changes)
+        panels[-1, 0].set_xlim(left=0)
+        panels[-1, 0].set_xlabel("time of sending (model ms)")
+        legend(
+            figure, [(artist, text) for text, artist in entries.items()], ncols=6, markerscale=1.5
+        )
+    return figure
+
+
+def _changes(summary: Summary) -> dict[str, list[float]]:
+    """The times of each kind of change."""
+    times = {"event": [event.at_ms for event in summary.events]}
+    times |= {kind: [m.at_ms for m in summary.timeline if m.kind == kind] for kind in _REACTIONS}
+    return {kind: times_ms for kind, times_ms in times.items() if times_ms}
+
+
+def _strip(axes: Axes, changes: dict[str, list[float]]) -> None:
+    for line, (kind, times_ms) in enumerate(changes.items()):
+        axes.plot(times_ms, [line] * len(times_ms), _REACTIONS.get(kind, "."), color=INK)
+    for number, at_ms in enumerate(changes.get("event", ()), 1):
+        axes.text(at_ms, 0, str(number), ha="center", va="center", size=7, bbox=_NUMBER)
+    axes.set_yticks(range(len(changes)), list(changes))
+    axes.set_ylim(len(changes) - 0.4, -0.7)
+
+
+def _requests(axes: Axes, requests: Sequence[Request], end_ms: float) -> dict[str, Artist]:
+    entries: dict[str, Artist] = {}
+    many = len(requests) > _MOST_VECTOR_MARKS
+    marks: dict[str, Any] = {"linestyle": "", "rasterized": many}
+    if answered := [(r.sent_ms, r.latency_ms) for r in requests if r.latency_ms]:
+        sent_ms, latency_ms = np.array(answered).T
+        dots: dict[str, Any] = {"marker": "o", "ms": 1.5 if many else 2.8, "mew": 0, **marks}
+        (entries["answered"],) = axes.plot(sent_ms, latency_ms, color=COLOURS[5], **dots)
+        if (windows := min(len(answered) // _FEWEST_IN_WINDOW, _MOST_WINDOWS)) > 1:
+            counts, edges = np.histogram(sent_ms, windows, (0, end_ms))
+            sums, _ = np.histogram(sent_ms, edges, weights=latency_ms)
+            means = sums / np.where(counts, counts, np.nan)
+            entries["mean"] = axes.stairs(means, edges, baseline=None, color=COLOURS[0], lw=1.6)
+    for outcome, marker, colour, height in _UNANSWERED:
+        if times_ms := [request.sent_ms for request in requests if request.outcome == outcome]:
+            (entries[outcome],) = axes.plot(
+                times_ms,
+                [height - 0.04] * len(times_ms),
+                transform=axes.get_xaxis_transform(),
+                marker=marker,
+                color=colour,
+                **marks,
+            )
+    return entries

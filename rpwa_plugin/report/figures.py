@@ -2,7 +2,7 @@
 
 with new_figure(6, 3) as figure:
     axes = figure.subplots()
-    (line,) = axes.plot(x, y, **series(0).line)
+    (line,) = axes.plot(x, y, **series(0))
     legend(figure, [(line, name)])
 svg = save_figure(figure, folder / "figures", "cost")
 """
@@ -12,7 +12,6 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -25,8 +24,7 @@ from matplotlib.font_manager import fontManager
 from matplotlib.legend import Legend
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from rpwa_plugin.errors import InputError
-from rpwa_plugin.files import give_to_sudo_user, write_atomically
+from rpwa_plugin.files import make_folder, write_atomically
 
 INK, GREY, FAINT = "#1a1a1a", "#6b6b6b", "#c9c9c9"
 # Okabe and Ito's palette for colour-blind readers, less its yellow, which is faint on white.
@@ -62,23 +60,10 @@ _STYLE = {
 }
 
 
-@dataclass(frozen=True)
-class Series:
-    """How one of several series is drawn. Each differs in more than colour."""
-
-    colour: str
-    marker: str
-    dashes: Any
-
-    @property
-    def line(self) -> dict[str, Any]:
-        """Keywords for `plot` and `errorbar`."""
-        return {"color": self.colour, "marker": self.marker, "linestyle": self.dashes}
-
-
-def series(index: int) -> Series:
-    colour, marker = COLOURS[index % len(COLOURS)], _MARKERS[index % len(_MARKERS)]
-    return Series(colour, marker, _DASHES[index % len(_DASHES)])
+def series(index: int) -> dict[str, Any]:
+    """The keywords of `plot` for one of several series. Each differs in more than colour."""
+    choices = {"color": COLOURS, "marker": _MARKERS, "linestyle": _DASHES}
+    return {key: values[index % len(values)] for key, values in choices.items()}
 
 
 @contextmanager
@@ -150,15 +135,8 @@ def _clips_numbered(svg: bytes) -> bytes:
 
 def save_figure(figure: Figure, folder: Path, name: str) -> bytes:
     """Write NAME.svg and NAME.pdf, making the folder if need be. Returns the SVG, for a page."""
-    try:
-        if not folder.is_dir():
-            folder.mkdir()
-            give_to_sudo_user(folder)
-    except OSError as error:
-        raise InputError(
-            f"Cannot make the folder {folder}: {error.strerror}. Copy the results to a place "
-            "that you can write to."
-        ) from None
+    cure = "Copy the results to a place that you can write to."
+    make_folder(folder, "Cannot make the folder {}: {}. " + cure)
     svg = rendered(figure, "svg")
     write_atomically(folder / f"{name}.svg", svg)
     write_atomically(folder / f"{name}.pdf", rendered(figure, "pdf"))

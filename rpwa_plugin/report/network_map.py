@@ -27,9 +27,14 @@ from rpwa_plugin.report.figures import (
     rendered,
     shortened,
 )
-from rpwa_plugin.report.labels import Label, place_labels
-from rpwa_plugin.report.positions import Points, positions
-from rpwa_plugin.report.routes import Route, least_delay_routes
+from rpwa_plugin.report.map_layout import (
+    Label,
+    Points,
+    Route,
+    least_delay_routes,
+    place_labels,
+    positions,
+)
 from rpwa_plugin.scenario import Scenario
 from rpwa_plugin.wording import counted, listing, share
 
@@ -51,6 +56,7 @@ _HOSTING, _OTHER_SERVER, _SOURCE, _IDLE, _TURNED_AWAY, _ROUTE, _COUNT, _LINK = _
 
 
 def plot_format(path: Path) -> str:
+    """The format that a file's name asks for. Raises InputError if there is none such."""
     if (suffix := path.suffix.lower().lstrip(".")) not in FORMATS:
         raise InputError(f"{path}: end the name of a plot with .svg, .pdf or .png.")
     return suffix
@@ -58,12 +64,12 @@ def plot_format(path: Path) -> str:
 
 def plot_plan(scenario: Scenario, plan: Plan, path: Path) -> None:
     """Draw a plan that was made from the declared delays."""
-    links = ((link.a, link.b, link.delay_ms) for link in scenario.topology.links)
-    figure = map_figure(scenario, plan, least_delay_routes(scenario, plan, links))
+    figure = map_figure(scenario, plan, least_delay_routes(scenario, plan))
     write_atomically(path, rendered(figure, plot_format(path)))
 
 
 def map_figure(scenario: Scenario, plan: Plan, routes: Sequence[Route]) -> Figure:
+    """A panel for each type that has an app, with the key below."""
     served = {app.type for app in plan.apps}
     loaded = list(dict.fromkeys(load.type for load in plan.assignments))
     types = [name for name in scenario.types if name in served] or [*loaded, *scenario.types][:1]

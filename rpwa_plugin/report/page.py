@@ -58,11 +58,13 @@ _XLINK_HREF = "{http://www.w3.org/1999/xlink}href"
 
 
 def page(title: str, *parts: str) -> str:
+    """A whole document."""
     html = _PAGE.format(policy=_POLICY, title=title, css=Markup(_CSS), body=joined(parts))
     return html.encode(errors="replace").decode()  # a folder's name need not be valid Unicode
 
 
 def joined(parts: Iterable[str]) -> Markup:
+    """The parts that are not empty, a line each."""
     return Markup("\n").join(part for part in parts if part)
 
 
@@ -81,6 +83,7 @@ def section(heading: str, *parts: str) -> Markup:
 
 
 def contents(headings: Iterable[str]) -> Markup:
+    """Links to the sections with these headings."""
     return tag("nav", *(tag("a", heading, href=f"#{_anchor(heading)}") for heading in headings))
 
 
@@ -90,6 +93,16 @@ def _anchor(heading: str) -> str:
 
 def paragraph(*content: str) -> Markup:
     return tag("p", *content)
+
+
+def span(text: str, style: str) -> Markup:
+    """Text in the page's styles: `good`, `bad`, or `word` for text that must not wrap."""
+    return tag("span", text, class_=style)
+
+
+def alert(*parts: str) -> Markup:
+    """A box that catches the eye."""
+    return tag("div", *parts, class_="alert")
 
 
 def bullets(items: Collection[str]) -> Markup:
@@ -128,9 +141,10 @@ def table(
     return tag("div", whole, class_="table")
 
 
-def figure(svg: bytes, name: str, caption: str, *, folder: str = "figures") -> Markup:
-    """What `save_figure` returned, with links to the files that it wrote into `folder`."""
-    svg_file, pdf_file = (link(kind.upper(), f"{folder}/{name}.{kind}") for kind in ("svg", "pdf"))
+def figure(svg: bytes, name: str, caption: str, *, stem: str = "") -> Markup:
+    """An SVG in the page, with links to STEM.svg and STEM.pdf, by default figures/NAME."""
+    stem = stem or f"figures/{name}"
+    svg_file, pdf_file = (link(kind.upper(), f"{stem}.{kind}") for kind in ("svg", "pdf"))
     below = tag("figcaption", caption, " ", svg_file, " · ", pdf_file)
     return tag("figure", inline_svg(svg, name, caption), below, id=f"figure-{_anchor(name)}")
 

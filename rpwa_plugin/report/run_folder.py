@@ -12,7 +12,7 @@ from pydantic import BaseModel, BeforeValidator, FiniteFloat, TypeAdapter, Valid
 from rpwa_plugin.csv_text import cell_text
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning import Plan, read_plan
-from rpwa_plugin.report.routes import Route
+from rpwa_plugin.report.map_layout import Route
 from rpwa_plugin.results.record import AppUsage
 from rpwa_plugin.results.rows import Row
 from rpwa_plugin.scenario import Scenario, load_scenario
@@ -105,6 +105,7 @@ class Run:
 
 
 def read_run(folder: Path) -> Run:
+    """Read a run's folder. Raises InputError for a file that is missing or damaged."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the folder of a run or of a sweep.")
     if not (folder / "summary.json").exists():

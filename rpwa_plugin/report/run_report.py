@@ -1,7 +1,8 @@
 """A run's report.html, section by section."""
 
 import shlex
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,13 +12,11 @@ from matplotlib.figure import Figure
 from rpwa_plugin.files import write_atomically
 from rpwa_plugin.report import charts, page, tables
 from rpwa_plugin.report.figures import save_figure
+from rpwa_plugin.report.map_layout import is_geographic, least_delay_routes
 from rpwa_plugin.report.network_map import map_figure
-from rpwa_plugin.report.positions import is_geographic
-from rpwa_plugin.report.routes import least_delay_routes
 from rpwa_plugin.report.run_folder import Run, read_run
-from rpwa_plugin.report.timeline import timeline_figure
-from rpwa_plugin.report.verdict import headline
-from rpwa_plugin.results.rows import MISSED, TOO_CLOSE, TOO_FEW
+from rpwa_plugin.results.rows import MET, MISSED, TOO_CLOSE, TOO_FEW, TURNED_AWAY, Row
+from rpwa_plugin.wording import counted, listing, share
 
 _FILES = ("scenario.yaml", "plan.json", "delays.csv", "samples.csv", "summary.json")
 _MEANINGS = {
@@ -29,6 +28,7 @@ _MEANINGS = {
 
 
 def write_run_report(folder: Path) -> Path:
+    """Write report.html and the figures, and return the page's path."""
     run = read_run(folder)
     sections = {
         "Map": _map,
@@ -48,12 +48,13 @@ def write_run_report(folder: Path) -> Path:
     return folder / "report.html"
 
 
-def _shown(run: Run, figure: Figure | None, name: str, caption: str) -> Markup:
+def _shown(run: Run, figure: Figure | None, name: str, caption: str, absent: str = "") -> Markup:
+    """Save a figure and give its HTML. In place of none comes the sentence `absent`."""
     if figure is None:
         for kind in ("svg", "pdf"):  # an earlier run's figure must not pass for this one's
             with suppress(OSError):
                 (run.folder / "figures" / f"{name}.{kind}").unlink()
-        return Markup()
+        return page.paragraph(absent) if absent else Markup()
     return page.figure(save_figure(figure, run.folder / "figures", name), name, caption)
 
 
@@ -100,8 +101,7 @@ def _latency(run: Run) -> Iterator[str]:
         "All answered requests, warm-up included, against queues in their steady state. A deadline "
         "bounds the mean or a percentile, so single requests may take longer."
     )
-    shown = _shown(run, charts.latency_figure(run), "latency", caption)
-    yield shown or page.paragraph("No request was answered.")
+    yield _shown(run, charts.latency_figure(run), "latency", caption, "No request was answered.")
     caption = "Each point is one access point's load of one type, with its 95% interval if known"
     caption += ", before the first change." if len(summary.phases) > 1 else "."
     loads = summary.phases[0].loads if len(summary.phases) > 1 else summary.loads
@@ -111,24 +111,21 @@ def _latency(run: Run) -> Iterator[str]:
 
 def _delays(run: Run) -> Iterator[str]:
     caption = "Each link's one-way delay in model time, as probed before the load."
-    shown = _shown(run, charts.delays_figure(run.delays), "delays", caption)
-    yield shown or page.paragraph("No link was measured.")
+    yield _shown(run, charts.delays_figure(run.delays), "delays", caption, "No link was measured.")
     yield tables.delays(run.delays)
 
 
 def _cpu(run: Run) -> Iterator[str]:
     caption = "Each app's use of its container's CPU quota while under load."
-    shown = _shown(run, charts.cpu_figure(run.summary.apps), "cpu", caption)
-    yield shown or page.paragraph("No app's CPU use was measured.")
-    yield tables.usage(run.summary.apps)
+    apps = run.summary.apps
+    yield _shown(run, charts.cpu_figure(apps), "cpu", caption, "No app's CPU use was measured.")
+    yield tables.usage(apps)
 
 
 def _timeline(run: Run) -> Iterator[str]:
     summary = run.summary
     caption = "Every request, at the time it was sent. Those with no answer are along the top."
-    yield _shown(run, timeline_figure(run), "timeline", caption) or page.paragraph(
-        "No request was sent."
-    )
+    yield _shown(run, charts.timeline_figure(run), "timeline", caption, "No request was sent.")
     yield tables.events(summary.events)
     yield tables.moments(summary.timeline)
     yield tables.plans(summary.plans)
@@ -165,3 +162,43 @@ def _repeat(run: Run) -> Iterator[str]:
     yield page.table(("setting", "value"), settings.items(), left={"setting", "value"})
     scenario = (run.folder / "scenario.yaml").read_text(encoding="utf-8-sig", errors="replace")
     yield page.folded("The scenario", page.tag("pre", scenario))
+
+
+def headline(run: Run) -> Markup:
+    """The cards at the top: what a reader must know before any figure."""
+    summary, plan = run.summary, run.plan
+    error = summary.emulation_error_percent
+    stated = "unknown" if error is None else f"{error:.2f}%"
+    offered_rps = sum(load.offered_rps for load in plan.assignments)
+    admitted, of = share(plan.admitted_fraction), f"of {offered_rps:,.6g} requests/s"
+    if summary.plans and (last := share(summary.plans[-1].admitted_fraction)) != admitted:
+        admitted, of = last, f"by the last plan; at first {admitted} {of}"
+    elif len(summary.plans) > 1:
+        of = "by the first plan and by the last"
+    bought = f"{counted(len(plan.servers), 'server')} and {counted(len(plan.apps), 'app')}"
+    trusted = page.span("Yes", "good") if summary.trusted else page.span("No", "bad")
+    facts = page.facts(
+        ("Deadlines", *_deadlines(summary.types, summary.trusted)),
+        ("Cost", f"{plan.cost:,.8g}", bought),
+        ("Admitted load", admitted, of),
+        ("Can be trusted", trusted, f"emulation error {stated} at dilation {summary.dilation:g}"),
+    )
+    warning = page.paragraph(page.tag("strong", "Do not trust this run's numbers."))
+    alert = page.alert(warning, page.bullets(summary.warnings))
+    return page.joined([facts, "" if summary.trusted else alert])
+
+
+def _deadlines(types: Sequence[Row], trusted: bool) -> tuple[str, str]:
+    """The verdict on all types together, and its grounds."""
+    counts = Counter(row.verdict for row in types)
+    grounds = "; ".join(
+        f"{verdict}: {listing([row.type for row in types if row.verdict == verdict])}"
+        for verdict in sorted(counts, key=lambda verdict: verdict != MISSED)
+    )
+    served = counts.keys() - {TURNED_AWAY}
+    grounds += "" if trusted else " (not to be trusted)"
+    if MISSED in served:
+        return page.span("Missed", "bad"), grounds
+    if served == {MET}:
+        return page.span("Met", "good" if trusted else ""), grounds
+    return "Undecided", grounds

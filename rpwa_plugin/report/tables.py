@@ -19,6 +19,7 @@ _COUNTS = ("admitted", "rejected", "lost")
 
 
 def folded_if_long(count: int, plural: str, table: Markup) -> Markup:
+    """A table of `count` rows: nothing if it has none, and behind a click if it has many."""
     if count > _MOST_UNFOLDED:
         return page.folded(f"All {count} {plural}", table)
     return table if count else Markup()
@@ -32,6 +33,8 @@ def latencies(rows: Sequence[Row]) -> Markup:
 
 
 def phases(stretches: Sequence[Phase]) -> Markup:
+    """The latencies in each stretch between two changes."""
+
     def table(names: tuple[str, ...], rows: Iterable[tuple[Phase, Row]]) -> Markup:
         headings = ("time (ms)", *names, *_MEASURES, *_COUNTS)
         lines = (
@@ -50,7 +53,7 @@ def _latency_table(headings: Sequence[str], lines: Iterable[dict[str, str]]) -> 
 
 
 def _word(text: str | None, tone: str = "") -> Markup:
-    return page.tag("span", text or "-", class_=f"word {tone}".strip())
+    return page.span(text or "-", f"word {tone}".strip())
 
 
 def _latency(row: Row) -> dict[str, str]:
@@ -121,12 +124,14 @@ def events(results: Sequence[EventResult]) -> Markup:
 
 
 def moments(timeline: Sequence[Moment]) -> Markup:
+    """What the testbed noticed and did, in order."""
     rows = ((f"{moment.at_ms:.1f}", moment.kind, moment.text) for moment in timeline)
     table = page.table(("at (ms)", "step", "what happened"), rows, left={"step", "what happened"})
     return page.folded("Step by step", table) if timeline else Markup()
 
 
 def plans(in_force: Sequence[PlanInForce]) -> Markup:
+    """The plans in force one after another, if there were several."""
     rows = (
         (
             page.link(plan.file, plan.file),

@@ -11,7 +11,7 @@ from rpwa_plugin.scenario.events import (
     LinkUp,
     ServerDown,
 )
-from rpwa_plugin.scenario.formats.mininet_objects import topology_from_mininet
+from rpwa_plugin.scenario.formats.mininet_topos import topology_from_mininet
 from rpwa_plugin.scenario.load import load_scenario
 from rpwa_plugin.scenario.model import AppType, Link, Scenario, ServerModel, Service, Topology
 from rpwa_plugin.scenario.write import scenario_yaml

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from rpwa_plugin.scenario.findings import Findings, place
+from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.names import suggestion
 from rpwa_plugin.scenario.spreadsheet import Numbers, Row, read_sheet
 from rpwa_plugin.scenario.text import read_text
@@ -61,42 +61,42 @@ def read_demand_table(
     types: Collection[str] | None,
     findings: Findings,
 ) -> Loads:
+    """The rates in a CSV file. The names are None where an earlier error hides them."""
     text = read_text(path, findings, [*(access_points or ()), *(types or ())])
-    return _Table(text, str(path), _Names(access_points), _Names(types), findings).loads()
+    return _Table(text, _Names(access_points), _Names(types), findings.about(path)).loads()
 
 
 class _Table:
-    def __init__(
-        self, text: str, source: str, access_points: _Names, types: _Names, findings: Findings
-    ) -> None:
-        self._source = source
+    def __init__(self, text: str, access_points: _Names, types: _Names, findings: Findings) -> None:
         self._access_points = access_points
         self._types = types
         self._findings = findings
-        sheet = read_sheet(text, self._header_score, source, findings)
+        sheet = read_sheet(text, self._header_score, findings)
         if sheet is None:
             message = "there is no header. Start with 'ap,type,rate', or 'ap' and the types' names."
-            findings.stop(source, None, message)
+            findings.stop(None, message)
         self._sheet = sheet
 
     def loads(self) -> Loads:
         columns = _columns(self._sheet.header.cells)
         cells = list(self._long(columns) if len(columns) == 3 else self._wide(columns))
         if not self._sheet.rows:
-            self._error(self._sheet.header.line, "there are no rows under the header. Add some.")
+            message = "there are no rows under the header. Add some."
+            self._findings.error(self._sheet.header.line, message)
         numbers = Numbers((cell.rate for cell in cells), self._sheet.delimiter)
         loads: Loads = {}
         lines: dict[tuple[str, str], int] = {}
         for cell in cells:
             load, about = (cell.access_point, cell.type), f"{cell.type} at {cell.access_point}"
             if load in lines:
-                self._error(cell.line, f"{about} is repeated from line {lines[load]}. Keep one.")
+                message = f"{about} is repeated from line {lines[load]}. Keep one."
+                self._findings.error(cell.line, message)
                 continue
             lines[load] = cell.line
             try:
                 loads[load] = numbers.parse(cell.rate)
             except ValueError as error:
-                self._error(cell.line, f"{about}: {error}")
+                self._findings.error(cell.line, f"{about}: {error}")
         return loads
 
     def _header_score(self, cells: list[str]) -> int:
@@ -119,7 +119,7 @@ class _Table:
         if columns.keys() - {"ap"} and not any(map(self._types.has, header.cells)):
             missing = " and ".join(repr(key) for key in _HEADINGS if key not in columns)
             message = f"the header lacks {missing}. Name the columns 'ap', 'type' and 'rate'."
-            self._findings.stop(self._source, header.line, message)
+            self._findings.stop(header.line, message)
         first = columns.get("ap", used[0])
         row_numbers = [i for i in used if i < first and not header.at(i)]
         remarks = [i for i in used if i != first and (i in row_numbers or self._is_remark(i))]
@@ -150,27 +150,22 @@ class _Table:
                 if row.at(0).startswith("#"):
                     continue
                 if _folded(text) in _SUMS:
-                    self._findings.warn(f"{place(self._source, row.line)}: {text!r} is ignored.")
+                    self._findings.warn(f"{text!r} is ignored.", row.line)
                     continue
             if any(row.cells[len(self._sheet.header.cells) :]):
                 message = "there are more cells than headings. Quote a value that holds"
-                self._error(row.line, f"{message} {self._sheet.delimiter!r}.")
+                self._findings.error(row.line, f"{message} {self._sheet.delimiter!r}.")
             else:
                 yield self._name(self._access_points, text, "an access point", row.line), row
 
     def _name(self, names: _Names, text: str, what: str, line: int) -> str | None:
         if not (name := names.find(text)):
-            self._error(line, names.complaint(text, what))
+            self._findings.error(line, names.complaint(text, what))
         return name
 
     def _warn_of_columns(self, columns: list[int]) -> None:
         if headings := [self._sheet.header.at(i) or f"column {i + 1}" for i in columns]:
-            self._findings.warn(
-                f"{self._source}: these columns are ignored: {listing(headings, most=8)}."
-            )
-
-    def _error(self, line: int, message: str) -> None:
-        self._findings.error(self._source, line, message)
+            self._findings.warn(f"these columns are ignored: {listing(headings, most=8)}.")
 
 
 def _columns(cells: list[str]) -> dict[str, int]:

@@ -4,12 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rpwa_plugin.scenario.draft import Draft, complete, delay_origins
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.formats import ScenarioGivenError, Source
 from rpwa_plugin.scenario.load import read_scenario
 from rpwa_plugin.scenario.model import Scenario, Topology
-from rpwa_plugin.scenario.reach import default_access_points, max_delay_ms
+from rpwa_plugin.scenario.topology import (
+    Draft,
+    complete,
+    default_access_points,
+    delay_origins,
+    max_delay_ms,
+)
 
 
 @dataclass(frozen=True)
@@ -48,12 +53,12 @@ class Inspection:
 
 
 def inspect_topology(source: Source) -> Inspection:
-    findings = Findings()
-    draft = source.read(findings)
-    topology = complete(draft, None, findings)
-    findings.raise_errors()
-    access_points = default_access_points(topology, draft.source, findings)
-    return Inspection(draft, topology, access_points, findings.warnings)
+    """Read a topology with no scenario, so with the default delays and access points."""
+    draft = source.read(Findings())
+    topology = complete(draft, None)
+    draft.findings.raise_errors()
+    access_points = tuple(default_access_points(topology, draft.findings)[0])
+    return Inspection(draft, topology, access_points, draft.findings.warnings)
 
 
 def inspect_any(source: Source) -> Inspection:

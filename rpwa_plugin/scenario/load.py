@@ -4,21 +4,26 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
+from rpwa_plugin.scenario import schema
 from rpwa_plugin.scenario.change_check import Scope
 from rpwa_plugin.scenario.demand_table import Loads, read_demand_table
-from rpwa_plugin.scenario.draft import Draft, complete
 from rpwa_plugin.scenario.events_section import read_events_section
-from rpwa_plugin.scenario.findings import Findings
-from rpwa_plugin.scenario.limits import MAX_LOADS
+from rpwa_plugin.scenario.findings import MAX_LOADS, Findings
+from rpwa_plugin.scenario.formats import Source
 from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel, Service, Topology
 from rpwa_plugin.scenario.names import Choices
-from rpwa_plugin.scenario.reach import default_access_points, main_part, warn_of_cut_off
-from rpwa_plugin.scenario.schema import CostKeys, ScenarioKeys, ServerKeys, TypeKeys
-from rpwa_plugin.scenario.section import Section
-from rpwa_plugin.scenario.text import locate, read_text
-from rpwa_plugin.scenario.topology_section import read_topology_section
-from rpwa_plugin.scenario.yaml_tree import parse_yaml
+from rpwa_plugin.scenario.section import Section, parse_yaml
+from rpwa_plugin.scenario.text import absolute, locate, read_text
+from rpwa_plugin.scenario.topology import (
+    Draft,
+    DraftLink,
+    complete,
+    default_access_points,
+    main_component,
+)
 from rpwa_plugin.wording import listing
+
+_SOURCES = ("links", "file", "mininet", "topohub")
 
 
 def load_scenario(path: str | os.PathLike[str], *, topology: Topology | None = None) -> Scenario:
@@ -31,23 +36,26 @@ def load_scenario(path: str | os.PathLike[str], *, topology: Topology | None = N
 
 def read_scenario(path: Path, topology: Topology | None = None) -> tuple[Scenario, Draft | None]:
     """The scenario, and its topology as written unless one is given."""
-    findings, draft = Findings(), None
-    root = parse_scenario(read_text(path, findings), path, findings)
+    root, draft = parse_scenario(path), None
     if topology is None:
-        draft, default_delay_ms = read_topology_section(root["topology"], path.parent)
-        topology = complete(draft, default_delay_ms, findings) if draft else None
+        topology, draft = read_topology(root["topology"], path.parent)
     elif root["topology"]:
         root["topology"].warn("ignored, because the scenario runs on a network that is given.")
     return resolve_scenario(root, topology, path.parent), draft
 
 
-def parse_scenario(text: str, path: Path, findings: Findings) -> Section:
-    root = Section(parse_yaml(text, str(path), findings), "", str(path), findings)
+def parse_scenario(path: Path) -> Section:
+    """The top of a scenario file, with its own keys checked. Errors wait in its findings."""
+    findings = Findings(str(path))
+    root = parse_yaml(read_text(path, findings), findings)
     children = root.node.value
-    if not isinstance(children, dict) or not children.keys() & ScenarioKeys.model_fields.keys():
+    if (
+        not isinstance(children, dict)
+        or not children.keys() & schema.ScenarioKeys.model_fields.keys()
+    ):
         message = "not a scenario. For a topology file, 'rpwa init --topology FILE' writes one."
-        findings.stop(path, None, message)
-    root.read(ScenarioKeys)
+        findings.stop(None, message)
+    root.read(schema.ScenarioKeys)
     return root
 
 
@@ -55,7 +63,7 @@ def resolve_scenario(root: Section, topology: Topology | None, folder: Path) -> 
     """Read all but the topology, which is None if it had errors."""
     access_points = _access_points(root["access_points"], topology)
     type_sections = _at_least_one(root["types"])
-    type_keys = {name: section.read(TypeKeys) for name, section in type_sections.items()}
+    type_keys = {name: section.read(schema.TypeKeys) for name, section in type_sections.items()}
     types = {
         name: _app_type(name, keys, type_sections[name], folder)
         for name, keys in type_keys.items()
@@ -63,10 +71,10 @@ def resolve_scenario(root: Section, topology: Topology | None, folder: Path) -> 
     }
     if len(access_points or ()) * len(types) > MAX_LOADS:
         message = f"more than the limit of {MAX_LOADS:,} loads (access points × types)."
-        root.findings.stop(root.source, None, message)
+        root.findings.stop(None, message)
     stated_rps = _demand(root["demand"], access_points, type_sections or None, folder)
     servers = _servers(root["servers"])
-    cost = root["cost"].read(CostKeys)
+    cost = root["cost"].read(schema.CostKeys)
     site_cost = root["cost"]["sites"].amounts(access_points, "an access point")
     scope = Scope(topology, access_points, type_sections or None)
     events = read_events_section(root["events"], scope)
@@ -81,7 +89,7 @@ def resolve_scenario(root: Section, topology: Topology | None, folder: Path) -> 
         servers=servers,
         cost_per_ghz=cost.per_ghz,
         site_cost={name: site_cost.get(name, cost.site) for name in access_points},
-        source=root.source,
+        source=root.findings.source,
         warnings=tuple(root.findings.warnings),
         events=events,
     )
@@ -101,21 +109,19 @@ def _access_points(section: Section, topology: Topology | None) -> Collection[st
     if topology is None or (section and not listed):
         return listed or None
     if not listed:
-        return _choices(topology, default_access_points(topology, section.source, section.findings))
+        return _choices(topology, *default_access_points(topology, section.findings))
     switches = dict.fromkeys(topology.switches)
     known = [name for name, item in listed.items() if item.is_among(name, switches, "a switch")]
-    part = main_part(topology, known)
+    part = main_component(topology, known, section.findings)
     if apart := [name for name in known if name not in part]:
         section.error(
             f"no path joins {listing(apart, most=8)} to the other access points. "
             "Add a link, or plan each part in a scenario of its own."
         )
-    warn_of_cut_off(topology, part, section.source, section.findings)
-    return _choices(topology, known) if len(known) == len(listed) else None
+    return _choices(topology, known, part) if len(known) == len(listed) else None
 
 
-def _choices(topology: Topology, access_points: Collection[str]) -> Choices:
-    part = main_part(topology, access_points)
+def _choices(topology: Topology, access_points: Collection[str], part: set[str]) -> Choices:
     why_not = {
         name: "It is a switch: list it in 'access_points'."
         if name in part
@@ -126,7 +132,7 @@ def _choices(topology: Topology, access_points: Collection[str]) -> Choices:
     return Choices(access_points, why_not)
 
 
-def _app_type(name: str, keys: TypeKeys, section: Section, folder: Path) -> AppType:
+def _app_type(name: str, keys: schema.TypeKeys, section: Section, folder: Path) -> AppType:
     if keys.percentile and keys.percentile < 1:
         section["percentile"].warn(f"this is a percentage. Did you mean {100 * keys.percentile:g}?")
     return AppType(
@@ -141,7 +147,7 @@ def _app_type(name: str, keys: TypeKeys, section: Section, folder: Path) -> AppT
     )
 
 
-def _service(section: Section, keys: TypeKeys, folder: Path) -> Service | None:
+def _service(section: Section, keys: schema.TypeKeys, folder: Path) -> Service | None:
     if keys.command is None:
         for key in ("port", "protocol", "path", "directory"):
             if section[key]:
@@ -152,7 +158,7 @@ def _service(section: Section, keys: TypeKeys, folder: Path) -> Service | None:
     if keys.port is None:
         section.error("'port' is missing. Add the port on which the command listens.")
         return None
-    directory = Path(os.path.abspath(locate(folder, keys.directory)))  # noqa: PTH100 (keeps symlinks)
+    directory = absolute(locate(folder, keys.directory))
     if not os.path.isdir(directory):  # noqa: PTH112 (never raises)
         # No error: a run's saved scenario must still open on another machine.
         section["directory"].warn(f"there is no folder {directory}, so the command cannot start.")
@@ -167,7 +173,7 @@ def _demand(
 ) -> Loads:
     loads: Loads = {}
     if section and isinstance(section.node.value, str):
-        with section.findings.going_on(section.error):
+        with section.findings.catching(section.error):
             path = locate(folder, section.node.value)
             return read_demand_table(path, access_points, types, section.findings)
         return loads
@@ -189,7 +195,7 @@ def _positive_loads(
     }
     if not loads:
         message = "there is no load. Give a type a 'rate' above 0, or add 'demand'."
-        root.findings.stop(root.source, root["types"].node.line, message)
+        root.findings.stop(root["types"].node.line, message)
     return loads
 
 
@@ -197,5 +203,81 @@ def _servers(section: Section) -> dict[str, ServerModel]:
     return {
         name: ServerModel(name, keys.cpu, keys.count)
         for name, entry in _at_least_one(section).items()
-        if (keys := entry.read(ServerKeys))
+        if (keys := entry.read(schema.ServerKeys))
+    }
+
+
+def read_topology(section: Section, folder: Path) -> tuple[Topology | None, Draft | None]:
+    """A scenario's `topology`, completed and as written. None if errors hide its switches."""
+    keys = section.read(schema.TopologyKeys)
+    given = [key for key in _SOURCES if section[key]]
+    if len(given) != 1 and given != ["file", "mininet"]:
+        if given or keys:
+            found = f", not {' and '.join(map(repr, given))}" if given else ""
+            section.error(f"give one of 'links', 'file', 'mininet' and 'topohub'{found}.")
+        return None, None
+    draft = _inline(section) if section["links"] else _imported(section, given[0], keys, folder)
+    default_delay_ms = keys.default_delay if keys else None
+    return complete(draft, default_delay_ms) if draft else None, draft
+
+
+def _imported(
+    section: Section, key: str, keys: schema.TopologyKeys | None, folder: Path
+) -> Draft | None:
+    for other in ("switches", "hosts", "coordinates"):
+        if section[other]:
+            section[other].error(f"goes with 'links', not with {key!r}. Remove it.")
+    if keys:
+        file = locate(folder, keys.file) if keys.file else None
+        with section.findings.catching(section[key].error):
+            return Source(file, keys.mininet, keys.topohub).read(section.findings)
+    return None
+
+
+def _inline(section: Section) -> Draft | None:
+    items = section["links"].items()
+    section.findings.check_size(0, len(items))
+    listed = section["switches"].names() if section["switches"] else None
+    links = [link for item in items if (link := _link(item, listed))]
+    switches = dict.fromkeys(listed or (end for link in links for end in (link.a, link.b)))
+    if len(links) < len(items):
+        return None
+    if not switches:
+        section["links"].error(
+            "there are none. Add one, such as '- {between: [a, b], delay: 2ms}'."
+        )
+        return None
+    hosts = _hosts(section["hosts"], switches)
+    coordinates = _coordinates(section["coordinates"], switches)
+    return Draft(section.findings, list(switches), links, hosts, coordinates)
+
+
+def _link(item: Section, switches: Collection[str] | None) -> DraftLink | None:
+    keys = item.read(schema.LinkKeys)
+    if keys is None:
+        return None
+    unlisted = [end for end in keys.between if not item.is_among(end, switches, "in 'switches'")]
+    if unlisted:
+        return None
+    a, b = keys.between
+    return DraftLink(a, b, keys.delay, keys.bandwidth, keys.loss, keys.jitter, line=item.node.line)
+
+
+def _hosts(section: Section, switches: Collection[str]) -> dict[str, tuple[str, ...]]:
+    return {
+        host: tuple(
+            name
+            for name, item in entry.names().items()
+            if item.is_among(name, switches, "a switch")
+        )
+        for host, entry in section.named().items()
+    }
+
+
+def _coordinates(section: Section, switches: Collection[str]) -> dict[str, tuple[float, float]]:
+    return {
+        name: (keys.lon, keys.lat)
+        for name, entry in section.named().items()
+        if entry.is_among(name, switches, "a switch")
+        and (keys := entry.read(schema.CoordinateKeys))
     }

@@ -5,13 +5,14 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 
-from rpwa_plugin.scenario.limits import MAX_NAME_LENGTH
+from rpwa_plugin.scenario.findings import MAX_NAME_LENGTH
 from rpwa_plugin.wording import listing
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
 
 def parse_name(text: str) -> str:
+    """The name without spaces around it. Raises ValueError if it cannot be one."""
     name = unicodedata.normalize("NFC", text).strip()
     if not name:
         raise ValueError("the name is empty.")

@@ -5,7 +5,7 @@
 
 import shlex
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, Field, ValidationInfo, field_validator
 
@@ -14,8 +14,6 @@ from rpwa_plugin.scenario.names import parse_name, suggestion
 from rpwa_plugin.scenario.section import single
 
 VERSION = 1
-_PROTOCOLS = ("tcp", "udp", "http")
-_STATES = ("down", "up")
 
 
 def _parsed_by(parse: Callable[[str], object], *, positive: bool = False) -> BeforeValidator:
@@ -28,10 +26,26 @@ def _parsed_by(parse: Callable[[str], object], *, positive: bool = False) -> Bef
     return BeforeValidator(validate)
 
 
-def _version(text: str) -> int:
-    if text.strip() not in (f"{VERSION}", f"{VERSION}.0"):
-        raise ValueError(f"this rpwa reads version {VERSION}, not {text!r}. Upgrade rpwa.")
-    return VERSION
+def version_field(version: int) -> BeforeValidator:
+    """The check of a file's `version` key."""
+
+    def parse(text: str) -> int:
+        if text.strip() not in (f"{version}", f"{version}.0"):
+            raise ValueError(f"this rpwa reads version {version}, not {text!r}. Upgrade rpwa.")
+        return version
+
+    return _parsed_by(parse)
+
+
+def word_field(what: str, *words: str) -> BeforeValidator:
+    """The check of a key whose value is one of a few words, in any letter case."""
+
+    def parse(text: str) -> str:
+        if (word := text.strip().lower()) not in words:
+            raise ValueError(f"{text!r} is not {what}. {suggestion(word, words)}")
+        return word
+
+    return _parsed_by(parse)
 
 
 def _ends(value: object) -> tuple[str, ...]:
@@ -64,18 +78,6 @@ def _port(text: str) -> int:
     return port
 
 
-def _protocol(text: str) -> str:
-    if text.lower() not in _PROTOCOLS:
-        raise ValueError(f"{text!r} is not a protocol. {suggestion(text, _PROTOCOLS)}")
-    return text.lower()
-
-
-def _state(text: str) -> str:
-    if text.strip().lower() not in _STATES:
-        raise ValueError(f"{text!r} is not a state. {suggestion(text, _STATES)}")
-    return text.strip().lower()
-
-
 def _url_path(text: str) -> str:
     if not text.startswith("/") or not all("!" <= character <= "~" for character in text):
         raise ValueError(f"{text!r} is not a URL's path. Start with / and write a space as %20.")
@@ -93,6 +95,8 @@ def _degrees(most: int) -> BeforeValidator:
 
 
 Nested = Any
+Protocol = Literal["tcp", "udp", "http"]
+Name = Annotated[str, _parsed_by(parse_name)]
 Text = Annotated[str, _parsed_by(str)]
 Amount = Annotated[float, _parsed_by(units.parse_amount)]
 Count = Annotated[int, _parsed_by(units.parse_count)]
@@ -101,7 +105,7 @@ Cpu = Annotated[float, _parsed_by(units.parse_cpu_ghz, positive=True)]
 
 
 class ScenarioKeys(BaseModel):
-    version: Annotated[int, _parsed_by(_version)] = VERSION
+    version: Annotated[int, version_field(VERSION)] = VERSION
     topology: Nested = None
     access_points: Nested = None
     types: Nested = Field(description="the types of request, each with its deadline")
@@ -151,7 +155,7 @@ class TypeKeys(BaseModel):
     rate: Amount = 0.0
     command: Annotated[tuple[str, ...], BeforeValidator(_command)] | None = None
     port: Annotated[int, _parsed_by(_port)] | None = None
-    protocol: Annotated[Literal["tcp", "udp", "http"], _parsed_by(_protocol)] = "tcp"
+    protocol: Annotated[Protocol, word_field("a protocol", *get_args(Protocol))] = "tcp"
     path: Annotated[str, _parsed_by(_url_path)] = "/"
     directory: Text = "."
 
@@ -181,5 +185,5 @@ class EventKeys(BaseModel):
     server: Nested = None
     app: Nested = None
     demand: Nested = None
-    state: Annotated[Literal["down", "up"], _parsed_by(_state)] | None = None
+    state: Annotated[Literal["down", "up"], word_field("a state", "down", "up")] | None = None
     delay: Delay | None = None

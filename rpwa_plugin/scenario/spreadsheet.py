@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from itertools import islice
 
 from rpwa_plugin.scenario.findings import Findings
-from rpwa_plugin.scenario.limits import MAX_VALUES
 from rpwa_plugin.scenario.units import parse_amount
 
 _DELIMITERS = ",;\t|"
@@ -36,6 +35,7 @@ class Sheet:
     rows: list[Row]
 
     def used_columns(self) -> list[int]:
+        """The columns that have a heading or any cell."""
         return [
             index
             for index, heading in enumerate(self.header.cells)
@@ -44,7 +44,7 @@ class Sheet:
 
 
 def read_sheet(
-    text: str, header_score: Callable[[list[str]], int], source: str, findings: Findings
+    text: str, header_score: Callable[[list[str]], int], findings: Findings
 ) -> Sheet | None:
     """The header is the first of the rows that score highest, with any delimiter."""
     best, most = None, 0
@@ -60,12 +60,11 @@ def read_sheet(
     try:
         for row in _rows(text, delimiter):
             cells, line = cells + max(len(row.cells), len(header.cells)), row.line
-            if cells > MAX_VALUES:
-                findings.stop(source, line, f"more than the limit of {MAX_VALUES:,} values.")
+            findings.check_limits(line, values=cells)
             if line > header.line and row.cells != header.cells:
                 rows.append(row)
     except csv.Error:
-        findings.stop(source, line + 1, "a cell is far too long. Check for a quote left open.")
+        findings.stop(line + 1, "a cell is far too long. Check for a quote left open.")
     return Sheet(delimiter, header, rows)
 
 
@@ -87,6 +86,7 @@ class Numbers:
         self._usual = _USUAL_MARK.get(delimiter)
 
     def parse(self, text: str) -> float:
+        """A cell's number of 0 or more. Raises ValueError if it is none, or is ambiguous."""
         if not text:
             raise ValueError("the cell is empty. Fill it in.")
         plain = text

@@ -15,7 +15,7 @@ import yaml
 
 from rpwa_plugin.scenario.formats import Source
 from rpwa_plugin.scenario.inspection import inspect_topology
-from rpwa_plugin.scenario.reach import max_delay_ms
+from rpwa_plugin.scenario.topology import max_delay_ms
 
 _MEASURING_MARGIN = 1.1  # a run plans from measured delays, which lie a little above the declared
 

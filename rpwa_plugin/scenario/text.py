@@ -8,8 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.scenario.findings import Findings, place
-from rpwa_plugin.scenario.limits import MAX_FILE_BYTES
+from rpwa_plugin.scenario.findings import MAX_FILE_BYTES, Findings, place
 
 _ENCODING_BY_MARK = {  # UTF-32's little-endian mark starts like UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
@@ -35,21 +34,22 @@ def locate(folder: Path, written: str) -> Path:
     return path
 
 
+def absolute(path: Path) -> Path:
+    """The whole path without `..`. Unlike `resolve`, this keeps symbolic links."""
+    return Path(os.path.abspath(path))  # noqa: PTH100
+
+
 def read_bytes(path: Path) -> bytes:
+    """A file's content, but at most one byte past MAX_FILE_BYTES."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            return file.read(MAX_FILE_BYTES + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(f"Cannot read {path}: {reason}. Check the path.") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB.")
-    if data.startswith(_ARCHIVE_MARKS):
-        raise InputError(f"{path} is a workbook or an archive. Save it as CSV, or unpack it.")
-    return data
 
 
-def decode(data: bytes, encoding: str) -> str | None:
+def _decode(data: bytes, encoding: str) -> str | None:
     """The text with plain line ends, or None if it is not in this encoding."""
     try:
         text = data.decode(encoding)
@@ -60,17 +60,17 @@ def decode(data: bytes, encoding: str) -> str | None:
     return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 
-def decode_marked(data: bytes) -> str | None:
+def _decode_marked(data: bytes) -> str | None:
     """The text of a file that shows its encoding, or None for an unnamed code page."""
     for mark, encoding in _ENCODING_BY_MARK.items():
         if data.startswith(mark):
-            return decode(data, encoding)
+            return _decode(data, encoding)
     if data[:200].count(0) > len(data[:200]) / 8:
         big_endian = data[:200:2].count(0) > data[1:200:2].count(0)
-        return decode(data, "utf-16-be" if big_endian else "utf-16-le")
-    text = decode(data, "utf-8")
+        return _decode(data, "utf-16-be" if big_endian else "utf-16-le")
+    text = _decode(data, "utf-8")
     if text is None and (declared := _DECLARED.match(data[:500])):
-        return decode(data, declared[1].decode())
+        return _decode(data, declared[1].decode())
     return text
 
 
@@ -81,7 +81,11 @@ def read_text(path: Path, findings: Findings, names: Collection[str] = ()) -> st
     is taken as Windows-1252, with a warning.
     """
     data = read_bytes(path)
-    text = decode_marked(data)
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB.")
+    if data.startswith(_ARCHIVE_MARKS):
+        raise InputError(f"{path} is a workbook or an archive. Save it as CSV, or unpack it.")
+    text = _decode_marked(data)
     if text is None:
         text = _decode_by_names(data, names)
     return _decode_by_guess(data, path, findings) if text is None else text
@@ -91,7 +95,7 @@ def _decode_by_names(data: bytes, names: Collection[str]) -> str | None:
     telling = {name.casefold() for name in names if not name.isascii()}
     best, most = None, 0
     for code_page in _CODE_PAGES if telling else ():
-        text = decode(data, code_page) or ""
+        text = _decode(data, code_page) or ""
         folded = unicodedata.normalize("NFC", text).casefold()
         if (found := sum(name in folded for name in telling)) > most:
             best, most = text, found
@@ -106,12 +110,10 @@ def _decode_by_guess(data: bytes, path: Path, findings: Findings) -> str:
         where = place(path, as_utf8.count("\n", 0, stray.start()) + 1)
         what = "a NUL byte" if stray[0] == "\0" else "a byte in another encoding than the rest"
         raise InputError(f"{where}: there is {what}. Save the file as plain UTF-8 text.")
-    text = decode(data, "cp1252")
+    text = _decode(data, "cp1252")
     if text is None:
         raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.")
     number, line = next(each for each in enumerate(text.split("\n"), 1) if not each[1].isascii())
-    findings.warn(
-        f"{place(path, number)}: not UTF-8, so read as Windows-1252: {line.strip()[:80]!r}. "
-        "If that looks wrong, save the file as UTF-8."
-    )
+    message = f"not UTF-8, so read as Windows-1252: {line.strip()[:80]!r}."
+    findings.about(path).warn(f"{message} If that looks wrong, save the file as UTF-8.", number)
     return text

@@ -30,6 +30,7 @@ def parse_time_ms(text: str) -> float:
 
 
 def has_unit(text: str) -> bool:
+    """False only for a bare number."""
     match = _QUANTITY.fullmatch(text.strip().lower())
     return not match or bool(match[2])
 
@@ -62,6 +63,7 @@ def parse_amount(text: str) -> float:
 
 
 def parse_count(text: str) -> int:
+    """A whole number of 1 or more."""
     count = parse_amount(text)
     if count < 1 or not count.is_integer():
         raise ValueError(f"{text!r} is not a whole number of 1 or more.")

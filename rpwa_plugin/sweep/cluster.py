@@ -1,36 +1,45 @@
 """Doing a sweep's tasks on a Dask cluster.
 
-Tasks are handed out as workers come free, so that each machine gets one emulation at a time and a
+Tasks are submitted as workers come free, so that each machine gets one emulation at a time and a
 worker that cannot do them gets no more.
 """
 
 import asyncio
 import logging
+import pickle
 import queue
 import re
 import secrets
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from functools import cache
 from itertools import count
+from threading import Lock
 from typing import TYPE_CHECKING
 
+from rpwa_plugin import __version__
 from rpwa_plugin.errors import InputError, TestbedError
-from rpwa_plugin.sweep import remote
-from rpwa_plugin.sweep.task import Outcome, Task
+from rpwa_plugin.sweep.model import Outcome, Task
+from rpwa_plugin.sweep.pool import ProcessPool, drain
+from rpwa_plugin.testbed.machine import check_machine
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
 _ADDRESS = re.compile(r"((tcp|tls)://)?([\w.-]+|\[[\w:.%]+\]):[0-9]{1,5}")
 _CONNECT_S = 10
-_POLL_S = 0.5
 _RESUME = "Finished points are saved: the same command resumes."
+
+# A worker's state.
+_lock, _check_machine = Lock(), cache(check_machine)
+_pools: dict[str, ProcessPool] = defaultdict(ProcessPool)  # by sweep
 
 
 @contextmanager
 def connected(address: str) -> Iterator["Client"]:
+    """A client of the scheduler at this address, or an error that says why there is none."""
     try:
         from distributed import Client
     except ImportError:
@@ -82,38 +91,39 @@ async def _identify(address: str) -> str:
             raise ConnectionError from None
 
 
-def do_on_cluster(
+def run_on_cluster(
     tasks: Sequence[Task],
     finished: Callable[[Task, Outcome], None],
     client: "Client",
     say: Callable[[str], None],
 ) -> None:
-    dispatch = _Dispatch(client, tasks, say)
+    """Do the tasks on the workers. `say` gets a line when one is lost or cannot be used."""
+    dispatcher = _Dispatcher(client, tasks, say)
     try:
-        while dispatch.waiting or dispatch.running:
-            dispatch.hand_out()
-            for task, outcome in dispatch.collect():
+        while dispatcher.waiting or dispatcher.running:
+            dispatcher.submit_waiting()
+            for task, outcome in dispatcher.collect():
                 finished(task, outcome)
     except Exception as error:
         if isinstance(error, OSError) or client.status != "running":
             raise TestbedError(f"The Dask scheduler is lost. {_RESUME}") from None
         raise
     finally:
-        dispatch.stop()
+        dispatcher.stop()
 
 
-class _Dispatch:
+class _Dispatcher:
     def __init__(self, client: "Client", tasks: Sequence[Task], say: Callable[[str], None]) -> None:
         self._client, self._say = client, say
         self._emulated = any(task.emulated for task in tasks)
         self._sweep, self._numbers = secrets.token_hex(8), count()
         self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        self._unfit: dict[str, str] = {}  # by worker, the reason
+        self._unusable: dict[str, str] = {}  # by worker, the reason
         self._workers: Mapping[str, int] | None = None  # by address, its threads
         self.waiting = deque(tasks)
         self.running: dict[Future, tuple[Task, str]] = {}
 
-    def hand_out(self) -> None:
+    def submit_waiting(self) -> None:
         workers = self._look_for_workers()
         busy = Counter(self._place(worker) for _, worker in self.running.values())
         for worker, threads in workers.items():
@@ -133,11 +143,13 @@ class _Dispatch:
                 future.cancel()
                 del self.running[future]
                 self.waiting.appendleft(task)
-        fit = {worker: threads for worker, threads in workers.items() if worker not in self._unfit}
-        if workers and not fit and not self.running:
-            reason = self._unfit[next(iter(workers))]
+        usable = {
+            worker: threads for worker, threads in workers.items() if worker not in self._unusable
+        }
+        if workers and not usable and not self.running:
+            reason = self._unusable[next(iter(workers))]
             raise TestbedError(f"No worker can do this sweep. {reason}")
-        return fit
+        return usable
 
     def _place(self, worker: str) -> str:
         """What a task takes up: a thread of a worker, or for an emulation its whole host."""
@@ -145,9 +157,9 @@ class _Dispatch:
 
     def _submit(self, task: Task, worker: str) -> None:
         future = self._client.submit(
-            remote.do,
+            _run_on_worker,
             self._sweep,
-            remote.pack(task),
+            pickle.dumps(task),  # Dask takes other arguments apart, in search of keys and futures
             key=f"rpwa-{self._sweep}-{next(self._numbers)}",
             workers=[worker],
             allow_other_workers=True,  # else a result lost with its worker is awaited for ever
@@ -158,7 +170,7 @@ class _Dispatch:
     def collect(self) -> Iterator[tuple[Task, Outcome]]:
         from distributed import KilledWorker
 
-        for future in self._drain():
+        for future in drain(self._ended):
             if future not in self.running:
                 continue
             task, worker = self.running.pop(future)
@@ -168,22 +180,37 @@ class _Dispatch:
                 self.waiting.appendleft(task)
             except Exception as error:
                 self.waiting.appendleft(task)
-                if worker not in self._unfit:
-                    self._unfit[worker] = f"{worker}: {error or type(error).__name__}"
-                    self._say(f"Doing without the worker {self._unfit[worker]}")
+                if worker not in self._unusable:
+                    self._unusable[worker] = f"{worker}: {error or type(error).__name__}"
+                    self._say(f"Doing without the worker {self._unusable[worker]}")
             else:
                 yield task, outcome
             future.release()
-
-    def _drain(self) -> Iterator["Future"]:
-        with suppress(queue.Empty):
-            yield self._ended.get(timeout=_POLL_S)
-            while True:
-                yield self._ended.get_nowait()
 
     def stop(self) -> None:
         """End this sweep's processes on the workers, as far as they can be reached."""
         if self._client.status == "running":
             with suppress(Exception):
                 self._client.cancel(list(self.running))
-                self._client.run(remote.stop, self._sweep, on_error="ignore")
+                self._client.run(_stop_on_worker, self._sweep, on_error="ignore")
+
+
+def _run_on_worker(sweep: str, packed: bytes) -> Outcome:
+    """Do a task. An exception means that this worker is unusable, not that the point failed."""
+    task: Task = pickle.loads(packed)
+    if task.rpwa_version != __version__:
+        raise TestbedError(f"It has rpwa {__version__}. Install rpwa {task.rpwa_version} there.")
+    with _lock:
+        if task.emulated:
+            _check_machine()
+        if sweep not in _pools:
+            for pool in _pools.values():  # a sweep that was killed has left its processes
+                pool.close_idle()
+        pool = _pools[sweep]
+    return pool.run(task)
+
+
+def _stop_on_worker(sweep: str) -> None:
+    with _lock:
+        pool = _pools[sweep]  # it is kept, to refuse a task that is still on its way
+    pool.stop()

@@ -6,15 +6,11 @@ from pathlib import Path
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.scenario import Scenario, Topology
-from rpwa_plugin.scenario.draft import complete
-from rpwa_plugin.scenario.findings import Findings, place
-from rpwa_plugin.scenario.load import parse_scenario, resolve_scenario
+from rpwa_plugin.scenario.findings import Findings
+from rpwa_plugin.scenario.load import parse_scenario, read_topology, resolve_scenario
 from rpwa_plugin.scenario.names import suggestion
 from rpwa_plugin.scenario.schema import ScenarioKeys
-from rpwa_plugin.scenario.section import Section
-from rpwa_plugin.scenario.text import read_text
-from rpwa_plugin.scenario.topology_section import read_topology_section
-from rpwa_plugin.scenario.yaml_tree import Node
+from rpwa_plugin.scenario.section import Node, Section
 from rpwa_plugin.sweep.sweep_file import Changes
 
 Keys = tuple[str, ...]  # the way from the top of a scenario to a field
@@ -22,7 +18,7 @@ Keys = tuple[str, ...]  # the way from the top of a scenario to a field
 _DEFINITIONS = (("types",), ("servers",))  # a new name here is more likely a slip than a new entry
 
 
-class Base:
+class BaseScenario:
     """A scenario file, read once.
 
     Values from the sweep file are grafted on with their line numbers negated, so that a message
@@ -31,10 +27,9 @@ class Base:
 
     def __init__(self, path: Path, sweep_path: Path) -> None:
         self._path, self._sweep_path = path, sweep_path
-        findings = Findings()
-        self._root = parse_scenario(read_text(path, findings), path, findings).node
-        findings.raise_errors()
-        self._warnings = findings.warnings
+        root = parse_scenario(path)
+        root.findings.raise_errors()
+        self._root, self._warnings = root.node, root.findings.warnings
         self._topologies: dict[str, Topology] = {}
 
     def changed(self, fixed: Changes, varied: Sequence[Changes]) -> Scenario:
@@ -52,14 +47,10 @@ class Base:
         return replace(scenario, warnings=(*self._warnings, *map(self._pointed, scenario.warnings)))
 
     def _read(self, node: Node) -> Scenario:
-        findings, folder = Findings(), self._path.parent
-        root = Section(node, "", str(self._path), findings)
+        root, folder = Section(node, "", Findings(str(self._path))), self._path.parent
         root.read(ScenarioKeys)
         written = repr(root["topology"].node)
-        topology = self._topologies.get(written)
-        if topology is None:
-            draft, default_delay_ms = read_topology_section(root["topology"], folder)
-            topology = complete(draft, default_delay_ms, findings) if draft else None
+        topology = self._topologies.get(written) or read_topology(root["topology"], folder)[0]
         scenario = resolve_scenario(root, topology, folder)
         self._topologies[written] = scenario.topology
         return scenario
@@ -143,4 +134,4 @@ def _marked(node: Node) -> Node:
 
 
 def _error(change: Section, message: str) -> InputError:
-    return InputError(f"{place(change.source, change.node.line)}: {change.path}: {message}")
+    return InputError(change.located(message))

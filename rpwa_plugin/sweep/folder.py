@@ -12,9 +12,8 @@ from typing import Annotated, Any
 from pydantic import Field, TypeAdapter, ValidationError
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.files import give_to_sudo_user, write_atomically
-from rpwa_plugin.sweep.design import MEASURES, Design
-from rpwa_plugin.sweep.task import FAILED, PENDING, Outcome, without_plan
+from rpwa_plugin.files import give_to_sudo_user, make_folder, write_atomically
+from rpwa_plugin.sweep.model import FAILED, MEASURES, PENDING, Design, Outcome, without_plan
 
 FORMAT_VERSION = 1
 INDEX, TABLE, REPORT = "sweep.json", "results.csv", "report.html"
@@ -34,6 +33,8 @@ class Entry:
 
 @dataclass(frozen=True)
 class Index:
+    """The content of sweep.json."""
+
     version: int
     rpwa_version: str
     design: Design
@@ -44,11 +45,11 @@ _OUTCOME = TypeAdapter(Outcome)
 
 
 @contextmanager
-def claimed(folder: Path, index: Index, *, overwrite: bool) -> Iterator[None]:
+def locked_for(folder: Path, index: Index, *, overwrite: bool) -> Iterator[None]:
     """Hold the folder for this sweep, keeping the points of it that are finished."""
     from filelock import FileLock, Timeout
 
-    _make_own(folder, INDEX)
+    _check_own(folder, INDEX)
     with ExitStack() as stack:
         try:
             stack.enter_context(FileLock(folder / _LOCK, timeout=0))
@@ -73,8 +74,8 @@ def claimed(folder: Path, index: Index, *, overwrite: bool) -> Iterator[None]:
         yield
 
 
-def _make_own(folder: Path, mark: str) -> None:
-    """Even --force replaces only what a sweep wrote."""
+def _check_own(folder: Path, mark: str) -> None:
+    """Make the folder, or refuse one of other files. Even --force replaces only a sweep's."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder for the results.")
     make_folder(folder)
@@ -85,7 +86,8 @@ def _make_own(folder: Path, mark: str) -> None:
 
 
 def write_series(folder: Path, names: Sequence[str]) -> None:
-    _make_own(folder, SERIES)
+    """Mark a folder as holding one sweep in each of these subfolders."""
+    _check_own(folder, SERIES)
     write_atomically(folder / SERIES, _json({"version": FORMAT_VERSION, "sweeps": names}))
 
 
@@ -115,6 +117,7 @@ def _check_resumable(folder: Path, index: Index) -> None:
 
 
 def read_index(folder: Path) -> Index:
+    """Raises InputError if sweep.json is missing, damaged or from a later rpwa."""
     with _reading(folder / INDEX) as content:
         index = TypeAdapter(Index).validate_python(content)
         if not _is_consistent(index):
@@ -158,6 +161,7 @@ def outcome_of(folder: Path, entry: Entry) -> Outcome:
 
 
 def save_outcome(folder: Path, key: str, outcome: Outcome) -> None:
+    """Write a point's files, and last the one that marks it as finished."""
     home = folder / POINTS / key
     shutil.rmtree(home, ignore_errors=True)  # what an earlier attempt left
     make_folder(home)
@@ -165,18 +169,6 @@ def save_outcome(folder: Path, key: str, outcome: Outcome) -> None:
         make_folder((home / name).parent)
         write_atomically(home / name, content)
     write_atomically(home / _RESULT, _json({"cells": outcome.cells, "types": outcome.types}))
-
-
-def make_folder(folder: Path) -> None:
-    try:
-        for path in (*reversed(folder.parents), folder):
-            if not path.is_dir():
-                path.mkdir(exist_ok=True)
-                give_to_sudo_user(path)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder}: {error.strerror}. Give another folder with -o."
-        ) from None
 
 
 def _json(content: Mapping[str, Any]) -> bytes:

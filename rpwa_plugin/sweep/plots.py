@@ -12,9 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from rpwa_plugin.report.figures import GREY, INK, legend, log_scale, new_figure, series, shortened
-from rpwa_plugin.sweep.design import MEASURES, METHOD, TYPE, TYPE_MEASURES, Plot
+from rpwa_plugin.sweep.model import MEASURES, METHOD, PENDING, TYPE, TYPE_MEASURES, Plot
 from rpwa_plugin.sweep.table import Row, Table, estimate, grouped
-from rpwa_plugin.sweep.task import PENDING
 
 MAX_LINES, MAX_PANELS = 20, 12
 _MAX_TICKS = 10
@@ -28,7 +27,7 @@ _PREDICTED, _DOUBTFUL, _MISSING = _MARKS
 
 
 def draw(table: Table, plot: Plot) -> Figure | None:
-    """None if there are too many lines or panels to tell apart."""
+    """A plot's figure, or None if there are too many lines or panels to tell apart."""
     by_type = plot.y in TYPE_MEASURES
     rows = table.by_type() if by_type else table.points
     panel_axes = [plot.panels] if plot.panels else [TYPE] if by_type else []
@@ -105,7 +104,7 @@ class _Scale:
 
 def _style(number: int, scale: _Scale) -> dict[str, Any]:
     """Open markers, so that lines that coincide all show."""
-    style = series(number).line | {"markerfacecolor": "none", "markersize": 6}
+    style = series(number) | {"markerfacecolor": "none", "markersize": 6}
     return style if scale.numeric else style | {"linestyle": "none"}
 
 
@@ -121,7 +120,7 @@ def _line(
     shift = 0.0 if scale.numeric else (number - (count - 1) / 2) * min(0.15, 0.7 / count)
     groups = {scale.places["".join(label)] + shift: group for label, group in at.items()}
     found = {x: estimate(groups[x], measure) for x in sorted(groups)}
-    colour, marks = series(number).colour, set()
+    colour, marks = series(number)["color"], set()
 
     def mark(name: str, x: float, y: float, **options: Any) -> None:
         style: dict[str, Any] = {"color": colour, **_MARKS[name], **options}

@@ -1,23 +1,24 @@
 """From a sweep to its points: every combination of the axes' values, as a task."""
 
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
+from pathlib import Path
+from random import Random
 from typing import Any
 
 from rpwa_plugin.errors import InputError
+from rpwa_plugin.planning import check_method
 from rpwa_plugin.scenario import Scenario, scenario_yaml
-from rpwa_plugin.scenario.findings import place
+from rpwa_plugin.scenario.findings import MAX_FILE_BYTES
 from rpwa_plugin.scenario.section import Section, single
-from rpwa_plugin.scenario.text import locate
-from rpwa_plugin.sweep.fields import Base
-from rpwa_plugin.sweep.settings import SETTINGS, USERS
-from rpwa_plugin.sweep.shipping import Parcel, read_listed
-from rpwa_plugin.sweep.sweep_file import Changes, Sweep
-from rpwa_plugin.sweep.task import Task
-from rpwa_plugin.sweep.users import with_users
+from rpwa_plugin.scenario.text import absolute, locate, read_bytes
+from rpwa_plugin.sweep.fields import BaseScenario
+from rpwa_plugin.sweep.model import File, Task
+from rpwa_plugin.sweep.sweep_file import SETTINGS, USERS, Changes, Sweep
 
 _DEFAULTS: dict[str, Any] = {"method": "rpwa-d", "seed": 0}
 
@@ -34,12 +35,12 @@ def expand(sweep: Sweep) -> tuple[list[Point], list[str]]:
 
     A value that is valid in no point is a mistake in the file, and raises InputError.
     """
-    maker = _Maker(sweep)
+    builder = _TaskBuilder(sweep)
     points = []
     for values in product(*sweep.axes.values()):
         labels = dict(zip(sweep.axes, values, strict=True))
         try:
-            task = maker.task([sweep.axes[name][label] for name, label in labels.items()])
+            task = builder.task([sweep.axes[name][label] for name, label in labels.items()])
             points.append(Point(labels, task))
         except InputError as error:
             points.append(Point(labels, None, str(error)))
@@ -48,10 +49,10 @@ def expand(sweep: Sweep) -> tuple[list[Point], list[str]]:
         if not valid.issuperset(point.labels.items()):
             where = describe(point.labels)
             raise InputError(f"{point.error}\n  This is at the point {where} of {sweep.path}.")
-    return points, [*sweep.warnings, *maker.warnings, *_idle_axes(sweep, points)]
+    return points, [*sweep.warnings, *builder.warnings, *_axes_without_effect(sweep, points)]
 
 
-def _idle_axes(sweep: Sweep, points: Sequence[Point]) -> Iterator[str]:
+def _axes_without_effect(sweep: Sweep, points: Sequence[Point]) -> Iterator[str]:
     keys = {point.task and point.task.key for point in points}
     for name, axis in sweep.axes.items():
         if len(axis) < 2 or len(keys) == len(points):
@@ -68,17 +69,18 @@ def _idle_axes(sweep: Sweep, points: Sequence[Point]) -> Iterator[str]:
 
 
 def describe(labels: Mapping[str, str]) -> str:
+    """A point's values, for a message."""
     return ", ".join(f"{name} = {label}" for name, label in labels.items())
 
 
-class _Maker:
+class _TaskBuilder:
     """Makes tasks, and does once what several of them share."""
 
     def __init__(self, sweep: Sweep) -> None:
         self._sweep, self._folder = sweep, sweep.path.parent
-        self._listed = read_listed(sweep.files, self._folder)
-        self._bases: dict[str, Base] = {}
-        self._parcels: dict[str, Parcel] = {}
+        self._listed = _read_listed(sweep.files, self._folder)
+        self._bases: dict[str, BaseScenario] = {}
+        self._attachments: dict[str, _Attachments] = {}
         self._scenarios: dict[object, Scenario] = {}
         self._texts: dict[object, str] = {}
         self.warnings: dict[str, None] = {}
@@ -89,34 +91,34 @@ class _Maker:
         settings = _DEFAULTS | {k: SETTINGS[k](single(it.node.value)) for k, it in given.items()}
         file, method = settings.pop("scenario"), settings["method"]
         if file not in self._bases:
-            with _blaming(given["scenario"]):
-                self._bases[file] = Base(locate(self._folder, file), self._sweep.path)
-        if method not in self._parcels:
-            with _blaming(given.get("method", given["scenario"])):
-                self._parcels[method] = Parcel(method, self._folder, self._listed)
-        parcel = self._parcels[method]
+            with _errors_at(given["scenario"]):
+                self._bases[file] = BaseScenario(locate(self._folder, file), self._sweep.path)
+        if method not in self._attachments:
+            with _errors_at(given.get("method", given["scenario"])):
+                self._attachments[method] = _Attachments(method, self._folder, self._listed)
+        attached = self._attachments[method]
         fields = [{k: it for k, it in layer.items() if k not in SETTINGS} for layer in layers]
         edit = (file, *(id(change) for layer in fields for change in layer.values()))
         if edit not in self._scenarios:
             self._scenarios[edit] = self._bases[file].changed(fields[0], fields[1:])
             self.warnings |= dict.fromkeys(self._scenarios[edit].warnings)
         users = _users(settings, given)
-        variant = edit, users, method if parcel.files else None
+        variant = edit, users, method if attached.files else None
         if variant not in self._texts:
-            scenario = parcel.rehomed(self._scenarios[edit])
+            scenario = attached.relocated(self._scenarios[edit])
             self._texts[variant] = scenario_yaml(
-                with_users(scenario, *users) if users else scenario
+                _with_users(scenario, *users) if users else scenario
             )
-        settings["method"] = parcel.method
-        return Task(self._texts[variant], self._sweep.design.emulated, settings, parcel.files)
+        settings["method"] = attached.method
+        return Task(self._texts[variant], self._sweep.design.emulated, settings, attached.files)
 
 
 def _users(settings: dict[str, Any], given: Changes) -> tuple[int, float, float, int] | None:
-    """Take the arguments of `with_users` out of the settings."""
+    """Take the arguments of `_with_users` out of the settings."""
     stated = [name for name in USERS if name in settings]
     if not stated:
         return None
-    with _blaming(given[stated[-1]]):
+    with _errors_at(given[stated[-1]]):
         if missing := [name for name in USERS if name not in stated]:
             raise InputError(f"random users also need {' and '.join(missing)}.")
         count, min_rps, max_rps = (settings.pop(name) for name in USERS)
@@ -126,9 +128,84 @@ def _users(settings: dict[str, Any], given: Changes) -> tuple[int, float, float,
 
 
 @contextmanager
-def _blaming(section: Section) -> Iterator[None]:
+def _errors_at(section: Section) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        where = place(section.source, section.node.line)
-        raise InputError(f"{where}: {section.path}: {error}") from None
+        raise InputError(section.located(str(error))) from None
+
+
+def _with_users(
+    scenario: Scenario, count: int, min_rps: float, max_rps: float, seed: int
+) -> Scenario:
+    """The scenario with the load of `count` users of each type in place of its own demand."""
+    draw = Random(seed).random  # the one method whose numbers Python keeps between versions
+    aps = scenario.access_points
+    rates_rps: dict[tuple[str, str], float] = defaultdict(float)
+    for name in scenario.types:
+        for _ in range(count):
+            ap = aps[int(draw() * len(aps))]
+            rates_rps[ap, name] += min_rps + draw() * (max_rps - min_rps)
+    return replace(scenario, demand_rps={load: round(rps, 6) for load, rps in rates_rps.items()})
+
+
+class _Attachments:
+    """The files that are copied with a task: a method's own, and those under `files`.
+
+    The copies keep their places relative to each other.
+    """
+
+    def __init__(self, method: str, folder: Path, listed: Mapping[Path, File]) -> None:
+        file, _, function = method.rpartition(":")
+        own = absolute(locate(folder, file)) if file.endswith(".py") else None
+        check_method(f"{own}:{function}" if own else method)
+        files = {**listed, own: _read(own)} if own else listed
+        self._paths = list(files)
+        try:
+            self._root = Path(os.path.commonpath([absolute(folder), *files]))
+        except ValueError:
+            raise InputError("a file is on another drive than the sweep file. Move it.") from None
+        self.files = {self._name(path): content for path, content in files.items()}
+        self.method = f"{self._name(own)}:{function}" if own else method
+
+    def relocated(self, scenario: Scenario) -> Scenario:
+        """Let a program whose files are copied start among the copies."""
+        types = dict(scenario.types)
+        for name, kind in types.items():
+            if kind.service and self._holds(home := kind.service.directory):
+                service = replace(kind.service, directory=Path(self._name(home)))
+                types[name] = replace(kind, service=service)
+        return replace(scenario, types=types)
+
+    def _holds(self, folder: Path) -> bool:
+        inside = folder.is_relative_to(self._root)
+        return inside and any(path.is_relative_to(folder) for path in self._paths)
+
+    def _name(self, path: Path) -> str:
+        return path.relative_to(self._root).as_posix()
+
+
+def _read_listed(items: Sequence[Section], folder: Path) -> dict[Path, File]:
+    files, size = {}, 0
+    for item in items:
+        path = absolute(locate(folder, single(item.node.value)))
+        paths = sorted(filter(_is_content, path.rglob("*"))) if path.is_dir() else [path]
+        with item.findings.catching(item.error):
+            for each in paths:
+                files[each] = _read(each)
+                if (size := size + len(files[each].content)) > MAX_FILE_BYTES:
+                    raise InputError(
+                        f"the files are larger than the limit of {MAX_FILE_BYTES >> 20} MiB. "
+                        "Install large ones on each worker instead."
+                    )
+    if items:
+        items[0].findings.raise_errors()
+    return files
+
+
+def _is_content(path: Path) -> bool:
+    return path.is_file() and not {"__pycache__", ".git"} & set(path.parts)
+
+
+def _read(path: Path) -> File:
+    return File(read_bytes(path), os.access(path, os.X_OK))

@@ -8,10 +8,9 @@ from markupsafe import Markup
 
 from rpwa_plugin.files import write_atomically
 from rpwa_plugin.report import page
-from rpwa_plugin.sweep.design import MEASURES, SEED
 from rpwa_plugin.sweep.folder import FIGURES, INDEX, REPORT, SERIES, TABLE, read_series
+from rpwa_plugin.sweep.model import FAILED, MEASURES, NO_PLAN, PENDING, SEED
 from rpwa_plugin.sweep.table import Row, Table, read_table, summary
-from rpwa_plugin.sweep.task import FAILED, NO_PLAN, PENDING
 from rpwa_plugin.wording import counted
 
 _MAX_ROWS = 1000
@@ -76,7 +75,7 @@ def _opening(table: Table) -> list[str]:
         alerts.append(f"Do not trust {counted(len(table.untrusted), 'run')}, marked † below.")
     return [
         page.paragraph(table.design.description) if table.design.description else "",
-        page.tag("div", *map(page.paragraph, alerts), class_="alert") if alerts else "",
+        page.alert(*map(page.paragraph, alerts)) if alerts else "",
     ]
 
 
@@ -125,10 +124,8 @@ def _figures(table: Table, folder: Path, href: str, prefix: str = "") -> list[Ma
             cure = "Choose 'x' and 'panels' under 'plots', or plot the CSV file."
             parts.append(page.paragraph(f"{caption}: too many lines or panels to draw. {cure}"))
             continue
-        svg, pdf = (page.link(kind.upper(), f"{href}/{name}.{kind}") for kind in ("svg", "pdf"))
-        picture = page.inline_svg(path.read_bytes(), prefix + name, caption)
-        below = page.tag("figcaption", f"{caption}.{bars} ", svg, " · ", pdf)
-        parts.append(page.tag("figure", picture, below))
+        stem = f"{href}/{name}"
+        parts.append(page.figure(path.read_bytes(), prefix + name, f"{caption}.{bars}", stem=stem))
     return parts
 
 

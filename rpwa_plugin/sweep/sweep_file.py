@@ -1,34 +1,43 @@
-"""Reading a sweep file."""
+"""Reading a sweep file: its axes, ranges, settings and plots."""
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from itertools import combinations
 from math import prod
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, Field
+from pydantic import BaseModel, Field
 
+from rpwa_plugin.scenario import units
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.names import parse_name, suggestion
-from rpwa_plugin.scenario.schema import Nested, ScenarioKeys, Text
-from rpwa_plugin.scenario.section import Section, single
+from rpwa_plugin.scenario.schema import Name, Nested, ScenarioKeys, Text, version_field, word_field
+from rpwa_plugin.scenario.section import Node, Section, parse_yaml
 from rpwa_plugin.scenario.text import read_text
-from rpwa_plugin.scenario.yaml_tree import Node, parse_yaml
-from rpwa_plugin.sweep.design import COLUMNS, MEASURES, METHOD, PLAN_MEASURES, SEED, Design, Plot
-from rpwa_plugin.sweep.ranges import MAX_POINTS, parse_range
-from rpwa_plugin.sweep.settings import RUN_ONLY, SETTINGS
+from rpwa_plugin.sweep.model import COLUMNS, MEASURES, METHOD, PLAN_MEASURES, SEED, Design, Plot
 
 VERSION = 1
-_MODES = ("plan", "run")
 _SECTIONS = [name for name in ScenarioKeys.model_fields if name != "version"]
 
 Changes = Mapping[str, Section]  # by the name of a setting or the path of a field
 Axis = Mapping[str, Changes]  # by label
 
+MAX_POINTS = 100_000
+
+_QUANTITY = r"(\d{1,15}(?:\.\d{1,9})?(?:e-?\d)?)\s*([^\d\s.,]*)"
+_RANGE = re.compile(rf"{_QUANTITY}\s+to\s+{_QUANTITY}(?:\s+by\s+{_QUANTITY})?", re.IGNORECASE)
+
+_CONTROLLERS = ("os-ken", "ryu")
+_MAX_USERS = 1_000_000
+
 
 @dataclass(frozen=True)
 class Sweep:
+    """A sweep file, checked as far as can be without its scenario."""
+
     path: Path
     design: Design
     fixed: Changes
@@ -37,27 +46,12 @@ class Sweep:
     warnings: tuple[str, ...]
 
 
-def _version(value: object) -> int:
-    if single(value).strip() not in (f"{VERSION}", f"{VERSION}.0"):
-        raise ValueError(f"this rpwa reads version {VERSION}, not {value!r}. Upgrade rpwa.")
-    return VERSION
-
-
-def _mode(value: object) -> str:
-    if (mode := single(value).strip().lower()) not in _MODES:
-        raise ValueError(f"{value!r} is not a mode. {suggestion(mode, _MODES)}")
-    return mode
-
-
-Label = Annotated[str, BeforeValidator(lambda value: parse_name(single(value)))]
-
-
 class SweepKeys(BaseModel):
-    version: Annotated[int, BeforeValidator(_version)] = VERSION
-    title: Label | None = None
+    version: Annotated[int, version_field(VERSION)] = VERSION
+    title: Name | None = None
     description: Text = ""
     scenario: Nested = None
-    mode: Annotated[str, BeforeValidator(_mode)] = "plan"
+    mode: Annotated[str, word_field("a mode", "plan", "run")] = "plan"
     set: Nested = None
     vary: Nested = Field(description="what to vary, such as 'vary: {seed: 1 to 5}'")
     plots: Nested = None
@@ -65,22 +59,22 @@ class SweepKeys(BaseModel):
 
 
 class PlotKeys(BaseModel):
-    y: Label = Field(description="the number to plot, such as 'y: cost'")
-    x: Label | None = None
-    panels: Label | None = None
-    x_label: Label | None = None
-    y_label: Label | None = None
+    y: Name = Field(description="the number to plot, such as 'y: cost'")
+    x: Name | None = None
+    panels: Name | None = None
+    x_label: Name | None = None
+    y_label: Name | None = None
 
 
 def read_sweep(path: Path) -> Sweep:
     """Read a sweep file, or raise one InputError that lists all that is wrong with it."""
-    findings = Findings()
+    findings = Findings(str(path))
     text = read_text(path, findings)
     if all(line.strip()[:1] in ("", "#") for line in text.splitlines()):
-        findings.stop(path, None, "the file is empty. A sweep needs 'scenario' and 'vary'.")
-    root = Section(parse_yaml(text, str(path), findings), "", str(path), findings)
+        findings.stop(None, "the file is empty. A sweep needs 'scenario' and 'vary'.")
+    root = parse_yaml(text, findings)
     if root["types"] and not root["vary"]:
-        findings.stop(path, None, "this is a scenario. Name it as 'scenario' in a sweep file.")
+        findings.stop(None, "this is a scenario. Name it as 'scenario' in a sweep file.")
     keys = root.read(SweepKeys)
     emulated = root.peek(SweepKeys, "mode") == "run"
     fixed = {"scenario": root["scenario"]} if root["scenario"] else {}
@@ -100,7 +94,7 @@ def read_sweep(path: Path) -> Sweep:
     if "scenario" not in fixed and not any(
         all("scenario" in changes for changes in axis.values()) for axis in axes.values()
     ):
-        findings.stop(path, None, "'scenario' is missing. Add the path of the base scenario.")
+        findings.stop(None, "'scenario' is missing. Add the path of the base scenario.")
     labels = {name: tuple(axis) for name, axis in axes.items()}
     design = Design(keys.title or path.stem, keys.description.strip(), emulated, labels, plots)
     return Sweep(path, design, fixed, axes, files, tuple(findings.warnings))
@@ -145,7 +139,7 @@ def _check(changes: Changes, emulated: bool) -> None:
         head = name.partition(".")[0]
         if name in SETTINGS:
             section.value(SETTINGS[name])
-            if name in RUN_ONLY and not emulated:
+            if name in _RUN_ONLY and not emulated:
                 section.error("applies only with 'mode: run'. Set that, or remove this.")
         elif name.endswith("."):
             section.error("this path has a dot at its end. Remove it, or add a key.")
@@ -185,3 +179,85 @@ def _plots(section: Section, factors: Collection[str], emulated: bool) -> tuple[
                 item["panels"].error("this axis is on x already. Choose another 'x'.")
             plots.append(Plot(keys.y, keys.x or first, keys.panels, keys.x_label, keys.y_label))
     return tuple(plots)
+
+
+def parse_range(text: str) -> list[str]:
+    """The values as one would type them. The arithmetic is decimal, so steps of 0.1 are exact."""
+    match = _RANGE.fullmatch(text.strip())
+    if not match:
+        raise ValueError(
+            f"{text!r} is neither a list nor a range. Write [1, 2, 5], '1 to 10' or "
+            "'2ms to 10ms by 2ms'. A single value goes under 'set'."
+        )
+    unit = match[2]
+    if match[4] != unit or match[6] not in (None, unit):
+        raise ValueError(f"{text!r} mixes units. Give all its numbers the same one.")
+    first, last, step = Decimal(match[1]), Decimal(match[3]), Decimal(match[5] or 1)
+    if last < first or not step:
+        raise ValueError(f"{text!r} does not rise. Start at the lower end, with a step above 0.")
+    if (last - first) / step >= MAX_POINTS:
+        raise ValueError(f"{text!r} has more than {MAX_POINTS:,} values. Take a larger step.")
+    steps = range(int((last - first) // step) + 1)
+    return [f"{(first + number * step).normalize():f}{unit}" for number in steps]
+
+
+def _seed(text: str) -> int:
+    if not (text.strip().isascii() and text.strip().isdigit()) or len(text) > 18:
+        raise ValueError(f"{text!r} is not a seed. Give a whole number of 0 or more.")
+    return int(text)
+
+
+def _seconds(text: str) -> float:
+    if not (seconds := units.parse_time_ms(text) / 1e3):
+        raise ValueError("must be above 0.")
+    return seconds
+
+
+def _headroom(text: str) -> float:
+    return units.parse_amount(text.strip().removesuffix("%"))
+
+
+def _dilation(text: str) -> float | str:
+    if text.strip().lower() == "auto":
+        return "auto"
+    if (factor := units.parse_amount(text)) < 1:
+        raise ValueError(f"{text!r} is too low. Give auto, or a factor of 1 or more.")
+    return factor
+
+
+def _controller(text: str) -> str:
+    if text.strip() not in _CONTROLLERS:
+        raise ValueError(f"{text!r} is not a controller. {suggestion(text, _CONTROLLERS)}")
+    return text.strip()
+
+
+def _yes_or_no(text: str) -> bool:
+    if (word := text.strip().lower()) not in ("yes", "true", "on", "no", "false", "off"):
+        raise ValueError(f"{text!r} is neither yes nor no.")
+    return word in ("yes", "true", "on")
+
+
+def _users(text: str) -> int:
+    if (count := units.parse_count(text)) > _MAX_USERS:
+        raise ValueError(f"more than the limit of {_MAX_USERS:,} users.")
+    return count
+
+
+_RUN_ONLY = ("requests", "duration", "dilation", "controller", "replan")
+USERS = ("users.count", "users.min_rate", "users.max_rate")
+SETTINGS: dict[str, Callable[[str], Any]] = {
+    "scenario": str,
+    "method": str.strip,
+    "seed": _seed,
+    "time_limit": _seconds,
+    "work_limit": units.parse_count,
+    "headroom": _headroom,
+    "requests": units.parse_count,
+    "duration": _seconds,
+    "dilation": _dilation,
+    "controller": _controller,
+    "replan": _yes_or_no,
+    "users.count": _users,
+    "users.min_rate": units.parse_amount,
+    "users.max_rate": units.parse_amount,
+}

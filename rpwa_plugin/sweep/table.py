@@ -9,10 +9,9 @@ from statistics import fmean, stdev
 from typing import Any
 
 from rpwa_plugin.csv_text import csv_text
-from rpwa_plugin.sweep import design as names
-from rpwa_plugin.sweep.design import Design
+from rpwa_plugin.sweep import model
 from rpwa_plugin.sweep.folder import POINTS, outcome_of, read_index
-from rpwa_plugin.sweep.task import PENDING
+from rpwa_plugin.sweep.model import PENDING, Design
 
 Row = Mapping[str, Any]
 
@@ -25,8 +24,8 @@ class Table:
     rows: Sequence[Row]  # the points, but an emulated one has a row for each type
 
     def csv(self) -> str:
-        emulated = (*names.RUN_COLUMNS, *names.TYPE_COLUMNS) if self.design.emulated else ()
-        header = ["point", *self.design.axes, *names.PLAN_COLUMNS, *emulated, *names.LAST_COLUMNS]
+        emulated = (*model.RUN_COLUMNS, *model.TYPE_COLUMNS) if self.design.emulated else ()
+        header = ["point", *self.design.axes, *model.PLAN_COLUMNS, *emulated, *model.LAST_COLUMNS]
         return csv_text(header, ([row.get(column) for column in header] for row in self.rows))
 
     @property
@@ -39,15 +38,16 @@ class Table:
 
     def by_type(self) -> list[Row]:
         """The rows, where a point without results counts against every type."""
-        types = dict.fromkeys(row[names.TYPE] for row in self.rows if names.TYPE in row)
+        types = dict.fromkeys(row[model.TYPE] for row in self.rows if model.TYPE in row)
         return [
-            {**row, names.TYPE: name}
+            {**row, model.TYPE: name}
             for row in self.rows
-            for name in ([row[names.TYPE]] if names.TYPE in row else types or ["all"])
+            for name in ([row[model.TYPE]] if model.TYPE in row else types or ["all"])
         ]
 
 
 def read_table(folder: Path) -> Table:
+    """The results in a sweep's folder, finished or not."""
     index = read_index(folder)
     points, rows = [], []
     for number, entry in enumerate(index.points, 1):
@@ -61,6 +61,7 @@ def read_table(folder: Path) -> Table:
 
 
 def grouped(rows: Iterable[Row], columns: Sequence[str]) -> dict[tuple[str, ...], list[Row]]:
+    """The rows by their values in these columns."""
     groups = defaultdict(list)
     for row in rows:
         groups[tuple(row[column] for column in columns)].append(row)
@@ -106,7 +107,7 @@ def summary(table: Table) -> tuple[list[str], list[list[str]], list[str]]:
     factors, words, rows = design.factors, ["status"], table.points
     if design.emulated:
         measures += ["predicted_ms", "measured_ms"]
-        factors, words, rows = [*factors, names.TYPE], [*words, "verdict"], table.by_type()
+        factors, words, rows = [*factors, model.TYPE], [*words, "verdict"], table.by_type()
     measures = list(dict.fromkeys(measures))
     lines = [
         [
@@ -116,7 +117,7 @@ def summary(table: Table) -> tuple[list[str], list[list[str]], list[str]]:
         ]
         for labels, group in grouped(rows, factors).items()
     ]
-    headings = [*factors, *words, *(names.MEASURES[measure] for measure in measures)]
+    headings = [*factors, *words, *(model.MEASURES[measure] for measure in measures)]
     return headings, lines, [*factors, *words]
 
 

@@ -22,7 +22,7 @@ LABELS = [
 def draw():
     with new_figure(6, 3) as figure:
         axes = figure.subplots()
-        lines = [axes.plot([1, 100], [i, i], **series(i).line)[0] for i in range(len(LABELS))]
+        lines = [axes.plot([1, 100], [i, i], **series(i))[0] for i in range(len(LABELS))]
         log_scale(axes, "x")
         legend(figure, zip(lines, LABELS, strict=True))
     return figure
@@ -52,7 +52,7 @@ def test_the_same_figure_gives_the_same_bytes(tmp_path):
 
 
 def test_series_differ_without_their_colours():
-    assert len({(series(i).marker, series(i).dashes) for i in range(40)}) == 40
+    assert len({(series(i)["marker"], series(i)["linestyle"]) for i in range(40)}) == 40
 
 
 def test_figures_on_one_page_keep_their_ids_apart(tmp_path):

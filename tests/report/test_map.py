@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
 
 from rpwa_plugin.planning import make_plan
+from rpwa_plugin.report.map_layout import Route, least_delay_routes, positions
 from rpwa_plugin.report.network_map import map_figure
-from rpwa_plugin.report.positions import positions
-from rpwa_plugin.report.routes import Route, least_delay_routes
 from rpwa_plugin.scenario import AppType, Link, Scenario, ServerModel, Topology
 
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpwa_plugin.scenario import Link, Topology
-from rpwa_plugin.scenario.reach import max_delay_ms
+from rpwa_plugin.scenario.topology import max_delay_ms
 
 
 @given(st.data(), st.integers(1, 25))

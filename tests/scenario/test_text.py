@@ -3,7 +3,7 @@
 import pytest
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.scenario import limits, load_scenario
+from rpwa_plugin.scenario import findings, load_scenario
 
 ACCENTED = "{links: [{between: [São Paulo, Zürich], delay: 500µs}]}"
 
@@ -79,7 +79,7 @@ def test_aliases_that_multiply_are_refused(refusal):
 
 def test_a_huge_file_is_refused(tmp_path):
     with (tmp_path / "s.yaml").open("wb") as file:
-        file.truncate(limits.MAX_FILE_BYTES + 1)
+        file.truncate(findings.MAX_FILE_BYTES + 1)
     with pytest.raises(InputError, match="limit of 64 MiB"):
         load_scenario(tmp_path / "s.yaml")
 
@@ -88,7 +88,7 @@ def test_too_many_nodes_or_loads_are_refused(refusal):
     def line(count):
         return "{links: [" + ",".join(f"{{between: [{n}, {n + 1}]}}" for n in range(count)) + "]}"
 
-    assert "limit of 10,000 nodes" in refusal(topology=line(limits.MAX_NODES))
+    assert "limit of 10,000 nodes" in refusal(topology=line(findings.MAX_NODES))
     first = "t: &t {deadline: 1ms, cycles_per_request: 1, min_cpu: 1GHz, max_cpu: 1GHz}"
     types = f"{{{first}, {', '.join(f't{n}: *t' for n in range(500))}}}"
     assert "limit of 500,000 loads" in refusal(topology=line(1000), types=types)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from rpwa_plugin.sweep.design import Design, Plot
+from rpwa_plugin.sweep.model import Design, Plot
 from rpwa_plugin.sweep.plots import draw
 from rpwa_plugin.sweep.report import is_sweep, write_sweep_report
 from rpwa_plugin.sweep.table import Table, estimate

@@ -6,10 +6,9 @@ import pytest
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.scenario import load_scenario
+from rpwa_plugin.sweep.model import SCENARIO_FILE
 from rpwa_plugin.sweep.points import expand
-from rpwa_plugin.sweep.ranges import parse_range
-from rpwa_plugin.sweep.sweep_file import read_sweep
-from rpwa_plugin.sweep.task import SCENARIO_FILE
+from rpwa_plugin.sweep.sweep_file import parse_range, read_sweep
 from tests.sweep.helpers import BASE, ROOT, sweep_file
 
 
@@ -119,7 +118,7 @@ def test_mistakes_name_the_place_and_the_cure(text, message):
         points(text)
 
 
-def test_a_program_whose_files_travel_starts_among_the_copies():
+def test_a_program_whose_files_are_copied_starts_among_the_copies():
     Path("site").mkdir()
     Path("site/serve").write_text("#!/bin/sh")
     Path("site/serve").chmod(0o755)

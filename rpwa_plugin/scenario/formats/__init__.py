@@ -6,16 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.scenario.draft import Draft
 from rpwa_plugin.scenario.findings import Findings
-from rpwa_plugin.scenario.formats.gml import read_gml
 from rpwa_plugin.scenario.formats.graph import Graph, draft_of
-from rpwa_plugin.scenario.formats.graphml import read_graphml
 from rpwa_plugin.scenario.formats.json_graphs import TOPOHUB_GROUPS, read_json, read_topohub
-from rpwa_plugin.scenario.formats.mininet_scripts import BUILT_IN, read_built_in, read_script
-from rpwa_plugin.scenario.formats.sndlib import read_sndlib_native, read_sndlib_xml
-from rpwa_plugin.scenario.formats.xml_tree import parse_xml
+from rpwa_plugin.scenario.formats.mininet_topos import BUILT_IN, read_built_in, read_script
+from rpwa_plugin.scenario.formats.text_graphs import read_gml, read_sndlib_native
+from rpwa_plugin.scenario.formats.xml_graphs import read_xml
 from rpwa_plugin.scenario.text import read_text
+from rpwa_plugin.scenario.topology import Draft
 
 _FORMATS = "GraphML, GML, SNDlib, MiniEdit, node-link JSON and Mininet scripts (.py)"
 
@@ -43,18 +41,17 @@ class Source:
         return cls(Path(text), mininet)
 
     def read(self, findings: Findings) -> Draft:
+        """The topology as written. A `.py` file is executed."""
         if self.file:
-            graph = _read_file(self.file, self.mininet, findings)
-        elif self.mininet:
-            graph = read_built_in(self.mininet)
-        else:
-            graph = read_topohub(self.topohub or "", findings)
-        return draft_of(graph, findings)
+            return draft_of(_read_file(self.file, self.mininet, findings.about(self.file)))
+        if self.mininet:
+            return draft_of(read_built_in(self.mininet, findings.about(self.mininet)))
+        return draft_of(read_topohub(self.topohub or "", findings.about(self.topohub)))
 
 
 def _read_file(path: Path, mininet: str | None, findings: Findings) -> Graph:
     """The content tells the format, but only the name `.py` has a file executed."""
-    text, source = read_text(path, findings), str(path)
+    text = read_text(path, findings)
     if path.suffix.lower() == ".py":
         return read_script(text, path, mininet, findings)
     if mininet:
@@ -63,16 +60,13 @@ def _read_file(path: Path, mininet: str | None, findings: Findings) -> Graph:
         raise ScenarioGivenError(f"{path} is a scenario, not a topology. rpwa reads {_FORMATS}.")
     start = text.lstrip()[:1]
     if start == "<":
-        root = parse_xml(text, source, findings)
-        if root.tag == "graphml":
-            return read_graphml(root, source, findings)
-        if root.tag == "network":
-            return read_sndlib_xml(root, source, findings)
+        if graph := read_xml(text, findings):
+            return graph
     elif start == "{":
-        return read_json(text, source, findings)
+        return read_json(text, findings)
     elif re.search(r"(?im)^[ \t]*NODES[ \t]*\(", text):
-        return read_sndlib_native(text, source, findings)
+        return read_sndlib_native(text, findings)
     elif re.search(r"(?i)\bgraph\s*\[", text):
-        return read_gml(text, source, findings)
+        return read_gml(text, findings)
     problem = "is not a topology in a known format" if start else "is empty"
     raise InputError(f"{path} {problem}. rpwa reads {_FORMATS}.")

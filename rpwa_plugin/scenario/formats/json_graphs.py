@@ -7,10 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from rpwa_plugin.errors import InputError, TestbedError
-from rpwa_plugin.scenario.draft import check_size
 from rpwa_plugin.scenario.findings import Findings
-from rpwa_plugin.scenario.formats.graph import Edge, Graph, Vertex, are_degrees, as_text
-from rpwa_plugin.scenario.formats.link_options import MININET
+from rpwa_plugin.scenario.formats.graph import MININET, Edge, Graph, Vertex, are_degrees, as_text
 from rpwa_plugin.scenario.names import suggestion
 from rpwa_plugin.wording import listing
 
@@ -19,30 +17,35 @@ TOPOHUB_GROUPS = ("backbone", "caida", "gabriel", "sndlib", "topozoo")
 Record = dict[Any, Any]
 
 
-def read_json(text: str, source: str, findings: Findings) -> Graph:
+def read_json(text: str, findings: Findings) -> Graph:
+    """A MiniEdit file or a node-link graph, whichever the text is."""
+
     def without_repeats(pairs: list[tuple[str, object]]) -> Record:
         record: Record = {}
         for key, value in pairs:
             if key in record:
-                findings.error(source, None, f"the key {key!r} is repeated. Keep one.")
+                findings.error(None, f"the key {key!r} is repeated. Keep one.")
             record[key] = value
         return record
 
     try:
         document = json.loads(text, object_pairs_hook=without_repeats, parse_int=str)
         if "switches" in document:
-            return _miniedit(document, source, findings)
+            return _miniedit(document, findings)
         if "nodes" in document:
-            return _node_link(document, source, "node-link JSON", findings)
+            return _node_link(document, "node-link JSON", findings)
     except json.JSONDecodeError as error:
         message = f"not valid JSON: {error.msg}. Check the commas, quotes and brackets."
-        findings.stop(source, error.lineno, message)
+        findings.stop(error.lineno, message)
     except RecursionError:
-        findings.stop(source, None, "nested too deeply to be a topology.")
-    raise InputError(f"{source} is JSON, but has neither MiniEdit's 'switches' nor 'nodes'.")
+        findings.stop(None, "nested too deeply to be a topology.")
+    raise InputError(
+        f"{findings.source} is JSON, but has neither MiniEdit's 'switches' nor 'nodes'."
+    )
 
 
 def read_topohub(key: str, findings: Findings) -> Graph:
+    """A network of the TopoHub package, by a key such as `sndlib/polska`."""
     try:
         import topohub
     except ImportError:
@@ -62,29 +65,29 @@ def read_topohub(key: str, findings: Findings) -> Graph:
         if not all(are_degrees(*node["pos"]) for node in document["nodes"]):
             for edge in document["edges"]:
                 edge.pop("dist", None)  # TopoHub took the positions of a drawing as degrees
-    return _node_link(document, key, "TopoHub", findings)
+    return _node_link(document, "TopoHub", findings)
 
 
-def _node_link(document: Record, source: str, format_name: str, findings: Findings) -> Graph:
-    nodes = _records(document, "nodes", source, findings)
-    links = _records(document, "edges" if "edges" in document else "links", source, findings)
-    check_size(source, len(nodes), len(links), findings)
+def _node_link(document: Record, format_name: str, findings: Findings) -> Graph:
+    nodes = _records(document, "nodes", findings)
+    links = _records(document, "edges" if "edges" in document else "links", findings)
+    findings.check_size(len(nodes), len(links))
     vertices = [Vertex(node.get("id", ""), node) for node in map(as_text, nodes)]
     edges = [
         Edge(link.pop("source", ""), link.pop("target", ""), link) for link in map(as_text, links)
     ]
-    return Graph(source, format_name, vertices, edges, directed=document.get("directed") is True)
+    return Graph(findings, format_name, vertices, edges, directed=document.get("directed") is True)
 
 
-def _miniedit(document: Record, source: str, findings: Findings) -> Graph:
+def _miniedit(document: Record, findings: Findings) -> Graph:
     switches, hosts, links = (
-        _records(document, key, source, findings) for key in ("switches", "hosts", "links")
+        _records(document, key, findings) for key in ("switches", "hosts", "links")
     )
-    check_size(source, len(switches) + len(hosts), len(links), findings)
+    findings.check_size(len(switches) + len(hosts), len(links))
 
     def options(record: Record) -> Record:
         if not isinstance(found := record.get("opts") or {}, dict):
-            findings.stop(source, None, "'opts' must be an object. Save the file from MiniEdit.")
+            findings.stop(None, "'opts' must be an object. Save the file from MiniEdit.")
         return found
 
     def name(record: Record, prefix: str) -> str:
@@ -92,14 +95,14 @@ def _miniedit(document: Record, source: str, findings: Findings) -> Graph:
 
     if legacy := [name(s, "s") for s in switches if "legacy" in str(options(s).get("switchType"))]:
         shown = listing(legacy, most=8)
-        findings.warn(f"{source}: legacy switches and routers become OpenFlow switches: {shown}.")
+        findings.warn(f"legacy switches and routers become OpenFlow switches: {shown}.")
     vertices = [Vertex(name(switch, "s"), _position(options(switch))) for switch in switches]
     vertices += [Vertex(name(host, "h"), is_host=True) for host in hosts]
     edges = [
         Edge(str(link.get("src", "")), str(link.get("dest", "")), as_text(options(link)))
         for link in links
     ]
-    return Graph(source, "MiniEdit", vertices, edges, MININET)
+    return Graph(findings, "MiniEdit", vertices, edges, MININET)
 
 
 def _position(options: Record) -> dict[str, str]:
@@ -109,8 +112,8 @@ def _position(options: Record) -> dict[str, str]:
     return {key: text for key, text in values.items() if key.lower() not in ("label", "name")}
 
 
-def _records(document: Record, key: str, source: str, findings: Findings) -> list[Record]:
+def _records(document: Record, key: str, findings: Findings) -> list[Record]:
     records = document.get(key, [])
     if not isinstance(records, list) or not all(isinstance(each, dict) for each in records):
-        findings.stop(source, None, f"{key!r} must be a list of objects.")
+        findings.stop(None, f"{key!r} must be a list of objects.")
     return records

@@ -5,53 +5,62 @@ from pathlib import Path
 
 from rpwa_plugin import __version__
 from rpwa_plugin.files import write_atomically
-from rpwa_plugin.sweep import folder as sweep_folder
-from rpwa_plugin.sweep.design import Design
-from rpwa_plugin.sweep.folder import Entry, Index
+from rpwa_plugin.sweep.folder import (
+    FORMAT_VERSION,
+    TABLE,
+    Entry,
+    Index,
+    locked_for,
+    outcome_of,
+    save_outcome,
+)
+from rpwa_plugin.sweep.model import FAILED, PENDING, Design, Outcome, Task
 from rpwa_plugin.sweep.points import Point
 from rpwa_plugin.sweep.report import write_sweep_report
 from rpwa_plugin.sweep.table import Table, read_table
-from rpwa_plugin.sweep.task import FAILED, PENDING, Outcome, Task
 
 # Does the tasks, and calls back in the caller's thread as each one ends.
-Doer = Callable[[Sequence[Task], Callable[[Task, Outcome], None]], None]
+Runner = Callable[[Sequence[Task], Callable[[Task, Outcome], None]], None]
 
 
 def run_sweep(
     design: Design,
     points: Sequence[Point],
     folder: Path,
-    do: Doer,
+    run: Runner,
     *,
     overwrite: bool,
     retry: bool,
     on_start: Callable[[int], None],
     on_point: Callable[[Point, Outcome], None],
 ) -> Table:
-    """`on_start` gets the number of points that need no work."""
+    """Do the points that the folder lacks, and write its table and report.
+
+    `on_start` gets the number of points that need no work.
+    """
     entries = tuple(Entry(p.labels, p.task.key if p.task else None, p.error) for p in points)
-    index = Index(sweep_folder.FORMAT_VERSION, __version__, design, entries)
+    index = Index(FORMAT_VERSION, __version__, design, entries)
     open_statuses = (PENDING, FAILED) if retry else (PENDING,)
-    with sweep_folder.claimed(folder, index, overwrite=overwrite):
+    with locked_for(folder, index, overwrite=overwrite):
         tasks: dict[str, Task] = {}
         waiting: dict[str, list[Point]] = {}  # points that ask the same thing share a task
         for point, entry in zip(points, entries, strict=True):
-            status = sweep_folder.outcome_of(folder, entry).cells["status"]
+            status = outcome_of(folder, entry).cells["status"]
             if point.task and status in open_statuses:
                 tasks[point.task.key] = point.task
                 waiting.setdefault(point.task.key, []).append(point)
 
         def finished(task: Task, outcome: Outcome) -> None:
-            sweep_folder.save_outcome(folder, task.key, outcome)
+            save_outcome(folder, task.key, outcome)
             for point in waiting[task.key]:
                 on_point(point, outcome)
 
         on_start(len(points) - sum(map(len, waiting.values())))
         try:
             if tasks:
-                do(list(tasks.values()), finished)
+                run(list(tasks.values()), finished)
         except BaseException:
-            write_atomically(folder / sweep_folder.TABLE, read_table(folder).csv())
+            write_atomically(folder / TABLE, read_table(folder).csv())
             raise
         write_sweep_report(folder)
         return read_table(folder)

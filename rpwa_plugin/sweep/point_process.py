@@ -1,8 +1,9 @@
-"""A process that plans one task after another, so that a method that crashes takes only its point.
+"""The process that does one point, and the Outcome that it gives.
 
-It reads pickled (settings, scratch folder) pairs, and answers each with a pickled Outcome.
+A plan is made by `main`, and an emulation by `rpwa run`. Either way a crash costs only that point.
 """
 
+import json
 import os
 import pickle
 import queue
@@ -14,12 +15,23 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from rpwa_plugin.errors import NoPlanError, RpwaError
-from rpwa_plugin.planning import METHODS, Plan, make_plan, plan_json
+from rpwa_plugin.planning import METHODS, Plan, make_plan, plan_json, read_plan
 from rpwa_plugin.scenario import load_scenario
-from rpwa_plugin.sweep.task import FAILED, NO_PLAN, SCENARIO_FILE, Outcome, without_plan
+from rpwa_plugin.sweep.model import (
+    FAILED,
+    NO_PLAN,
+    SCENARIO_FILE,
+    TYPE_COLUMNS,
+    Outcome,
+    Task,
+    without_plan,
+)
+from rpwa_plugin.system.processes import python_module
+
+_UNITS = {"duration": "s"}
 
 
-def plan_cells(plan: Plan) -> dict[str, Any]:
+def _plan_cells(plan: Plan) -> dict[str, Any]:
     capacity_ghz = sum(server.cpu_ghz for server in plan.servers)
     used_ghz = sum(app.cpu_ghz for app in plan.apps)
     return {
@@ -37,12 +49,13 @@ def plan_cells(plan: Plan) -> dict[str, Any]:
 
 
 def main() -> None:
+    """Make one plan after another: read (settings, scratch folder), and answer with an Outcome."""
     orders, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     # On Windows, loading a library can hang while another thread reads standard input.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what a method prints must not mix with the answers
     requests: queue.SimpleQueue[tuple[Mapping[str, Any], Path]] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=[orders, requests], daemon=True).start()
+    threading.Thread(target=_receive, args=[orders, requests], daemon=True).start()
     while True:
         settings, scratch = requests.get()
         os.chdir(scratch)
@@ -54,7 +67,7 @@ def main() -> None:
         answers.flush()
 
 
-def _listen(orders: BinaryIO, requests: "queue.SimpleQueue[Any]") -> None:
+def _receive(orders: BinaryIO, requests: "queue.SimpleQueue[Any]") -> None:
     """The pipe closes when the sweep ends, however it ends. Then stop, even in mid-search."""
     scratch = None
     try:
@@ -83,7 +96,7 @@ def _plan(settings: Mapping[str, Any]) -> Outcome:
         return without_plan(FAILED, str(error).replace(f"{Path.cwd()}{os.sep}", ""))
     except Exception as error:
         return without_plan(FAILED, f"{type(error).__name__}: {error}")
-    cells = plan_cells(plan) | {"message": " ".join(plan.notes)}
+    cells = _plan_cells(plan) | {"message": " ".join(plan.notes)}
     return Outcome(cells, files={"plan.json": plan_json(plan).encode()})
 
 
@@ -92,3 +105,43 @@ def _forget_modules(scratch: Path) -> None:
     for name, module in list(sys.modules.items()):
         if str(getattr(module, "__dict__", {}).get("__file__")).startswith(str(scratch)):
             del sys.modules[name]
+
+
+def run_command(task: Task, results: Path) -> list[str]:
+    """The `rpwa run` to start in a task's scratch folder. It ends if its parent dies."""
+    options = [
+        f"--{name.replace('_', '-')}={value}{_UNITS.get(name, '')}"
+        for name, value in task.settings.items()
+        if name != "replan"
+    ]
+    if not task.settings.get("replan", True):
+        options.append("--no-replan")
+    rpwa = python_module("rpwa_plugin.cli")
+    command = [*rpwa, "run", SCENARIO_FILE, f"--output={results}", "--json", *options]
+    return ["setpriv", "--pdeathsig", "TERM", *command]
+
+
+def run_outcome(status: int, log: str, results: Path) -> Outcome:
+    """The outcome of an emulation, from the exit status, log and folder of `rpwa run`."""
+    files = {
+        path.relative_to(results).as_posix(): path.read_bytes()
+        for path in sorted(results.rglob("*"))
+        if path.is_file()
+    }
+    files["logs/rpwa.log"] = log.encode()
+    if status:
+        _, found, error = f"\n{log}".rpartition("\nerror: ")
+        last = "".join(log.strip().splitlines()[-1:])
+        message = error if found else f"rpwa run ended with status {status}. {last}"
+        kind = NO_PLAN if status == NoPlanError.exit_status else FAILED
+        return Outcome(without_plan(kind, message).cells, files=files)
+    summary = json.loads(files["summary.json"])
+    plan = read_plan(results / "plan.json")
+    cells = _plan_cells(plan) | {
+        "trusted": summary["trusted"],
+        "emulation_error_percent": summary["emulation_error_percent"],
+        "dilation_used": summary["dilation"],
+        "message": " ".join([*summary["warnings"], *summary["notes"], *plan.notes]),
+    }
+    types = tuple({column: row[column] for column in TYPE_COLUMNS} for row in summary["types"])
+    return Outcome(cells, types, files)

@@ -1,0 +1,132 @@
+"""Topologies in plain text: GML, and SNDlib's native format."""
+
+import html
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from rpwa_plugin.scenario.findings import Findings
+from rpwa_plugin.scenario.formats.graph import Edge, Graph, Vertex
+
+_TOKEN = re.compile(r'#.*|"[^"]*"|[\[\]"]|[^\s\[\]"]+')
+_KEY = re.compile(r"[^\W\d][\w.-]*")
+_ENTITY = re.compile(r"&#?\w{1,10};")
+
+_SECTION = re.compile(r"([A-Za-z_]+)\s*\(")
+_NODE = re.compile(r"([^()]+)(?:\(\s*([^\s()]+)\s+([^\s()]+)\s*\)[^()]*)?")
+_LINK = re.compile(r"[^()]+\(\s*([^\s()]+)\s+([^\s()]+)\s*\)([^()]*)(?:\(([^()]*)\))?")
+_COLUMNS = ("preInstalledCapacity", "preInstalledCapacityCost", "routingCost", "setupCost")
+
+
+@dataclass(frozen=True, slots=True)
+class _GmlEntry:
+    key: str
+    value: "str | list[_GmlEntry]"
+    line: int
+
+    def blocks(self, key: str) -> list["_GmlEntry"]:
+        entries = self.value if isinstance(self.value, list) else []
+        return [e for e in entries if e.key.lower() == key and isinstance(e.value, list)]
+
+    def split(self, *keys: str) -> tuple[list[str], dict[str, str]]:
+        """The values of these keys, and the other attributes."""
+        wanted, others = dict.fromkeys(keys, ""), {}
+        for entry in self.value if isinstance(self.value, list) else []:
+            text = entry.value if isinstance(entry.value, str) else "[...]"
+            if entry.key.lower() in wanted:
+                wanted[entry.key.lower()] = text.strip()
+            else:
+                others[entry.key] = text
+        return list(wanted.values()), others
+
+
+def read_gml(text: str, findings: Findings) -> Graph:
+    """networkx's own reader refuses the repeated labels and parallel links of many real files."""
+    graphs = _parse_gml(text, findings).blocks("graph")
+    if len(graphs) != 1:
+        findings.stop(None, f"there are {len(graphs)} graphs. Give exactly one.")
+    vertices, edges = [], []
+    for node in graphs[0].blocks("node"):
+        (key,), attributes = node.split("id")
+        vertices.append(Vertex(key, attributes, node.line))
+    for edge in graphs[0].blocks("edge"):
+        (a, b), attributes = edge.split("source", "target")
+        edges.append(Edge(a, b, attributes, edge.line))
+    return Graph(findings, "GML", vertices, edges, directed=graphs[0].split("directed")[0] == ["1"])
+
+
+def _parse_gml(text: str, findings: Findings) -> _GmlEntry:
+    top: list[_GmlEntry] = []
+    stack = [(top, 0)]  # the open blocks, each with its line
+    opened: Counter[str] = Counter()
+    tokens = _gml_tokens(text)
+    for count, (key, line) in enumerate(tokens):
+        findings.check_limits(line, values=count)
+        if key == "]" and len(stack) > 1:
+            stack.pop()
+            continue
+        value, _ = next(tokens, ("]", line))
+        if not _KEY.fullmatch(key) or value in ("]", '"'):
+            message = f"not valid GML at {key[:40]!r}: expected a key and its value."
+            findings.stop(line, f"{message} Check the quotes and brackets.")
+        if value != "[":
+            plain = _ENTITY.sub(lambda entity: html.unescape(entity[0]), value.strip('"'))
+            stack[-1][0].append(_GmlEntry(key, plain, line))
+        else:
+            findings.check_limits(line, depth=len(stack))
+            opened[key.lower()] += 1
+            findings.check_size(opened["node"], opened["edge"])
+            block: list[_GmlEntry] = []
+            stack[-1][0].append(_GmlEntry(key, block, line))
+            stack.append((block, line))
+    if len(stack) > 1:
+        findings.stop(stack[-1][1], "this [ is never closed. Is the file cut short?")
+    return _GmlEntry("", top, 0)
+
+
+def _gml_tokens(text: str) -> Iterator[tuple[str, int]]:
+    line, position = 1, 0
+    for match in _TOKEN.finditer(text):
+        line += text.count("\n", position, match.start())
+        position = match.start()
+        if not match[0].startswith("#"):
+            yield match[0], line
+
+
+def read_sndlib_native(text: str, findings: Findings) -> Graph:
+    """Capacities have no unit in SNDlib, so they are passed on only to be warned of."""
+    vertices: list[Vertex] = []
+    edges: list[Edge] = []
+    for section, row, line in _sndlib_rows(text, findings):
+        if section == "NODES" and (node := _NODE.fullmatch(row)):
+            place = {"lon": node[2] or "", "lat": node[3] or ""}
+            vertices.append(Vertex(node[1].strip(), place, line))
+        elif section == "LINKS" and (link := _LINK.fullmatch(row)):
+            columns = zip(_COLUMNS, link[3].split(), strict=False)
+            options = {name: value for name, value in columns if value.strip("0.")}
+            edges.append(
+                Edge(link[1], link[2], options | {"additionalModules": link[4] or ""}, line)
+            )
+        elif section == "NODES":
+            findings.error(line, "expected a node, as 'name ( longitude latitude )'.")
+        elif section == "LINKS":
+            findings.error(line, "expected a link, as 'name ( source target ) ...'.")
+        findings.check_size(len(vertices), len(edges))
+    return Graph(findings, "SNDlib native", vertices, edges)
+
+
+def _sndlib_rows(text: str, findings: Findings) -> Iterator[tuple[str, str, int]]:
+    """Each row inside a section, with the section's name and the line."""
+    section, opened, depth = "", 0, 0
+    for line, written in enumerate(text.split("\n"), 1):
+        row = written.partition("#")[0].strip()
+        if depth <= 0:
+            if not (heading := _SECTION.match(row)):
+                continue
+            section, opened, depth, row = heading[1].upper(), line, 1, row[heading.end() :].strip()
+        depth += row.count("(") - row.count(")")
+        if row := row if depth > 0 else row.removesuffix(")").strip():
+            yield section, row, line
+    if depth > 0:
+        findings.stop(opened, f"the ( of {section} is never closed. Is the file cut short?")

@@ -1,0 +1,121 @@
+"""The values that the parts of a sweep pass to each other: its design, tasks and outcomes."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rpwa_plugin import __version__
+
+SEED, METHOD, TYPE = "seed", "method", "type"
+
+# The numbers that can be plotted, each with what figures call it.
+PLAN_MEASURES = {
+    "cost": "cost",
+    "lower_bound": "lower bound on cost",
+    "admitted_percent": "admitted load (%)",
+    "admitted_rps": "admitted load (requests/s)",
+    "offered_rps": "offered load (requests/s)",
+    "server_count": "servers",
+    "app_count": "apps",
+    "utilization_percent": "servers' CPU given to apps (%)",
+    "solve_seconds": "time to plan (s)",
+}
+RUN_MEASURES = {"emulation_error_percent": "emulation error (%)"}
+TYPE_MEASURES = {
+    "predicted_ms": "predicted latency (ms)",
+    "measured_ms": "measured latency (ms)",
+    "mean_ms": "mean latency (ms)",
+    "p95_ms": "95th percentile of latency (ms)",
+    "p99_ms": "99th percentile of latency (ms)",
+    "sent": "requests sent",
+    "rejected": "requests rejected",
+    "lost": "requests lost",
+}
+MEASURES = PLAN_MEASURES | RUN_MEASURES | TYPE_MEASURES
+
+PLAN_COLUMNS = ("status", *PLAN_MEASURES)
+RUN_COLUMNS = ("trusted", *RUN_MEASURES, "dilation_used")
+TYPE_COLUMNS = (TYPE, "verdict", "deadline_ms", "percentile", "low_ms", "high_ms", *TYPE_MEASURES)
+LAST_COLUMNS = ("message", "machine", "folder")
+COLUMNS = ("point", *PLAN_COLUMNS, *RUN_COLUMNS, *TYPE_COLUMNS, *LAST_COLUMNS)
+
+NO_PLAN, FAILED, PENDING = "no plan", "failed", "pending"
+SCENARIO_FILE = ".scenario.yaml"  # in a task's scratch folder, beside the user's files
+
+
+@dataclass(frozen=True)
+class Plot:
+    """Seeds are averaged. Every other axis but `x` and `panels` makes lines."""
+
+    y: str
+    x: str | None
+    panels: str | None = None
+    x_label: str | None = None
+    y_label: str | None = None
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a sweep varies and plots: all that its table and report need to know of its file."""
+
+    title: str
+    description: str
+    emulated: bool
+    axes: Mapping[str, tuple[str, ...]]  # the labels of each axis's values
+    plots: tuple[Plot, ...]
+
+    @property
+    def factors(self) -> list[str]:
+        """The axes that tell results apart: all but the seed."""
+        return [name for name in self.axes if name != SEED]
+
+
+class File(NamedTuple):
+    content: bytes
+    executable: bool
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that is needed to do a point. It refers to no file, so any machine can do it."""
+
+    scenario: str  # self-contained YAML
+    emulated: bool
+    settings: Mapping[str, Any]
+    files: Mapping[str, File] = field(default_factory=dict)  # by relative path
+    rpwa_version: str = __version__
+
+    @cached_property
+    def key(self) -> str:
+        """The same for tasks that ask the same thing, wherever they stand in a sweep."""
+        files = {name: _digest(file.content) for name, file in self.files.items()}
+        parts = [self.scenario, self.emulated, self.settings, files, self.rpwa_version]
+        return _digest(json.dumps(parts, sort_keys=True).encode())
+
+    def unpack(self, folder: Path) -> None:
+        """Write the scenario and the files into a scratch folder."""
+        (folder / SCENARIO_FILE).write_text(self.scenario, encoding="utf-8")
+        for name, file in self.files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(file.content)
+            (folder / name).chmod(0o755 if file.executable else 0o644)
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    cells: Mapping[str, Any]  # by column; `status` is always there
+    types: tuple[Mapping[str, Any], ...] = ()  # more cells, for each type of an emulation
+    files: Mapping[str, bytes] = field(default_factory=dict)  # for the point's folder
+
+
+def without_plan(status: str, message: str) -> Outcome:
+    """The outcome of a point that is NO_PLAN, FAILED or PENDING."""
+    return Outcome({"status": status, "message": " ".join(message.split())})
