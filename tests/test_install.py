@@ -7,7 +7,9 @@ import subprocess
 import sys
 
 import pytest
+import yaml
 
+from rpwa_plugin import __version__
 from tests.rigs import ROOT, samples_of
 
 
@@ -103,6 +105,23 @@ def test_a_clone_made_with_autocrlf_provisions(tmp_path, stand_ins, cluttered, o
     assert f"--editable {clone}" in (tmp_path / "calls").read_text()
     digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()
     assert digest in (clone / ".venv/.rpwa").read_text()
+
+
+def test_the_quick_tests_need_neither_sudo_nor_apt(tmp_path, stand_ins, offline_python):
+    program(tmp_path / "bin/dpkg-query", "exit 1")  # no package is installed
+    program(tmp_path / "bin/id", "echo 1000")
+    (next(tmp_path.glob("python/lib/*/site-packages")) / "pytest.py").write_text(
+        "import sys; print(sys.argv[1:])"
+    )
+    environment = stand_ins | {"PYTHON": str(offline_python), "RPWA_VENV": str(tmp_path / "venv")}
+    command = [ROOT / "scripts/test", "--quick", "-x"]
+    printed = subprocess.check_output(command, env=environment, text=True)
+    assert printed.endswith("'-m', 'not root and not slow', '-x']\n")
+    assert (tmp_path / "calls").read_text().endswith(f"--editable {ROOT}[test]\n")
+
+
+def test_the_citation_has_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_bytes())["version"] == __version__
 
 
 # Stands in for Vagrant, and prints the settings that the Vagrantfile makes.

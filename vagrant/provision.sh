@@ -1,10 +1,11 @@
 #!/usr/bin/env bash
 # Sets up a Debian or Ubuntu machine for rpwa. Does nothing when all is in place.
 #
-#   vagrant/provision.sh [--test | --qemu]
+#   vagrant/provision.sh [--test | --qemu | --quick]
 #
 # --test     adds what the tests and linters need
 # --qemu     adds that, and what scripts/stock-kernel needs
+# --quick    only the virtual environment, with the tests' Python packages: no apt and no sudo
 #
 # RPWA_VENV  where the virtual environment goes (default: .venv in the checkout)
 # PYTHON     the interpreter to build it with (default: python3)
@@ -27,11 +28,26 @@ as_root() {
     if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi
 }
 
+# The stamp names what the environment was built from, so a change to either rebuilds it.
+stamp="$root $(sha256sum <"$root/pyproject.toml")"
+built() { [ "$(cat "$venv/.rpwa$1" 2>/dev/null)" = "$stamp" ]; }
+
+make_environment() {
+    if built "$extras" || built "[test]"; then return; fi
+    "$python" -I -c 'import sys; sys.exit(sys.version_info < (3, 10))' ||
+        fail "rpwa needs Python 3.10 or later. Set PYTHON to such an interpreter."
+    echo "Installing rpwa into $venv" >&2
+    [ -x "$venv/bin/pip" ] || "$python" -I -m venv "$venv"
+    "$venv/bin/pip" install --quiet --disable-pip-version-check --editable "$root$extras" >&2
+    echo "$stamp" >"$venv/.rpwa$extras"
+}
+
 case "${1:-}" in
     "") ;;
     --test) packages+=(git ruby); extras="[test]" ;;
     --qemu) packages+=(git ruby busybox-static qemu-system-x86); extras="[test]" ;;
-    *) echo "usage: $0 [--test | --qemu]" >&2; exit 2 ;;
+    --quick) extras="[test]"; make_environment; exit ;;
+    *) echo "usage: $0 [--test | --qemu | --quick]" >&2; exit 2 ;;
 esac
 
 command -v apt-get >/dev/null ||
@@ -60,18 +76,7 @@ if [ ${#missing[@]} -gt 0 ]; then
         apt-get install -y -qq --no-install-recommends "${missing[@]}" >&2
 fi
 
-# The stamp names what the environment was built from, so a change to either rebuilds it.
-stamp="$root $(sha256sum <"$root/pyproject.toml")"
-built() { [ "$(cat "$venv/.rpwa$1" 2>/dev/null)" = "$stamp" ]; }
-if ! built "$extras" && ! built "[test]"; then
-    "$python" -I -c 'import sys; sys.exit(sys.version_info < (3, 10))' ||
-        fail "rpwa needs Python 3.10 or later. Set PYTHON to such an interpreter."
-    echo "Installing rpwa into $venv" >&2
-    [ -x "$venv/bin/pip" ] || "$python" -I -m venv "$venv"
-    "$venv/bin/pip" install --quiet --disable-pip-version-check --editable "$root$extras" >&2
-    echo "$stamp" >"$venv/.rpwa$extras"
-fi
-
+make_environment
 if [ -n "$extras" ]; then "$root/scripts/install-ryu" "$venv/bin/python"; fi
 
 if $own_browser && ! built "-browser"; then
