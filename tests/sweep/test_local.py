@@ -138,3 +138,10 @@ def test_a_file_of_the_users_does_not_pass_for_a_module(installed):
     start = f"import sys; del sys.path[0]; {add_clone}; from rpwa_plugin.cli import main; main()"
     command = [sys.executable, "-B", "-c", start, "sweep", "sweep.yaml", "--check"]
     subprocess.run(command, env={**os.environ, "PYTHONPATH": "site"}, check=True)
+
+
+def test_a_folder_from_version_0_1_0_resumes_with_no_point_done_again(rpwa):
+    shutil.copytree(ROOT / "tests/sweep/released", ".", dirs_exist_ok=True)
+    status, _, errors = rpwa("sweep", "sweep.yaml", "-o", "out")
+    assert (status, "0 of 2 points to do" in errors) == (0, True)
+    assert [(row["cost"], row["machine"]) for row in rows("out")] == 2 * [("8", "lab")]

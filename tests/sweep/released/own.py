@@ -1,0 +1,1 @@
+from rpwa_plugin.planning.dbc import solve  # noqa: F401
