@@ -12,18 +12,9 @@ from rpwa_plugin.scenario import load_scenario
 from tests.rigs import ROOT
 
 ORDER = [
-    *(
-        "errors",
-        "files",
-        "csv_text",
-        "wording",
-        "system",
-        "scenario",
-        "planning",
-        "steering",
-        "workload",
-    ),
-    *("testbed", "results", "report", "experiment", "sweep", "cli", "__main__"),
+    *("errors", "files", "csv_text", "wording", "clock", "system", "scenario", "planning"),
+    *("results", "report", "steering", "workload", "testbed", "experiment", "sweep", "cli"),
+    "__main__",
 ]
 
 

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from rpwa_plugin import __version__
-from rpwa_plugin.cli import doctor, init, inspect, mn_plugin, plan, report, run, sweep, verify
+from rpwa_plugin.cli import init, inspect, plan, report, run, sweep
+from rpwa_plugin.cli.mn.custom_file import mn_plugin
 from rpwa_plugin.cli.output import exit_status_of
 
 app = typer.Typer(
@@ -19,13 +20,13 @@ app = typer.Typer(
 )
 app.command()(run.run)
 app.command()(plan.plan)
-app.command()(verify.verify)
+app.command()(plan.verify)
 app.command()(sweep.sweep)
 app.command()(report.report)
 app.command()(inspect.inspect)
 app.command()(init.init)
-app.command()(doctor.doctor)
-app.command("mn-plugin")(mn_plugin.mn_plugin)
+app.command()(run.doctor)
+app.command("mn-plugin")(mn_plugin)
 
 
 def _print_version(asked: bool) -> None:

@@ -2,12 +2,15 @@
 
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rpwa_plugin.errors import RpwaError
 
 if TYPE_CHECKING:
     from rich.console import Console
+
+    from rpwa_plugin.scenario import Scenario
 
 CHECK_FAILED = 1
 INTERRUPTED = 130
@@ -24,6 +27,16 @@ def console(*, stderr: bool = False) -> "Console":
 
 def warn(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+def read_scenario(path: Path) -> "Scenario":
+    """`load_scenario`, with its warnings shown."""
+    from rpwa_plugin.scenario import load_scenario
+
+    scenario = load_scenario(path)
+    for warning in scenario.warnings:
+        warn(warning)
+    return scenario
 
 
 def exit_status_of(command: Callable[[], int | None]) -> int:

@@ -1,40 +1,37 @@
-"""`rpwa plan`."""
+"""`rpwa plan` and `rpwa verify`."""
 
-import sys
-from contextlib import redirect_stdout
+import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from rpwa_plugin.cli.output import console, warn
-from rpwa_plugin.cli.planning import Headroom, Method, TimeLimit, WorkLimit, print_plan, solve_live
+from rpwa_plugin.cli.options import Force, Json, Planning, ScenarioFile, Seed, with_groups
+from rpwa_plugin.cli.output import CHECK_FAILED, console, read_scenario
+from rpwa_plugin.cli.planning import print_plan, solve_live
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.files import check_writable, write_atomically
+from rpwa_plugin.wording import counted, share
 
 
+@with_groups
 def plan(
-    scenario_file: Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario (YAML).")],
+    *,
+    scenario_file: ScenarioFile,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write the plan as JSON.")
     ] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the plan as .svg, .pdf or .png.")
     ] = None,
-    method: Method = "rpwa-d",
-    time_limit: TimeLimit = None,
-    work_limit: WorkLimit = None,
-    headroom: Headroom = 0.0,
-    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Seed of the search.")] = 0,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the plan as JSON.")] = False,
-    force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
+    planning: Planning,
+    seed: Seed = None,
+    as_json: Json = False,
+    force: Force = False,
 ) -> None:
     """Plan servers and apps from the declared delays. Needs no root."""
-    from rpwa_plugin.planning import check_method, plan_json
-    from rpwa_plugin.scenario import load_scenario
+    from rpwa_plugin.planning import plan_json
 
-    with redirect_stdout(sys.stderr):  # a plug-in may print as it is loaded
-        check_method(method)
     if output:
         check_writable(output, overwrite=force)
     if plot:
@@ -44,17 +41,8 @@ def plan(
         check_writable(plot, overwrite=force)
         if output and output.resolve() == plot.resolve():
             raise InputError(f"-o and --plot both name {plot}. Give each its own file.")
-    scenario = load_scenario(scenario_file)
-    for warning in scenario.warnings:
-        warn(warning)
-    made = solve_live(
-        scenario,
-        method,
-        time_limit_s=time_limit,
-        work_limit=work_limit,
-        headroom_percent=headroom,
-        seed=seed,
-    )
+    scenario = read_scenario(scenario_file)
+    made = solve_live(scenario, **planning.keywords(), seed=seed or 0)
     if output:
         write_atomically(output, plan_json(made))
     if plot:
@@ -63,3 +51,26 @@ def plan(
         print(plan_json(made), end="")
     else:
         print_plan(scenario, made, console())
+
+
+def verify(
+    scenario_file: ScenarioFile,
+    plan_file: Annotated[Path, typer.Argument(metavar="PLAN", help="A plan (JSON).")],
+    as_json: Json = False,
+) -> None:
+    """Recompute every constraint of a plan, without a solver."""
+    from rpwa_plugin.planning import read_plan, verify_plan
+
+    scenario, plan = read_scenario(scenario_file), read_plan(plan_file)
+    faults = verify_plan(scenario, plan)
+    if as_json:
+        listed = [{"kind": fault.kind, "message": fault.message} for fault in faults]
+        print(json.dumps({"holds": not faults, "faults": listed}, indent=2))
+    elif faults:
+        print(*(fault.message for fault in faults), sep="\n")
+        print(f"{plan_file} does not hold: {counted(len(faults), 'fault')}.")
+    else:
+        admits = share(plan.admitted_fraction)
+        print(f"{plan_file} holds: cost {plan.cost:.10g}, admits {admits} of the load.")
+    if faults:
+        raise typer.Exit(CHECK_FAILED)

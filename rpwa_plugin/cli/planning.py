@@ -1,4 +1,4 @@
-"""What the commands that plan have in common: their options, solving, and showing a plan."""
+"""Planning as a user watches it: the search's progress, and the plan."""
 
 import signal
 import sys
@@ -9,9 +9,7 @@ from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from math import inf
 from time import monotonic
-from typing import TYPE_CHECKING, Annotated
-
-import typer
+from typing import TYPE_CHECKING, Any
 
 from rpwa_plugin.cli.output import console as open_console
 from rpwa_plugin.errors import NoPlanError
@@ -20,7 +18,6 @@ if TYPE_CHECKING:
     from rich.console import Console
 
     from rpwa_plugin.planning import Plan, Progress
-    from rpwa_plugin.planning.delays import Floats
     from rpwa_plugin.scenario.model import Scenario
 
 _MAX_ROWS = 40
@@ -29,66 +26,7 @@ _REDRAW_S = 0.2
 _LOG_S = 2.0  # between lines of progress in a pipe or a file
 
 
-def _positive(value: float | None) -> float | None:
-    if value is not None and not 0 < value < inf:
-        raise typer.BadParameter("Give a number above 0.")
-    return value
-
-
-def _percent(value: float) -> float:
-    if not 0 <= value < inf:
-        raise typer.BadParameter("Give a percentage of 0 or more.")
-    return value
-
-
-Method = Annotated[
-    str,
-    typer.Option(
-        "--method",
-        metavar="M",
-        help="How to plan: rpwa-d, delay-aware, mip, dbc, or your own as file.py:function.",
-    ),
-]
-TimeLimit = Annotated[
-    float | None,
-    typer.Option(
-        "--time-limit",
-        metavar="S",
-        callback=_positive,
-        help="Seconds that the method may search.  [default: 10]",
-    ),
-]
-WorkLimit = Annotated[
-    int | None,
-    typer.Option(
-        "--work-limit",
-        metavar="STEPS",
-        min=1,
-        help="Limit the search by steps, not time, so that the same seed gives the same plan. "
-        "50000 take 10 to 20 s.",
-    ),
-]
-Headroom = Annotated[
-    float,
-    typer.Option(
-        "--headroom",
-        metavar="PERCENT",
-        callback=_percent,
-        help="Plan for this much more load than is offered.",
-    ),
-]
-
-
-def solve_live(
-    scenario: "Scenario",
-    method: str,
-    *,
-    delays: "Floats | None" = None,
-    time_limit_s: float | None = None,
-    work_limit: int | None = None,
-    headroom_percent: float = 0.0,
-    seed: int = 0,
-) -> "Plan":
+def solve_live(scenario: "Scenario", method: str, **options: Any) -> "Plan":
     """`make_plan`, with the cost and bound shown on standard error while it works.
 
     Ctrl-C ends the search, and the best plan so far is returned with a note. KeyboardInterrupt
@@ -98,17 +36,7 @@ def solve_live(
 
     with _stop_on_interrupt() as stop, _display(method) as show, redirect_stdout(sys.stderr):
         try:
-            plan = make_plan(
-                scenario,
-                method,
-                delays=delays,
-                time_limit_s=time_limit_s,
-                work_limit=work_limit,
-                headroom_percent=headroom_percent,
-                seed=seed,
-                on_progress=show,
-                stop=stop,
-            )
+            plan = make_plan(scenario, method, on_progress=show, stop=stop, **options)
         except NoPlanError:
             if stop.is_set():
                 raise KeyboardInterrupt from None

@@ -1,32 +1,53 @@
-"""The Python API of the testbed. docs/python.md describes it."""
+"""`Testbed`: the stages of a run, for scripts, the commands, the prompt and sweeps alike."""
 
+import os
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+from math import inf
 from pathlib import Path
-from types import TracebackType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from rpwa_plugin.errors import InputError
-from rpwa_plugin.experiment.settings import Settings
-from rpwa_plugin.experiment.stages import PathLike, Stages, scenario_on
-from rpwa_plugin.planning import Plan, make_plan
+from mininet.net import Mininet
+from mininet.node import Host
+from mininet.topo import Topo
+
+from rpwa_plugin.errors import InputError, TestbedError
+from rpwa_plugin.experiment.bench import Baseline, offer_load
+from rpwa_plugin.experiment.changes import EventScheduler, make, subjects_of
+from rpwa_plugin.experiment.parts import Expected, Parts, Reporter, Settings, start_parts
+from rpwa_plugin.planning import Plan, repredict, verify_plan
+from rpwa_plugin.results.record import Delays, Happened
 from rpwa_plugin.results.results import Results, evaluate
-from rpwa_plugin.scenario import Change, Event, Scenario, load_scenario
-from rpwa_plugin.testbed.deployment import service_of
-from rpwa_plugin.testbed.measured import Delays
-from rpwa_plugin.wording import listing
-from rpwa_plugin.workload.load import Amount
+from rpwa_plugin.scenario import (
+    Change,
+    Event,
+    LinkDown,
+    Scenario,
+    check_change,
+    load_scenario,
+    topology_from_mininet,
+)
+from rpwa_plugin.system import linux
+from rpwa_plugin.testbed.deployment import Deployment, service_of
+from rpwa_plugin.testbed.scaling import quota_limits
+from rpwa_plugin.wording import counted, listing
+from rpwa_plugin.workload.load import Amount, check_load
 
-if TYPE_CHECKING:
-    from mininet.net import Mininet
-    from mininet.node import Host
-    from mininet.topo import Topo
+PathLike = str | os.PathLike[str]
 
 
 class Testbed:
     """A network with clients, a controller and, once deployed, edge servers. It needs root.
 
     Use it in a `with` block. Meanwhile the calling thread is in the testbed's network namespace.
+    Its stages are `measure`, `plan`, `deploy` and `bench`. Each runs those before it, if they
+    haven't run. The testbed stays as a bench has left it, until the next stage undoes that.
+
+    docs/python.md gives the public part. The rest serves the commands, and may change.
     """
 
     __test__ = False  # pytest would collect it by its name
@@ -35,58 +56,93 @@ class Testbed:
         self,
         scenario: Scenario | PathLike,
         *,
-        topo: "Topo | None" = None,
+        topo: Topo | None = None,
         dilation: float | None = None,
         seed: int = 0,
         controller: str = "os-ken",
         apps: Iterable[PathLike] = (),
         logs: PathLike | None = None,
+        reporter: Reporter | None = None,
+        expected: Expected | None = None,
     ) -> None:
         if not isinstance(scenario, Scenario):
             scenario = load_scenario(scenario) if topo is None else scenario_on(topo, scenario)
             _warn_of(scenario)
         elif topo is not None:
             raise InputError("With a topo, give the path of the scenario's file.")
-        folder = None if logs is None else Path(logs)
-        settings = Settings(dilation, controller, tuple(map(Path, apps)), seed, folder)
-        self._stages = Stages(scenario, settings)
+        self.scenario = scenario
+        self._settings = Settings(
+            dilation,
+            seed,
+            controller,
+            tuple(map(Path, apps)),
+            None if logs is None else Path(logs),
+            reporter or Reporter(),
+            expected or Expected(),
+        )
+        self._stack, self._lock = ExitStack(), threading.RLock()
+        self._forget()
 
     @classmethod
-    def attach(cls, net: "Mininet", scenario: PathLike, **options: Any) -> "Testbed":
+    def attach(cls, net: Mininet, scenario: Scenario | PathLike, **options: Any) -> "Testbed":
         """A testbed on a network that you have started. The options are the constructor's."""
-        testbed = cls(_warn_of(scenario_on(net, scenario)), **options)
-        testbed._stages = Stages(testbed.scenario, testbed._stages.settings, net)
+        if not isinstance(scenario, Scenario):
+            scenario = _warn_of(scenario_on(net, scenario))
+        testbed = cls(scenario, **options)
+        testbed._settings = replace(testbed._settings, net=net)
         return testbed
 
+    def _forget(self) -> None:
+        self._parts: Parts | None = None
+        self._measured: tuple[object, Delays] | None = None  # with the links' state at that time
+        self._last_plan: Plan | None = None
+        self._baseline: Baseline | None = None
+        self._scheduler: EventScheduler | None = None  # during a bench
+        self._disturbed = False  # by the last bench
+
     def __enter__(self) -> "Testbed":
-        self._stages.__enter__()
+        with self._lock, ExitStack() as stack:
+            if self._parts is not None:
+                raise TestbedError("The testbed is running already.")
+            self._parts = start_parts(self.scenario, self._settings, stack)
+            self._namespace = stack.enter_context(linux.open_namespace("thread-self", "net"))
+            self._stack = stack.pop_all()
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        self._stages.__exit__(kind, error, traceback)
+    def __exit__(self, *failure: Any) -> None:
+        with self._lock:
+            if self._parts:
+                linux.enter(self._namespace.fileno())
+            self._forget()
+            self._stack.__exit__(*failure)
 
     @property
-    def scenario(self) -> Scenario:
-        return self._stages.scenario
+    def parts(self) -> Parts:
+        if self._parts is None:
+            raise TestbedError("The testbed is not running. Use it in a `with` block.")
+        return self._parts
 
     @property
-    def net(self) -> "Mininet":
-        return self._stages.rig.network.net
+    def net(self) -> Mininet:
+        return self.parts.network.net
 
     @property
     def dilation(self) -> float:
-        return self._stages.rig.dilation
+        return self.parts.clock.dilation
 
-    def client(self, ap: str) -> "Host":
+    @property
+    def state(self) -> str:
+        """The last stage that it has been through."""
+        done = {
+            "deployed": self.parts.deployment,
+            "planned": self._last_plan,
+            "measured": self._measured,
+        }
+        return next((stage for stage, result in done.items() if result), "not measured yet")
+
+    def client(self, ap: str) -> Host:
         """The Mininet host at an access point."""
-        return self._stages.rig.clients[
-            _known(ap, self.scenario.access_points, "access point")
-        ].host
+        return self.parts.clients[_known(ap, self.scenario.access_points, "access point")].host
 
     def service(self, type: str) -> tuple[str, int]:
         """The address and port at which every client finds this type."""
@@ -94,24 +150,64 @@ class Testbed:
 
     def measure(self) -> Delays:
         """Probe every link, and fix the routes."""
-        with self._stages.turn():
-            return self._stages.measure()
+        with self._stage() as parts:
+            state, progress = _link_state(parts), partial(parts.reporter.progress, "Probing links")
+            measured_ms = parts.prober.measure(parts.scenario.topology.links, parts.clock, progress)
+            self._measured = state, parts.controller.route(parts.scenario, measured_ms)
+            _report(parts, self._measured[1])
+            return self._measured[1]
+
+    def _delays(self) -> Delays:
+        """The last measured ones, unless a link has changed since."""
+        if self._measured and self._measured[0] == _link_state(self.parts):
+            return self._measured[1]
+        return self.measure()
 
     def plan(self, method: Any = "rpwa-d", **options: Any) -> Plan:
         """Plan from the measured delays. The options are those of `make_plan`."""
-        with self._stages.turn():
-            return self._stages.plan(method, make_plan, **options)
+        with self._stage() as parts:
+            options.setdefault("seed", self._settings.seed)
+            self._last_plan = parts.reporter.make_plan(
+                parts.scenario, method, delays=self._delays().matrix(), **options
+            )
+            return self._last_plan
 
-    def deploy(self, plan: Plan | None = None) -> Plan:
-        """Start the servers and apps of this plan, or else the last one, and steer to them."""
-        with self._stages.turn():
-            deployed = self._stages.deploy(plan)
-            self._stages.rig.connect_hosts()
-        return deployed
+    def deploy(self, plan: Plan | None = None, *, connect_hosts: bool = True) -> Plan:
+        """Start the servers and apps of this plan, or else the last one, and steer to them.
+
+        Returns the plan with its predictions for the measured delays. `connect_hosts` adds the
+        rules by which clients and servers reach each other: very many, in a large network.
+        """
+        with self._stage() as parts:
+            delays, scenario = self._delays(), parts.scenario
+            plan, matrix = plan or self._last_plan or self.plan(), delays.matrix()
+            check_deployable(scenario, plan, matrix)
+            parts.clock.check(quota_limits(scenario, plan))
+            self._last_plan, self._baseline = repredict(scenario, plan, matrix), None
+            down = (scenario.topology.links[index] for index in sorted(parts.network.down))
+            cuts = dict.fromkeys(LinkDown(link.a, link.b) for link in down)
+            changes = [Happened(0.0, cut, subjects_of(parts, cut)) for cut in cuts]
+            baseline = Baseline(scenario, delays, self._last_plan, connect_hosts, changes)
+            _start(parts, baseline)
+            self._baseline = baseline
+            return baseline.plan
 
     def apply(self, change: Change) -> None:
-        """Make a change now. The controller reroutes at once; a new plan waits for a bench."""
-        self._stages.apply(change)
+        """Make a change now. The controller reroutes at once; a new plan waits for a bench.
+
+        From another thread during a bench, it is one of that bench's events.
+        """
+        self._check_events([Event(0.0, change)])
+        if scheduler := self._scheduler:
+            with linux.inside(self._namespace):
+                scheduler.make_now(change)
+            return
+        with self._stage() as parts:
+            subjects = make(parts, change)
+            if self._baseline:
+                self._baseline.changes.append(Happened(0.0, change, subjects))
+            else:
+                self._last_plan = None
 
     def bench(
         self,
@@ -127,14 +223,115 @@ class Testbed:
         The scenario's events happen, and these too. The next stage undoes them.
         If Ctrl-C or a failure cuts it short, the exception's `results` holds what there was.
         """
-        amount = Amount(requests, duration_s)
-        with self._stages.turn():
-            record = self._stages.bench(amount, seed, events, may_replan=replan)
+        amount, seed = Amount(requests, duration_s), self._settings.seed if seed is None else seed
+        events = sorted([*self.scenario.events, *events], key=lambda event: event.at_ms)
+        self._check_events(events)
+        with self._stage() as parts:
+            if self._baseline is None:
+                self.deploy(connect_hosts=False)
+            baseline = self._baseline
+            assert baseline
+            with_events = replace(parts.scenario, events=tuple(events))
+            check_load(with_events)
+            if events and not baseline.changes:  # a later one may name an app of a later plan
+                subjects_of(parts, events[0].change)
+            self._scheduler, self._disturbed = EventScheduler(parts, events), True
+            try:
+                amount = amount.or_default(with_events)
+                record = offer_load(parts, baseline, self._scheduler, amount, seed, replan)
+            finally:
+                self._scheduler = None
+            history = record.history
+            self._disturbed = len(history.events) > len(baseline.changes) or any(
+                (history.steps, history.faults, record.offered.unfinished)
+            )
         results = evaluate(record)
         if error := record.offered.cut_short_by:
             vars(error)["results"] = results
             raise error
         return results
+
+    def _check_events(self, events: list[Event]) -> None:
+        for event in events:
+            check_change(self.scenario, event.change)
+            if not 0 <= event.at_ms < inf:
+                raise InputError(f"'{event.change}' is set for {event.at_ms} ms. Give 0 or later.")
+        parts = self.parts
+        parts.clock.check(parts.network.limits(replace(parts.scenario, events=tuple(events))))
+
+    @contextmanager
+    def _stage(self) -> Iterator[Parts]:
+        """One stage at a time, from any thread, and with the last bench's changes undone."""
+        with self._lock:
+            parts = self.parts
+            with linux.inside(self._namespace):
+                if self._disturbed and (baseline := self._baseline):
+                    parts.scenario = baseline.scenario
+                    parts.network.emulate(parts.scenario.topology.links, parts.clock)
+                    parts.network.set_down(())
+                    parts.controller.route(parts.scenario, baseline.delays.measured_ms)
+                    _start(parts, baseline)
+                    for earlier in baseline.changes:
+                        make(parts, earlier.change)
+                self._disturbed = False
+                yield parts
+
+
+def _start(parts: Parts, baseline: Baseline) -> None:
+    """Replace the servers and apps with new ones."""
+    parts.undeploy()
+    parts.deployment = Deployment(
+        baseline.plan,
+        parts.scenario,
+        parts.network,
+        parts.controller,
+        parts.clients,
+        parts.clock,
+        parts.logs,
+    )
+    try:
+        parts.deployment.start()
+    except BaseException:
+        parts.undeploy()
+        raise
+    if baseline.connect_hosts:
+        parts.deployment.connect_hosts()
+
+
+def _link_state(parts: Parts) -> object:
+    """What the delays depend on. A link may also be taken down through Mininet."""
+    return parts.scenario.topology.links, parts.network.links_up()
+
+
+def _report(parts: Parts, delays: Delays) -> None:
+    reporter, clock = parts.reporter, parts.clock
+    if found := [ms for ms in delays.measured_ms if ms is not None]:
+        links = counted(len(found), "link")
+        reporter.say(f"Measured {links}: {min(found):.3f} to {max(found):.3f} ms")
+    added_ms = clock.model_ms(parts.prober.overhead.hop_s)
+    if any(added_ms > kind.deadline_ms / 100 for kind in parts.scenario.types.values()):
+        reporter.warn(
+            f"At dilation {clock.dilation:g} this machine adds about {added_ms:.2g} ms to each "
+            "link, and the plan is made for the measured delays. Raise --dilation."
+        )
+    if dead := [f"{link.a} to {link.b}" for link in delays.dead_links()]:
+        reporter.warn(f"No probe came back over {listing(dead)}. The plan will do without.")
+
+
+def check_deployable(scenario: Scenario, plan: Plan, delays: Any, name: str = "The plan") -> None:
+    """A plan that only misses deadlines may be deployed: the run will show by how much."""
+    faults = [f.message for f in verify_plan(scenario, plan, delays) if f.kind != "deadline"]
+    if faults:
+        raise InputError(
+            f"{name} does not fit {scenario.source}. {listing(faults, ' ')} Plan again."
+        )
+
+
+def scenario_on(source: Topo | Mininet, path: PathLike) -> Scenario:
+    """The scenario in this file, with Mininet's topology in place of its own."""
+    topology, remarks = topology_from_mininet(source)
+    scenario = load_scenario(path, topology=topology)
+    return replace(scenario, warnings=(*remarks, *scenario.warnings))
 
 
 def _warn_of(scenario: Scenario) -> Scenario:

@@ -11,10 +11,8 @@ from rpwa_plugin.csv_text import csv_text
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.files import give_to_sudo_user, write_atomically
 from rpwa_plugin.planning import Plan, plan_json
-from rpwa_plugin.results.record import Record
+from rpwa_plugin.results.record import Delays, Record, Sample
 from rpwa_plugin.scenario import Scenario, scenario_yaml
-from rpwa_plugin.testbed.measured import Delays
-from rpwa_plugin.workload.load import Sample
 
 LOGS = "logs"
 _FILES = ("summary.json", "samples.csv", "plan.json", "delays.csv", "scenario.yaml", "report.html")

@@ -1,7 +1,7 @@
 """Confidence intervals for latencies in a queue, where one sample predicts the next.
 
 The samples are cut into batches, in order of time, that are each much longer than the queue's
-memory. The batches' means are then nearly independent.
+relaxation time, in which it forgets its state. The batches' means are then nearly independent.
 """
 
 from math import exp, floor, inf, sqrt
@@ -15,8 +15,8 @@ Floats = NDArray[np.float64]
 
 _FEWEST_SAMPLES = 20
 _FEWEST_BATCHES, _MOST_BATCHES = 4, 20
-_MEMORIES_A_BATCH = 5
-FEWEST_MEMORIES = _FEWEST_BATCHES * _MEMORIES_A_BATCH
+_RELAXATIONS_A_BATCH = 5
+FEWEST_RELAXATIONS = _FEWEST_BATCHES * _RELAXATIONS_A_BATCH
 _SAMPLES_A_BATCH = 5
 _SAMPLES_BEYOND_PERCENTILE = 2
 
@@ -34,16 +34,16 @@ def percentile(values: Floats, percent: float) -> float | None:
 
 
 def interval(
-    values: Floats, percent: float | None, memories: float, least_error: float, risk: float
+    values: Floats, percent: float | None, relaxations: float, least_error: float, risk: float
 ) -> Interval | None:
     """The mean, or this percentile, lies within the result but for this risk. None: too few.
 
-    `memories` is how many of the queue's relaxation times the samples span. A run that met
+    `relaxations` is how many of the queue's relaxation times the samples span. A run that met
     no long queue looks steadier than it is, so the result is no narrower than `least_error`: the
     model's standard error, as a share of the time above the fastest sample.
     """
     batches = floor(
-        min(_MOST_BATCHES, len(values) / _SAMPLES_A_BATCH, memories / _MEMORIES_A_BATCH)
+        min(_MOST_BATCHES, len(values) / _SAMPLES_A_BATCH, relaxations / _RELAXATIONS_A_BATCH)
     )
     if len(values) < _FEWEST_SAMPLES or batches < _FEWEST_BATCHES:
         return None

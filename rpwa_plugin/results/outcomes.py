@@ -6,9 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rpwa_plugin.results.phases import Phases
-from rpwa_plugin.results.record import Finding, Happened, Record
-from rpwa_plugin.scenario import AppDown, Demand, LinkDelay, LinkDown, LinkUp, ServerDown
-from rpwa_plugin.workload.load import Sample
+from rpwa_plugin.results.record import Finding, Happened, Record, Sample
 
 
 @dataclass(frozen=True)
@@ -23,7 +21,9 @@ class Outcome:
     outcome: str
 
 
-class Aftermath:
+class EventOutcomes:
+    """Puts each loss and each finding down to the event that caused it."""
+
     def __init__(self, record: Record, phases: Phases) -> None:
         self._record, self._phases, self._events = record, phases, record.history.events
         self._lost: Counter[int] = Counter()
@@ -40,7 +40,9 @@ class Aftermath:
         broken = self._phases.broken_for(sample)
         end_ms = sample.sent_ms + self._phases.longest_ms
         past = [(n, event) for n, event in enumerate(self._events) if event.at_ms <= end_ms]
-        culprits = [n for n, event in past if _is_failure(event) and event.subjects & broken]
+        culprits = [
+            n for n, event in past if event.change.state == "down" and event.subjects & broken
+        ]
         if culprits:
             self.explained_losses.add(sample)
         if culprits or past:
@@ -59,17 +61,15 @@ class Aftermath:
     def surprises(self) -> list[Finding]:
         """What was found though no event caused it."""
         # When a whole type's rate is found to differ, each of its loads is estimated anew.
-        shifted = {
-            kind
-            for event in self._events
-            if isinstance(event.change, Demand)
-            for _, kind in event.change.rates_rps
-        }
-        aps = self._record.scenario.access_points
-        estimated = {("load", (ap, kind)) for ap in aps for kind in shifted}
+        scenario = self._record.scenario
+        touched = {subject for event in self._events for subject in event.subjects}
+        by_type = (
+            {("load", (ap, name)) for ap in scenario.access_points} for name in scenario.types
+        )
+        estimated = {subject for loads in by_type if loads & touched for subject in loads}
         return [found for found in self._findings.get(None, []) if not found.subjects & estimated]
 
-    def outcomes(self) -> Iterator[Outcome]:
+    def each(self) -> Iterator[Outcome]:
         for number, event in enumerate(self._events):
             found = self._findings.get(number, [])
             steps = [finding.reaction for finding in found if finding.reaction]
@@ -87,26 +87,20 @@ class Aftermath:
         if not event.subjects:
             return "Nothing happened: there was no such server or app."
         if not found:
-            small = isinstance(event.change, Demand | LinkDelay)
+            small = event.change.state is None
             return f"Not noticed{': too small a change, or too short a run' if small else ''}."
         texts = [finding.reaction.text for finding in found if finding.reaction][-1:]
         if not found[-1].plan_holds:
             texts.append("the plan no longer held, and was kept")
         elif not texts:
-            texts.append("no load needed it" if _is_link(event) else "the plan still held")
+            of_a_link = event.change.subject == "link" and event.change.state
+            texts.append("no load needed it" if of_a_link else "the plan still held")
         text = "; ".join(texts)
         return f"{text[0].upper()}{text[1:]}."
 
 
-def _is_failure(event: Happened) -> bool:
-    return isinstance(event.change, LinkDown | ServerDown | AppDown)
-
-
-def _is_link(event: Happened) -> bool:
-    return isinstance(event.change, LinkDown | LinkUp)
-
-
 def timeline(record: Record) -> list[dict[str, Any]]:
+    """Events, findings, reactions and faults, in order of time."""
     history = record.history
     entries = [
         *((event.at_ms, "event", str(event.change)) for event in history.events),

@@ -7,17 +7,15 @@ from math import inf
 
 from rpwa_plugin.planning.plan import App, Plan
 from rpwa_plugin.planning.queueing import under_demand
-from rpwa_plugin.results.record import Happened, Record, Step, Subject
-from rpwa_plugin.scenario import AppDown, LinkDelay, LinkDown, LinkUp, Scenario, ServerDown
-from rpwa_plugin.scenario.changed import changed
-from rpwa_plugin.testbed.measured import Delays
-from rpwa_plugin.workload.load import Sample
-
-Load = tuple[str, str]
+from rpwa_plugin.results.record import Delays, Happened, Record, Sample, Step
+from rpwa_plugin.scenario.events import Subject
+from rpwa_plugin.scenario.model import Load, Scenario
 
 
 @dataclass(frozen=True)
 class Phase:
+    """The true state of the testbed from one change to the next."""
+
     from_ms: float
     settled_ms: float  # until then, the phase before it may still apply to a request
     scenario: Scenario  # with the true demand and delays
@@ -68,22 +66,24 @@ class Phase:
                 plan_number=self.plan_number + (change.kind == "replanned"),
                 delays=change.delays,
             )
-        scenario, down, delays = changed(self.scenario, change.change), self.down, self.delays
-        if isinstance(change.change, LinkDown | ServerDown | AppDown):
-            down |= change.subjects
-        elif isinstance(change.change, LinkUp):
-            down -= change.subjects
-        elif isinstance(change.change, LinkDelay):  # predict from it until it has been measured
-            measured_ms = (
-                change.change.delay_ms if ("link", index) in change.subjects else ms
-                for index, ms in enumerate(delays.measured_ms)
+        scenario, down = change.change.applied_to(self.scenario), self.down
+        if change.change.state:
+            down = (
+                down | change.subjects if change.change.state == "down" else down - change.subjects
             )
-            delays = replace(delays, measured_ms=tuple(measured_ms))
+        links = self.scenario.topology.links, scenario.topology.links, self.delays.measured_ms
+        measured_ms = (  # predict from a new delay until it has been measured
+            ms if old.delay_ms == new.delay_ms else new.delay_ms
+            for old, new, ms in zip(*links, strict=True)
+        )
+        delays = replace(self.delays, measured_ms=tuple(measured_ms))
         settled_ms = max(change.at_ms, self.settled_ms)
         return Phase(change.at_ms, settled_ms, scenario, self.plan, self.plan_number, delays, down)
 
 
 class Phases:
+    """All phases of a run, and which of them a request met."""
+
     def __init__(self, record: Record) -> None:
         history = record.history
         changes: list[tuple[float, Happened | Step]] = [
@@ -98,9 +98,7 @@ class Phases:
             self.all.append(self.all[-1].after(change))
         slowest_ms = max((s.latency_ms or 0.0 for s in record.offered.samples), default=0.0)
         deadline_ms = max(kind.deadline_ms for kind in record.scenario.types.values())
-        self.longest_ms = (
-            2 * slowest_ms + deadline_ms
-        )  # that a lost request can have been under way
+        self.longest_ms = 2 * slowest_ms + deadline_ms  # that a lost request can be under way
         self._starts = [-inf, *(phase.from_ms for phase in self.all[1:])]
 
     def number_at(self, at_ms: float) -> int:

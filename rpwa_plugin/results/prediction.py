@@ -17,7 +17,7 @@ class Response(NamedTuple):
     admitted_rps: float
     round_trip_ms: float
     mean_in_app_ms: float  # inf if the app can't keep up
-    memory_ms: float  # the queue's relaxation time, 1 / (√μ − √Λ)²
+    relaxation_ms: float  # the queue's relaxation time, 1 / (√μ − √Λ)²
     app: str = ""
     noise_ms3: float = 0.0  # the variance of the app's mean over a time, multiplied by that time
 
@@ -40,9 +40,9 @@ def responses(scenario: Scenario, plan: Plan) -> Mapping[tuple[str, str], Respon
         if isfinite(load.predicted_ms):
             in_app_ms = 1e3 / (service_rps - load_rps)
             round_trip_ms = max(load.predicted_ms - kind.tail_factor * in_app_ms, 0.0)
-            memory_ms = 1e3 / (sqrt(service_rps) - sqrt(load_rps)) ** 2
+            relaxation_ms = 1e3 / (sqrt(service_rps) - sqrt(load_rps)) ** 2
             spread_ms = in_app_ms * (service_rps + load_rps) / (service_rps - load_rps)
-            queue = (in_app_ms, memory_ms, load.app, 1e3 * spread_ms**2 / load_rps)
+            queue = (in_app_ms, relaxation_ms, load.app, 1e3 * spread_ms**2 / load_rps)
             response = Response(load.admitted_rps, round_trip_ms, *queue)
         found[load.ap, load.type] = response
     return found

@@ -1,16 +1,77 @@
-"""All that a run observed. Results are computed from this alone."""
+"""All that a run observed, as plain values in model time. Results come from this alone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from math import inf
+from typing import NamedTuple
 
-from rpwa_plugin.planning.plan import Plan
-from rpwa_plugin.scenario.events import Change
-from rpwa_plugin.scenario.model import Scenario
-from rpwa_plugin.testbed.measured import Delays
-from rpwa_plugin.workload.load import Offered
+import numpy as np
+from numpy.typing import NDArray
 
-# ("link", index), ("server", site), ("app", name) or ("load", (access point, type))
-Subject = tuple[str, object]
+from rpwa_plugin.clock import Clock
+from rpwa_plugin.planning import Plan
+from rpwa_plugin.scenario.events import Change, Subject
+from rpwa_plugin.scenario.model import Link, Load, Scenario
+
+
+@dataclass(frozen=True)
+class Delays:
+    """The network as it was measured."""
+
+    links: tuple[Link, ...]  # as declared
+    measured_ms: tuple[float | None, ...]  # one way, for each link; None if it didn't answer
+    access_points: tuple[str, ...]
+    paths: Mapping[tuple[str, str], tuple[int, ...]]  # each route's links; absent if there is none
+
+    def path_ms(self, source: str, target: str) -> float:
+        """The measured one-way delay of the route between two access points; inf if none."""
+        if (source, target) not in self.paths:
+            return inf
+        return sum((self.measured_ms[index] or 0.0 for index in self.paths[source, target]), 0.0)
+
+    def matrix(self) -> NDArray[np.float64]:
+        """`path_ms` for every pair, as the planner takes it."""
+        aps = self.access_points
+        return np.array([[self.path_ms(a, b) for b in aps] for a in aps])
+
+    def paths_of(self, plan: Plan) -> dict[Load, tuple[int, ...]]:
+        """The links that each load crosses, if it has an app and a route to it."""
+        sites = {app.name: app.site for app in plan.apps}
+        ends = {(x.ap, x.type): (x.ap, sites[x.app]) for x in plan.assignments if x.app}
+        return {load: self.paths[pair] for load, pair in ends.items() if pair in self.paths}
+
+    def dead_links(self) -> list[Link]:
+        return [link for link, ms in zip(self.links, self.measured_ms, strict=True) if ms is None]
+
+
+class Sample(NamedTuple):
+    """One request, in model time. The fields are the columns of samples.csv."""
+
+    ap: str
+    type: str
+    app: str | None  # the one that answered, even if its reply was lost
+    sent_ms: float
+    latency_ms: float | None
+    cycles: float | None  # unknown for a user's own app
+    outcome: str  # ok, rejected or lost
+
+
+class Visit(NamedTuple):
+    """When a request reached the built-in app, and when the reply left, as the app logged it."""
+
+    arrived_ms: float
+    replied_ms: float
+
+
+@dataclass(frozen=True)
+class Offered:
+    """What became of the load."""
+
+    samples: tuple[Sample, ...]
+    visits: tuple[Visit | None, ...]  # for each sample
+    unfinished: int  # under way when the load was cut short; these have no sample
+    mean_lateness_ms: float  # of the requests' departures, behind their schedule
+    cut_short_by: BaseException | None
 
 
 @dataclass(frozen=True)
@@ -37,6 +98,10 @@ class Setup:
     backends: Mapping[str, str]
     hop_overhead_wall_ms: float
     command: tuple[str, ...] | None
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.dilation)
 
 
 @dataclass(frozen=True)
@@ -93,5 +158,13 @@ class Record:
     offered: Offered
     usage: tuple[AppUsage, ...]
     setup: Setup
-    versions: Mapping[str, str]  # of the programs that made the testbed
+    versions: Mapping[str, str]  # of rpwa and of all that made the testbed
     history: History = History()
+    frame_bytes: int = 0  # of each request and reply
+    unmeasured: frozenset[str] = frozenset()  # the types that the load source cannot ask
+    caveats: Mapping[str, str] = field(default_factory=dict)  # on a type's kind of app
+
+    def crossing_ms(self, link: Link) -> float:
+        """The time that a request or a reply should take over a link."""
+        mbps = link.bandwidth_mbps
+        return link.delay_ms + (8 * self.frame_bytes / mbps / 1e3 if mbps else 0.0)

@@ -16,10 +16,8 @@ from typing import NamedTuple
 
 from rpwa_plugin.planning.plan import App
 from rpwa_plugin.results.phases import Phase, Phases
-from rpwa_plugin.results.record import Record
+from rpwa_plugin.results.record import Record, Sample, Visit
 from rpwa_plugin.scenario.model import Link
-from rpwa_plugin.workload.load import Sample, Visit
-from rpwa_plugin.workload.wire import FRAME_BYTES
 
 _FEWEST_OF_A_TYPE = 20  # for an error of its own
 _STANDARD_ERRORS = 3  # that the mean of the jitter may be off by chance
@@ -32,23 +30,18 @@ class Replay(NamedTuple):
     percent_by_type: Mapping[str, float]
 
 
-def crossing_ms(link: Link) -> float:
-    """The time that one of our frames should take over a link."""
-    sending_ms = 8 * FRAME_BYTES / link.bandwidth_mbps / 1e3 if link.bandwidth_mbps else 0.0
-    return link.delay_ms + sending_ms
-
-
 @dataclass
 class _Trip:
     """One way over a path, and the part of its time that the declared jitter accounts for."""
 
     path: tuple[Link, ...]
+    declared_ms: float
     jitter_ms: float = 0.0
 
     @classmethod
-    def timed(cls, path: tuple[Link, ...], took_ms: float) -> "_Trip":
-        trip = cls(path)
-        trip.jitter_ms = min(max(took_ms - trip.ideal_ms, -trip.reach_ms), trip.reach_ms)
+    def timed(cls, record: Record, path: tuple[Link, ...], took_ms: float) -> "_Trip":
+        trip = cls(path, sum(map(record.crossing_ms, path)))
+        trip.jitter_ms = min(max(took_ms - trip.declared_ms, -trip.reach_ms), trip.reach_ms)
         return trip
 
     @property
@@ -57,7 +50,7 @@ class _Trip:
 
     @property
     def ideal_ms(self) -> float:
-        return sum(map(crossing_ms, self.path)) + self.jitter_ms
+        return self.declared_ms + self.jitter_ms
 
 
 class _Request(NamedTuple):
@@ -73,8 +66,9 @@ class _Request(NamedTuple):
 
 
 def replay(record: Record, phases: Phases) -> Replay:
+    """The emulation error of the requests that the built-in app served."""
     requests = [
-        _request(sample, visit, phases)
+        _request(record, phases, sample, visit)
         for sample, visit in zip(record.offered.samples, record.offered.visits, strict=True)
         if visit
     ]
@@ -92,7 +86,7 @@ def replay(record: Record, phases: Phases) -> Replay:
     )
 
 
-def _request(sample: Sample, visit: Visit, phases: Phases) -> _Request:
+def _request(record: Record, phases: Phases, sample: Sample, visit: Visit) -> _Request:
     end_ms = sample.sent_ms + sample.latency_ms if sample.latency_ms else visit.replied_ms
     first, *later = (
         _conditions(phase, sample)
@@ -101,8 +95,8 @@ def _request(sample: Sample, visit: Visit, phases: Phases) -> _Request:
     if first is None or any(other != first for other in later):
         return _Request(sample, visit)
     app, path = first
-    there = _Trip.timed(path, visit.arrived_ms - sample.sent_ms)
-    back = _Trip.timed(path, end_ms - visit.replied_ms) if sample.latency_ms else None
+    there = _Trip.timed(record, path, visit.arrived_ms - sample.sent_ms)
+    back = _Trip.timed(record, path, end_ms - visit.replied_ms) if sample.latency_ms else None
     return _Request(sample, visit, (sample.cycles or 0.0) / app.cpu_ghz / 1e6, there, back)
 
 

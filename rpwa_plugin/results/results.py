@@ -1,30 +1,28 @@
 """A run's results."""
 
 import os
-import platform
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from rpwa_plugin import __version__
 from rpwa_plugin.planning.plan import Plan
 from rpwa_plugin.results import trust
 from rpwa_plugin.results.folder import claim_folder, plan_file, write_results
-from rpwa_plugin.results.outcomes import Aftermath, Outcome, timeline
+from rpwa_plugin.results.outcomes import EventOutcomes, Outcome, timeline
 from rpwa_plugin.results.phases import Phases
-from rpwa_plugin.results.record import AppUsage, Record
+from rpwa_plugin.results.record import AppUsage, Record, Sample
 from rpwa_plugin.results.replay import replay
-from rpwa_plugin.results.rows import MISSED, Row, Stretch, tabulate
+from rpwa_plugin.results.rows import MISSED, PhaseRows, Row, tabulate
 from rpwa_plugin.results.table import results_text
-from rpwa_plugin.workload.load import Sample
 
 FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, repr=False)
 class Results:
+    """What a bench measured, and whether to trust it. docs/results.md describes the fields."""
+
     types: tuple[Row, ...]
     loads: tuple[Row, ...]
     apps: tuple[AppUsage, ...]
@@ -36,7 +34,7 @@ class Results:
     warnings: tuple[str, ...]  # why the numbers are not to be trusted
     notes: tuple[str, ...]
     _record: Record = field(compare=False)
-    _stretches: list[Stretch] = field(compare=False)
+    _phase_rows: list[PhaseRows] = field(compare=False)
 
     @property
     def trusted(self) -> bool:
@@ -61,7 +59,7 @@ class Results:
             "cost": self.plan.cost,
             "admitted_fraction": self.plan.admitted_fraction,
             **asdict(record.setup),
-            "versions": _versions(record),
+            "versions": dict(record.versions),
             "types": [asdict(row) for row in self.types],
             "loads": [asdict(row) for row in self.loads],
             "apps": [asdict(app) for app in self.apps],
@@ -69,22 +67,27 @@ class Results:
             "events": [asdict(event) for event in self.events],
             "timeline": timeline(record),
             "plans": list(_plans(record)),
-            "phases": [_phase(stretch) for stretch in self._stretches],
+            "phases": [_phase(rows) for rows in self._phase_rows],
         }
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a run's folder. One that holds files is refused unless `overwrite` is set."""
         claim_folder(Path(folder), overwrite=overwrite)
-        write_results(Path(folder), self._record, self.summary())
+        self.write_into(Path(folder))
+
+    def write_into(self, folder: Path) -> None:
+        """`save`, into a folder that this run has claimed already, and keeps its logs in."""
+        write_results(folder, self._record, self.summary())
 
     def __str__(self) -> str:
         return results_text(self.summary())
 
 
 def evaluate(record: Record) -> Results:
+    """Judge a run."""
     phases = Phases(record)
-    types, loads, stretches = tabulate(phases, record.offered.samples)
-    replayed, aftermath = replay(record, phases), Aftermath(record, phases)
+    types, loads, phase_rows = tabulate(record, phases)
+    replayed, outcomes = replay(record, phases), EventOutcomes(record, phases)
     return Results(
         types=types,
         loads=loads,
@@ -92,12 +95,12 @@ def evaluate(record: Record) -> Results:
         samples=record.offered.samples,
         plan=record.plan,
         plans=(record.plan, *(step.plan for step in record.history.replans)),
-        events=tuple(aftermath.outcomes()),
+        events=tuple(outcomes.each()),
         emulation_error_percent=replayed.error_percent,
-        warnings=tuple(trust.warnings(record, phases, aftermath, replayed)),
+        warnings=tuple(trust.warnings(record, phases, outcomes, replayed)),
         notes=tuple(trust.notes(record)),
         _record=record,
-        _stretches=stretches,
+        _phase_rows=phase_rows,
     )
 
 
@@ -122,17 +125,11 @@ def _plans(record: Record) -> Iterator[dict[str, Any]]:
         }
 
 
-def _phase(stretch: Stretch) -> dict[str, Any]:
+def _phase(rows: PhaseRows) -> dict[str, Any]:
     return {
-        "from_ms": stretch.from_ms,
-        "to_ms": stretch.to_ms,
-        "plan": plan_file(stretch.phase.plan_number),
-        "types": [asdict(row) for row in stretch.types],
-        "loads": [asdict(row) for row in stretch.loads],
+        "from_ms": rows.from_ms,
+        "to_ms": rows.to_ms,
+        "plan": plan_file(rows.phase.plan_number),
+        "types": [asdict(row) for row in rows.types],
+        "loads": [asdict(row) for row in rows.loads],
     }
-
-
-def _versions(record: Record) -> dict[str, str]:
-    versions = {"rpwa": __version__, "python": platform.python_version()}
-    versions |= {"linux": platform.release(), **record.versions}
-    return versions | {name: metadata.version(name) for name in ("pyomo", "highspy")}

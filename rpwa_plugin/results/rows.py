@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from rpwa_plugin.results import intervals
-from rpwa_plugin.results.phases import Load, Phase, Phases
+from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.prediction import Response, chance_error, predicted_ms, responses
-from rpwa_plugin.scenario.model import AppType, Scenario
-from rpwa_plugin.workload.load import Sample, is_measurable
+from rpwa_plugin.results.record import Record, Sample
+from rpwa_plugin.scenario.model import AppType, Load
 
 MET, MISSED, TOO_CLOSE, TOO_FEW = "met", "missed", "too close", "too few"
 TURNED_AWAY, NOT_MEASURED = "turned away", "not measured"
 
 _RISK = 0.05
-_WARM_UP_MEMORIES, _WARM_UP_SHARE = 3, 0.2
+_WARM_UP_RELAXATIONS, _WARM_UP_SHARE = 3, 0.2
 _LOSS_ALLOWED_PERCENT = 1.0
-MEMORIES_FOR_A_VERDICT = _WARM_UP_MEMORIES + intervals.FEWEST_MEMORIES
+RELAXATIONS_FOR_A_VERDICT = _WARM_UP_RELAXATIONS + intervals.FEWEST_RELAXATIONS
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class Row:
     verdict: str
 
 
-class Stretch(NamedTuple):
-    """A phase in which requests were sent, with its rows."""
+class PhaseRows(NamedTuple):
+    """The rows of a phase in which requests were sent."""
 
     from_ms: float
     to_ms: float
@@ -63,18 +63,18 @@ class Stretch(NamedTuple):
 
 
 def tabulate(
-    phases: Phases, samples: Sequence[Sample]
-) -> tuple[tuple[Row, ...], tuple[Row, ...], list[Stretch]]:
+    record: Record, phases: Phases
+) -> tuple[tuple[Row, ...], tuple[Row, ...], list[PhaseRows]]:
     """The rows of the types and of the loads, and if anything changed, those of each phase.
 
     The whole run's prediction weighs each phase by its length. A deadline that is missed in any
     phase is missed. The samples are in order of sending.
     """
-    first = phases.all[0]
+    first, samples = phases.all[0], record.offered.samples
     if len(phases.all) == 1 or not samples:
         models = {load: [r] for load, r in responses(first.scenario, first.plan).items()}
-        return *_rows(first.scenario, first.assigned, models, samples), []
-    stretches: list[Stretch] = []
+        return *_rows(record, first.assigned, models, samples), []
+    phase_rows: list[PhaseRows] = []
     models = defaultdict(list)
     assigned: dict[Load, str | None] = {}
     for number, group in groupby(sorted(samples, key=phases.number_of), phases.number_of):
@@ -82,24 +82,24 @@ def tabulate(
         to_ms = phases.all[number + 1].from_ms if phases.all[number + 1 :] else samples[-1].sent_ms
         expected = responses(phase.scenario, phase.as_run)
         apps = {(load.ap, load.type): load.app for load in phase.as_run.assignments}
-        rows = _rows(phase.scenario, apps, {load: [r] for load, r in expected.items()}, own)
-        stretches.append(Stretch(phase.from_ms, to_ms, phase, *rows))
+        rows = _rows(record, apps, {load: [r] for load, r in expected.items()}, own)
+        phase_rows.append(PhaseRows(phase.from_ms, to_ms, phase, *rows))
         assigned = apps | assigned
         for load, response in expected.items():
             weight = response.admitted_rps * max(to_ms - phase.from_ms, 1e-9)
             models[load].append(response._replace(admitted_rps=weight))
     missed = {
-        (r.ap, r.type) for s in stretches for r in (*s.types, *s.loads) if r.verdict == MISSED
+        (r.ap, r.type) for s in phase_rows for r in (*s.types, *s.loads) if r.verdict == MISSED
     }
     types, loads = (
         tuple(replace(r, verdict=MISSED) if (r.ap, r.type) in missed else r for r in rows)
-        for rows in _rows(first.scenario, assigned, models, samples)
+        for rows in _rows(record, assigned, models, samples)
     )
-    return types, loads, stretches
+    return types, loads, phase_rows
 
 
 def _rows(
-    scenario: Scenario,
+    record: Record,
     assigned: Mapping[Load, str | None],
     models: Mapping[Load, Sequence[Response]],
     samples: Sequence[Sample],
@@ -110,10 +110,10 @@ def _rows(
         grouped[None, sample.type].append(sample)
     span = (samples[0].sent_ms, samples[-1].sent_ms) if samples else (0.0, 0.0)
     # Among many loads that sit on their deadline, some would look late by chance alone.
-    table = _Table(span, risk_of_missed=_RISK / max(len(models), 1))
+    table = _Table(span, record.unmeasured, risk_of_missed=_RISK / max(len(models), 1))
 
     types, loads = [], []
-    for name, kind in scenario.types.items():
+    for name, kind in record.scenario.types.items():
         rows = [
             replace(table.row(kind, models.get((ap, of), ()), grouped[ap, of]), ap=ap, app=app)
             for (ap, of), app in assigned.items()
@@ -131,13 +131,14 @@ def _rows(
 @dataclass(frozen=True)
 class _Table:
     span_ms: tuple[float, float]
+    unmeasured: frozenset[str]
     risk_of_missed: float
 
     def row(self, kind: AppType, model: Sequence[Response], samples: Sequence[Sample]) -> Row:
         first_ms, last_ms = self.span_ms
-        memory_ms = max((response.memory_ms for response in model), default=0.0)
+        relaxation_ms = max((response.relaxation_ms for response in model), default=0.0)
         from_ms = first_ms + min(
-            _WARM_UP_MEMORIES * memory_ms, _WARM_UP_SHARE * (last_ms - first_ms)
+            _WARM_UP_RELAXATIONS * relaxation_ms, _WARM_UP_SHARE * (last_ms - first_ms)
         )
         admitted = np.array(  # NaN if lost
             [s.latency_ms for s in samples if s.outcome != "rejected" and s.sent_ms >= from_ms],
@@ -146,16 +147,22 @@ class _Table:
         values = judged = admitted[~np.isnan(admitted)]
         if kind.percentile:  # a lost request is later than the deadline, and than any other
             judged = np.nan_to_num(admitted, nan=2 * values.max(initial=kind.deadline_ms))
-        # A queue that grows without end has no memory to outlast: it only gets later.
-        memories = (last_ms - from_ms) / memory_ms if 0 < memory_ms < np.inf else np.inf
+        # A queue that grows without end never settles: it only gets later.
+        relaxations = (last_ms - from_ms) / relaxation_ms if 0 < relaxation_ms < np.inf else np.inf
         least_error = chance_error(model, last_ms - from_ms)
         found, plain, cautious = (
-            intervals.interval(series, kind.percentile, memories, least_error, risk)
+            intervals.interval(series, kind.percentile, relaxations, least_error, risk)
             for series, risk in ((values, _RISK), (judged, _RISK), (judged, self.risk_of_missed))
         )
         mean_ms = float(values.mean()) if len(values) else None
         counts = Counter(sample.outcome for sample in samples)
-        verdict = _verdict(kind, bool(model), counts, plain, cautious)
+        verdict = _verdict(kind, counts, plain, cautious)
+        if not model and not counts["ok"] + counts["lost"]:
+            verdict = TURNED_AWAY
+        elif kind.name in self.unmeasured:
+            verdict = NOT_MEASURED
+        elif verdict == MET and relaxation_ms == np.inf:
+            verdict = MISSED
         return Row(
             ap=None,
             type=kind.name,
@@ -175,24 +182,17 @@ class _Table:
             admitted=counts["ok"] + counts["lost"],
             rejected=counts["rejected"],
             lost=counts["lost"],
-            verdict=MISSED
-            if verdict == MET and np.inf in (r.memory_ms for r in model)
-            else verdict,
+            verdict=verdict,
         )
 
 
 def _verdict(
     kind: AppType,
-    served: bool,
     counts: Counter[str],
     found: intervals.Interval | None,
     cautious: intervals.Interval | None,
 ) -> str:
     admitted = counts["ok"] + counts["lost"]
-    if not served and not admitted:
-        return TURNED_AWAY
-    if not is_measurable(kind):
-        return NOT_MEASURED
     allowed_percent = 100 - kind.percentile if kind.percentile else _LOSS_ALLOWED_PERCENT
     if counts["lost"] > 1 and counts["lost"] > admitted * allowed_percent / 100:
         return MISSED

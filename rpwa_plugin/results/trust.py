@@ -6,16 +6,14 @@ from math import ceil, isfinite, prod, sqrt
 
 from scipy.stats import binom
 
-from rpwa_plugin.results.outcomes import Aftermath
-from rpwa_plugin.results.phases import Load, Phase, Phases
+from rpwa_plugin.results.outcomes import EventOutcomes
+from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.prediction import responses
-from rpwa_plugin.results.record import Record
-from rpwa_plugin.results.replay import Replay, crossing_ms
-from rpwa_plugin.results.rows import MEMORIES_FOR_A_VERDICT
-from rpwa_plugin.scenario.model import Link
+from rpwa_plugin.results.record import Record, Sample
+from rpwa_plugin.results.replay import Replay
+from rpwa_plugin.results.rows import RELAXATIONS_FOR_A_VERDICT
+from rpwa_plugin.scenario.model import Link, Load
 from rpwa_plugin.wording import counted, listing
-from rpwa_plugin.workload.load import Sample, is_measurable
-from rpwa_plugin.workload.wire import FRAME_BYTES
 
 ERROR_LIMIT_PERCENT = 5.0
 _LOSS_LIMIT = 0.001
@@ -26,18 +24,21 @@ _QUOTA_FULL_PERCENT = 95.0
 _LINK_BUSY = 0.3
 
 
-def warnings(record: Record, phases: Phases, aftermath: Aftermath, replayed: Replay) -> list[str]:
+def warnings(
+    record: Record, phases: Phases, outcomes: EventOutcomes, replayed: Replay
+) -> list[str]:
+    """A run is trusted if this is empty. docs/accuracy.md lists the checks."""
     return [
         *_error(record, replayed),
         *_ending(record),
         *_links(record),
-        *_surprises(record, aftermath),
-        *_losses(record, phases, aftermath),
+        *_surprises(record, outcomes),
+        *_losses(record, phases, outcomes),
         *_admission(record, phases),
         *_strays(record, phases),
         *_lateness(record, phases),
         *_starved_apps(record),
-        *_busy_links(phases),
+        *_busy_links(record, phases),
         *_resending(record, phases),
     ]
 
@@ -45,14 +46,7 @@ def warnings(record: Record, phases: Phases, aftermath: Aftermath, replayed: Rep
 def notes(record: Record) -> Iterator[str]:
     """Limits of a run that are no fault."""
     used = {load.type for load in record.plan.assignments}
-    for kind in record.scenario.types.values():
-        if kind.name in used and not is_measurable(kind):
-            yield f"{kind.name} got no load: the load generator speaks only HTTP to your own apps."
-        elif kind.name in used and kind.service:
-            yield (
-                f"{kind.name} is your own app. The emulation error leaves it out, and a CPU quota "
-                "does not slow short requests as a slower processor would."
-            )
+    yield from (f"{name} {caveat}" for name, caveat in record.caveats.items() if name in used)
     lost = {sample.type for sample in record.offered.samples if sample.outcome == "lost"}
     if names := [
         name for name, k in record.scenario.types.items() if k.percentile and name in lost
@@ -70,15 +64,17 @@ def notes(record: Record) -> Iterator[str]:
 
 
 def _too_short(record: Record) -> Iterator[str]:
-    samples, memories_ms = record.offered.samples, defaultdict(list)
+    samples, relaxations_ms = record.offered.samples, defaultdict(list)
     for (_, kind), response in responses(record.scenario, record.plan).items():
-        if isfinite(response.memory_ms) and is_measurable(record.scenario.types[kind]):
-            memories_ms[kind].append(response.memory_ms)
+        if isfinite(response.relaxation_ms) and kind not in record.unmeasured:
+            relaxations_ms[kind].append(response.relaxation_ms)
     span_ms = samples[-1].sent_ms if samples else 0.0
-    needed_ms = {kind: MEMORIES_FOR_A_VERDICT * max(found) for kind, found in memories_ms.items()}
+    needed_ms = {
+        kind: RELAXATIONS_FOR_A_VERDICT * max(found) for kind, found in relaxations_ms.items()
+    }
     if samples and (short := [kind for kind, ms in needed_ms.items() if span_ms < ms]):
         needed_s = ceil(max(needed_ms.values()) / 100) / 10
-        hours = needed_s * record.setup.dilation / 3600
+        hours = record.setup.clock.wall_s(1e3 * needed_s) / 3600
         cure = f" That takes {hours:.1f} hours; with --headroom, queues settle sooner."
         yield (
             f"The load lasted {span_ms:.0f} ms, too short for the queues of {listing(short)} to "
@@ -130,22 +126,25 @@ def _links(record: Record) -> Iterator[str]:
     silent = (n for n, ms in enumerate(delays.measured_ms) if ms is None and ("link", n) not in cut)
     if dead := [_name(delays.links[index]) for index in silent]:
         yield f"No probe came back over {listing(dead)}. The plan does without."
-    overhead_ms = 3 * record.setup.hop_overhead_wall_ms / record.setup.dilation
+    overhead_ms = 3 * record.setup.clock.model_ms(record.setup.hop_overhead_wall_ms / 1e3)
     deadline_ms = min(kind.deadline_ms for kind in record.scenario.types.values())
     different = [
-        f"{_name(link)} ({found_ms:.3g} ms, declared {crossing_ms(link):.3g} ms)"
+        f"{_name(link)} ({found_ms:.3g} ms, declared {record.crossing_ms(link):.3g} ms)"
         for link, found_ms in zip(delays.links, delays.measured_ms, strict=True)
         if found_ms is not None
-        and abs(found_ms - crossing_ms(link))
-        > _LINK_TOLERANCE * crossing_ms(link) + link.jitter_ms / 8 + overhead_ms + deadline_ms / 200
+        and abs(found_ms - record.crossing_ms(link))
+        > _LINK_TOLERANCE * record.crossing_ms(link)
+        + link.jitter_ms / 8
+        + overhead_ms
+        + deadline_ms / 200
     ]
     if different:
         yield f"The measured delays differ from the declared ones: {listing(different)}."
 
 
-def _surprises(record: Record, aftermath: Aftermath) -> Iterator[str]:
+def _surprises(record: Record, outcomes: EventOutcomes) -> Iterator[str]:
     yield from (text for _, text in record.history.faults)
-    if found := [f"at {f.at_ms:.0f} ms {f.text}" for f in aftermath.surprises()]:
+    if found := [f"at {f.at_ms:.0f} ms {f.text}" for f in outcomes.surprises()]:
         yield f"The testbed changed, though no event said so: {listing(found, '; ')}."
 
 
@@ -155,7 +154,7 @@ def _loss_chance(phase: Phase, load: Load) -> float:
     return 1 - prod((1 - link.loss_percent / 100) ** 2 for link in links)
 
 
-def _losses(record: Record, phases: Phases, aftermath: Aftermath) -> Iterator[str]:
+def _losses(record: Record, phases: Phases, outcomes: EventOutcomes) -> Iterator[str]:
     """Requests are grouped by their chance of loss, so that a lossy link excuses only its own."""
     samples = record.offered.samples
     groups: dict[tuple[float, float], Counter[str]] = defaultdict(Counter)
@@ -163,7 +162,7 @@ def _losses(record: Record, phases: Phases, aftermath: Aftermath) -> Iterator[st
         if sample.outcome != "rejected":
             met = phases.met_by(sample.sent_ms, 0.0) if sample.cycles else ()  # TCP sends again
             chances = [_loss_chance(phase, (sample.ap, sample.type)) for phase in met] or [0.0]
-            outcome = "explained" if sample in aftermath.explained_losses else sample.outcome
+            outcome = "explained" if sample in outcomes.explained_losses else sample.outcome
             groups[min(chances), max(chances)][outcome] += 1
     expected = too_many = too_few = 0.0
     for (least, most), counts in groups.items():
@@ -243,20 +242,20 @@ def _starved_apps(record: Record) -> Iterator[str]:
     if full := [app.name for app in record.usage if app.used_percent > _QUOTA_FULL_PERCENT]:
         yield f"{listing(full)} used the whole CPU quota, and fell behind. {_more_dilation(record)}"
     if fast := [app.name for app in record.usage if app.quota_cores > 1]:
-        least = record.setup.dilation * max(app.quota_cores for app in record.usage)
+        least = record.setup.clock.model_rate(max(app.quota_cores for app in record.usage))
         yield (
             f"{listing(fast)} should be faster than one of this machine's cores can be. "
             f"Give --dilation {ceil(least)} or more."
         )
 
 
-def _busy_links(phases: Phases) -> Iterator[str]:
+def _busy_links(record: Record, phases: Phases) -> Iterator[str]:
     busy: dict[str, float] = {}
     for phase in phases.all:
         mbps: dict[int, float] = defaultdict(float)
         for load in phase.as_run.assignments:
             for index in phase.paths.get((load.ap, load.type), ()):
-                mbps[index] += load.admitted_rps * 8 * FRAME_BYTES / 1e6
+                mbps[index] += load.admitted_rps * 8 * record.frame_bytes / 1e6
         for index, used in mbps.items():
             link = phase.scenario.topology.links[index]
             if link.bandwidth_mbps and used > _LINK_BUSY * link.bandwidth_mbps:

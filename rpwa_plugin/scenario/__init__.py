@@ -1,6 +1,5 @@
 """Reading and validating scenarios."""
 
-from rpwa_plugin.scenario.change_check import check_change
 from rpwa_plugin.scenario.events import (
     AppDown,
     Change,
@@ -10,6 +9,7 @@ from rpwa_plugin.scenario.events import (
     LinkDown,
     LinkUp,
     ServerDown,
+    check_change,
 )
 from rpwa_plugin.scenario.formats.mininet_topos import topology_from_mininet
 from rpwa_plugin.scenario.load import load_scenario

@@ -1,6 +1,5 @@
 """The `events` key of a scenario."""
 
-from rpwa_plugin.scenario.change_check import Scope
 from rpwa_plugin.scenario.events import (
     AppDown,
     Change,
@@ -9,6 +8,7 @@ from rpwa_plugin.scenario.events import (
     LinkDelay,
     LinkDown,
     LinkUp,
+    Scope,
     ServerDown,
 )
 from rpwa_plugin.scenario.names import parse_name

@@ -5,8 +5,8 @@ from collections.abc import Collection
 from pathlib import Path
 
 from rpwa_plugin.scenario import schema
-from rpwa_plugin.scenario.change_check import Scope
 from rpwa_plugin.scenario.demand_table import Loads, read_demand_table
+from rpwa_plugin.scenario.events import Scope
 from rpwa_plugin.scenario.events_section import read_events_section
 from rpwa_plugin.scenario.findings import MAX_LOADS, Findings
 from rpwa_plugin.scenario.formats import Source

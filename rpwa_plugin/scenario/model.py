@@ -11,6 +11,8 @@ from typing import Literal
 
 from rpwa_plugin.scenario.events import Event
 
+Load = tuple[str, str]  # the requests of one type from one access point: (access point, type)
+
 
 @dataclass(frozen=True)
 class Link:
@@ -78,7 +80,7 @@ class Scenario:
     topology: Topology
     access_points: tuple[str, ...]
     types: Mapping[str, AppType]
-    demand_rps: Mapping[tuple[str, str], float]  # by (access point, type); positive rates only
+    demand_rps: Mapping[Load, float]  # positive rates only
     servers: Mapping[str, ServerModel]
     cost_per_ghz: float
     site_cost: Mapping[str, float]  # for every access point

@@ -1,10 +1,11 @@
-"""Who has which address.
+"""Who has which address and port: the plain data that the controller is sent, as JSON.
 
-All lie in 198.18.0.0/15, which RFC 2544 sets aside for test networks, so they don't collide with
-the addresses of a user's own hosts.
+All addresses lie in 198.18.0.0/15, which RFC 2544 sets aside for test networks, so they don't
+collide with the addresses of a user's own hosts.
 """
 
 from ipaddress import IPv4Address, IPv4Network
+from typing import NamedTuple
 
 EVERYONE = IPv4Network("198.18.0.0/15")
 CLIENTS = IPv4Network("198.18.0.0/18")
@@ -15,6 +16,41 @@ MIRRORS = IPv4Network("198.19.16.0/20")  # stand-ins for the services while a co
 GATEWAY = "198.19.255.254"  # no one has it: hosts send to it so that they never need ARP
 
 REFUSAL_PORT = 9  # a request that is turned away comes back to this port of its client
+
+
+class Wire(NamedTuple):
+    """A link between two switches, by the user's names and OpenFlow's port numbers."""
+
+    a: str
+    port_a: int
+    b: str
+    port_b: int
+
+
+class Endpoint(NamedTuple):
+    """A host, and where it is plugged in."""
+
+    switch: str
+    port: int
+    address: str
+
+
+class Traffic(NamedTuple):
+    """One load as the switches see it, and where the plan sends it."""
+
+    client: Endpoint
+    service_address: str
+    protocol: str  # udp or tcp
+    service_port: int
+    admitted_fraction: float = 0.0
+    server: Endpoint | None = None  # None if all is turned away
+    app_address: str | None = None
+
+    @classmethod
+    def from_json(cls, fields: list) -> "Traffic":
+        load = cls(*fields)
+        server = Endpoint(*load.server) if load.server else None
+        return load._replace(client=Endpoint(*load.client), server=server)
 
 
 def nth(network: IPv4Network, index: int) -> str:

@@ -22,7 +22,7 @@ from os_ken.controller.handler import (
 from os_ken.lib import hub
 from os_ken.ofproto import ofproto_v1_3
 
-from rpwa_plugin.steering.fabric import Endpoint, Load, Wire
+from rpwa_plugin.steering.addresses import Endpoint, Traffic, Wire
 from rpwa_plugin.steering.policy import Policy
 from rpwa_plugin.steering.routing import least_delay
 from rpwa_plugin.steering.switch import Switch, is_down
@@ -141,7 +141,7 @@ class RpwaSteering(app_manager.OSKenApp):
         self.__port_changes.append([switch, port, down, noticed_at, time.monotonic()])
 
     def __take(self, loads: list[list], hosts: list[list]) -> None:
-        self.__policy.loads = [Load.from_json(load) for load in loads]
+        self.__policy.loads = [Traffic.from_json(load) for load in loads]
         self.__policy.hosts = [Endpoint(*host) for host in hosts]
 
     def __move_over(self) -> Iterator[None]:

@@ -8,15 +8,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rpwa_plugin.errors import InputError, TestbedError
-from rpwa_plugin.steering.fabric import Endpoint, Load, Wire
+from rpwa_plugin.results.record import Delays
+from rpwa_plugin.scenario import Scenario
+from rpwa_plugin.steering.addresses import Endpoint, Traffic, Wire
 from rpwa_plugin.steering.frameworks import PACKAGES
 from rpwa_plugin.system.processes import Helper
 
-Paths = Mapping[tuple[str, str], tuple[int, ...]]  # links by index; pairs with no way are absent
 _RESTARTS_A_MINUTE = 10
 
 
 def check_controller(framework: str, apps: Sequence[Path]) -> None:
+    """Refuse a controller that could not start."""
     if framework not in PACKAGES:
         raise InputError(f"There is no controller {framework!r}. Choose {' or '.join(PACKAGES)}.")
     for app in apps:
@@ -104,18 +106,20 @@ class Controller:
         self._ask("restore", **network, **self._wanted)
         self._network = network
 
-    def route(self, delays_ms: Sequence[float | None], among: Sequence[str]) -> Paths:
-        """Fix the routes for these link delays. `steer` installs them."""
-        table = self._ask("route", delays_ms=delays_ms, among=among)
-        self._network["delays_ms"] = delays_ms
-        return {
+    def route(self, scenario: Scenario, measured_ms: Sequence[float | None]) -> Delays:
+        """Fix the routes between the access points for these link delays. `steer` installs them."""
+        aps, measured_ms = scenario.access_points, tuple(measured_ms)
+        table = self._ask("route", delays_ms=measured_ms, among=aps)
+        self._network["delays_ms"] = measured_ms
+        paths = {
             (source, target): tuple(links)
-            for source, row in zip(among, table, strict=True)
-            for target, links in zip(among, row, strict=True)
+            for source, row in zip(aps, table, strict=True)
+            for target, links in zip(aps, row, strict=True)
             if links is not None
         }
+        return Delays(scenario.topology.links, measured_ms, aps, paths)
 
-    def steer(self, loads: Sequence[Load]) -> None:
+    def steer(self, loads: Sequence[Traffic]) -> None:
         """Switch over to these loads. Returns once every switch has confirmed it."""
         self._update(loads=loads)
 
@@ -132,6 +136,7 @@ class Controller:
         self._ask("retire")
 
     def observe(self) -> Observation:
+        """Read the counters and the ports of every switch."""
         at, counters, down_ports, changes = self._ask("observe")
         return Observation(
             at,

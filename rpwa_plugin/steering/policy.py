@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from collections.abc import Set as AbstractSet
 
 from rpwa_plugin.steering import rules
-from rpwa_plugin.steering.fabric import Endpoint, Load, Wire
+from rpwa_plugin.steering.addresses import Endpoint, Traffic, Wire
 from rpwa_plugin.steering.routing import RouteFunction, Routes, least_delay
 from rpwa_plugin.steering.rules import Rule
 
@@ -13,7 +13,7 @@ class Policy:
     def __init__(self, switches: Sequence[str], wires: Sequence[Wire], route: RouteFunction):
         self._switches, self._wires, self._route = switches, wires, route
         self.delays_ms: Sequence[float | None] = [None] * len(wires)
-        self.loads: Sequence[Load] = ()
+        self.loads: Sequence[Traffic] = ()
         self.hosts: Sequence[Endpoint] = ()
         self._usable_ms: list[float | None] | None = None
         self._routes = self._trees = Routes([], [], [], route)

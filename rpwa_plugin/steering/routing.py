@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import networkx as nx
 
-from rpwa_plugin.steering.fabric import Wire
+from rpwa_plugin.steering.addresses import Wire
 
 RouteFunction = Callable[[nx.Graph, str, str], Sequence[str]]
 

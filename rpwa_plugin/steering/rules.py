@@ -9,7 +9,7 @@ from ipaddress import IPv4Network
 from typing import Any, NamedTuple
 
 from rpwa_plugin.steering import addresses
-from rpwa_plugin.steering.fabric import Endpoint, Load, Wire
+from rpwa_plugin.steering.addresses import Endpoint, Traffic, Wire
 
 COOKIE = 0x5250_5741_0000_0000  # "RPWA" in the upper half
 COOKIE_MASK = 0xFFFF_FFFF_0000_0000
@@ -108,7 +108,7 @@ def _label(hops: Sequence[Wire]) -> str:
     return "02:03:" + zlib.crc32(repr(list(hops)).encode()).to_bytes(4, "big").hex(":")
 
 
-def path_rules(load: Load, server: Endpoint, hops: Sequence[Wire]) -> Iterator[Rule]:
+def path_rules(load: Traffic, server: Endpoint, hops: Sequence[Wire]) -> Iterator[Rule]:
     """Carry labelled requests to the app, and labelled replies back."""
     client, label = load.client, _fields(eth_src=_label(hops))
     request = _ip(ipv4_src=client.address, ipv4_dst=load.app_address)
@@ -120,7 +120,7 @@ def path_rules(load: Load, server: Endpoint, hops: Sequence[Wire]) -> Iterator[R
     yield _deliver(client, 30, reply, ipv4_src=load.service_address)
 
 
-def reply_rules(load: Load, server: Endpoint, hops: Sequence[Wire]) -> Iterator[Rule]:
+def reply_rules(load: Traffic, server: Endpoint, hops: Sequence[Wire]) -> Iterator[Rule]:
     """Count an app's replies, and put those of this load on its path."""
     from_app = _ip(in_port=server.port, ipv4_src=load.app_address)
     answers = from_app + _fields(ip_proto=_IP_PROTOCOL[load.protocol])
@@ -132,7 +132,7 @@ def reply_rules(load: Load, server: Endpoint, hops: Sequence[Wire]) -> Iterator[
     yield Rule(server.switch, STEER, 10, reply, _fields(eth_src=_label(hops)), goto=FORWARD)
 
 
-def entry_rules(load: Load, hops: Sequence[Wire] | None) -> Iterator[Rule]:
+def entry_rules(load: Traffic, hops: Sequence[Wire] | None) -> Iterator[Rule]:
     """Count a load at its access point, admit it and put it on its path. No path: turn it away."""
     switch, service = load.client.switch, _ip(ipv4_dst=load.service_address)
     offered = service + _fields(in_port=load.client.port, ip_proto=_IP_PROTOCOL[load.protocol])
@@ -154,7 +154,7 @@ def _deliver(host: Endpoint, priority: int, match: Fields, **rewrite: Any) -> Ru
     return Rule(host.switch, FORWARD, priority, match, fields, host.port)
 
 
-def _admission_rules(load: Load) -> Iterator[Rule]:
+def _admission_rules(load: Traffic) -> Iterator[Rule]:
     """Let a share pass, and send the rest back, so that the client can tell it from a loss."""
     switch, protocol = load.client.switch, load.protocol
     requests = _ip(ipv4_dst=load.service_address, ip_proto=_IP_PROTOCOL[protocol])

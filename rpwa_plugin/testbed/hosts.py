@@ -10,8 +10,7 @@ from mininet.link import Link as MininetLink
 from mininet.node import Host
 
 from rpwa_plugin.errors import TestbedError
-from rpwa_plugin.steering.addresses import GATEWAY, mac_of
-from rpwa_plugin.steering.fabric import Endpoint
+from rpwa_plugin.steering.addresses import GATEWAY, Endpoint, mac_of
 from rpwa_plugin.system import linux
 from rpwa_plugin.system.processes import run
 from rpwa_plugin.testbed import ovs

@@ -5,6 +5,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ _PACKAGE_OF_TOOL = {
 _ADMIN_FOLDERS = ("/usr/local/sbin", "/usr/sbin", "/sbin")
 
 
-class Need(NamedTuple):
+class Requirement(NamedTuple):
     """Something that a run needs. `cure` is None if the machine has it."""
 
     name: str
@@ -41,9 +42,12 @@ class Backends:
     cgroup: str  # v1 or v2
 
 
-def needs() -> Iterator[Need]:
+def requirements() -> Iterator[Requirement]:
+    """All that a run needs, in the order in which to see to it."""
     if not linux.is_linux():
-        yield Need("Linux", "Use WSL2, a Debian or Ubuntu VM, or Vagrant: see docs/install.md.")
+        yield Requirement(
+            "Linux", "Use WSL2, a Debian or Ubuntu VM, or Vagrant: see docs/install.md."
+        )
         return
     folders = os.environ.get("PATH", os.defpath).split(os.pathsep)
     folders += [folder for folder in _ADMIN_FOLDERS if folder not in folders]
@@ -51,15 +55,17 @@ def needs() -> Iterator[Need]:
     for package in dict.fromkeys(_PACKAGE_OF_TOOL.values()):
         tools = [tool for tool, home in _PACKAGE_OF_TOOL.items() if home == package]
         cure = None if all(map(shutil.which, tools)) else f"Run `sudo apt-get install {package}`."
-        yield Need(f"{package} ({', '.join(tools)})", cure)
+        yield Requirement(f"{package} ({', '.join(tools)})", cure)
     has_mininet = importlib.util.find_spec("mininet")
-    yield Need("Mininet for Python", None if has_mininet else "Run `pip install mininet`.")
-    yield Need("the CPU controller of cgroups", cgroups.why_unusable())
+    yield Requirement("Mininet for Python", None if has_mininet else "Run `pip install mininet`.")
+    yield Requirement("the CPU controller of cgroups", cgroups.why_unusable())
     if os.geteuid() != 0:
-        yield Need("root", "Run the command with sudo. Planning alone (`rpwa plan`) needs no root.")
+        yield Requirement(
+            "root", "Run the command with sudo. Planning alone (`rpwa plan`) needs no root."
+        )
         return
-    yield Need("root", None)
-    yield Need("namespaces", _namespace_cure())
+    yield Requirement("root", None)
+    yield Requirement("namespaces", _namespace_cure())
 
 
 def _namespace_cure() -> str | None:
@@ -71,12 +77,14 @@ def _namespace_cure() -> str | None:
 
 
 def check_machine() -> None:
-    if lacking := [f"{need.name}. {need.cure}" for need in needs() if need.cure]:
+    """Raise TestbedError if anything is missing."""
+    if lacking := [f"{need.name}. {need.cure}" for need in requirements() if need.cure]:
         joint = "\n  " if len(lacking) > 1 else " "
         raise TestbedError(f"A testbed needs{joint}{joint.join(lacking)}")
 
 
 def probe_backends() -> Backends:
+    """Use netem and the kernel datapath where they work."""
     check_machine()
     with linux.fresh_network():
         netem = _works("tc", "qdisc", "add", "dev", "lo", "root", "netem", "delay", "1ms")
@@ -105,6 +113,7 @@ def usable_cores() -> float:
     return min(len(os.sched_getaffinity(0)), cgroups.own_limit_cores())
 
 
+@cache
 def core_ghz() -> float:
     """The clock of this machine's cores, or a typical one if the kernel doesn't tell."""
     for line in Path("/proc/cpuinfo").read_text().splitlines():

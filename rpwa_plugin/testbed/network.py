@@ -6,7 +6,7 @@ import signal
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,10 @@ from mininet.link import Link as MininetLink
 from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
-from rpwa_plugin.scenario.model import Topology
-from rpwa_plugin.steering.fabric import Wire
+from rpwa_plugin.clock import Clock, Limit
+from rpwa_plugin.scenario.events import states
+from rpwa_plugin.scenario.model import Link, Scenario, Topology
+from rpwa_plugin.steering.addresses import Wire
 from rpwa_plugin.system import linux
 from rpwa_plugin.system.processes import Daemon, run
 from rpwa_plugin.testbed import ovs
@@ -31,6 +33,12 @@ class Network:
     shaper: Shaper
     processes: Sequence[Daemon]  # without any of these, the network stops
     attached: bool  # the user built it
+    down: set[int] = field(default_factory=set)  # the links that `set_down` has taken down
+
+    def check(self) -> None:
+        """Raise TestbedError if one of its processes has died."""
+        for process in self.processes:
+            process.check()
 
     def dpids(self) -> dict[str, int]:
         return {name: int(switch.dpid, 16) for name, switch in self.switches.items()}
@@ -53,13 +61,26 @@ class Network:
             {i.name: shape for link, shape in pairs for i in (link.intf1, link.intf2)}
         )
 
-    def switch_links(self, links: Iterable[int], state: str) -> None:
-        """Set both ends of these links `up` or `down`."""
-        ends = (
-            end for index in links for end in (self.links[index].intf1, self.links[index].intf2)
-        )
-        if lines := [f"link set {end.name} {state}" for end in ends]:
+    def emulate(self, links: Sequence[Link], clock: Clock) -> None:
+        """Give each link the dilated shape of the declared one."""
+        self.shape([Shape.of(link, clock) for link in links])
+
+    def limits(self, scenario: Scenario) -> list[Limit]:
+        """How far these links can be dilated, before and after the scenario's events."""
+        links = {link for state in states(scenario) for link in state.topology.links}
+        return [limit for link in links for limit in self.shaper.limits(link)]
+
+    def set_down(self, links: Iterable[int]) -> None:
+        """Take both ends of these links down, and bring up the others that were taken down."""
+        changed = self.down.symmetric_difference(links)
+        lines = [
+            f"link set {end.name} {'up' if index in self.down else 'down'}"
+            for index in sorted(changed, key=lambda index: index in self.down)
+            for end in (self.links[index].intf1, self.links[index].intf2)
+        ]
+        if lines:
             ip_batch(lines)
+        self.down.symmetric_difference_update(changed)
 
     def links_up(self) -> list[bool]:
         """For each link, whether both its ends are up."""
@@ -166,7 +187,6 @@ def build_network(
         network = Network(
             net, switches, tuple(net.links), shaper, (*processes, *shaper.processes), attached=False
         )
-        for process in network.processes:
-            process.check()
+        network.check()
         ovs.check_ports([(intf.name, intf.node.ports[intf]) for intf in network.interfaces()])
         yield network

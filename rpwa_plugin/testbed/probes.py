@@ -15,12 +15,14 @@ from math import ceil
 from statistics import mean, median
 from typing import NamedTuple
 
+from rpwa_plugin.clock import Clock
 from rpwa_plugin.errors import TestbedError
+from rpwa_plugin.scenario import Link
 from rpwa_plugin.steering.rules import PROBE_BACK, PROBE_ETHERTYPE, PROBE_OUT, probe_address
 from rpwa_plugin.system import linux
 from rpwa_plugin.testbed.network import Network
 from rpwa_plugin.testbed.shaping import Shape
-from rpwa_plugin.workload.wire import FRAME_BYTES
+from rpwa_plugin.workload.apps.built_in import FRAME_BYTES
 
 _ANSWERS = 9  # their median shrugs off four stalls
 _ANSWERS_WITH_JITTER = 201
@@ -44,8 +46,10 @@ class _Probe(NamedTuple):
 
 
 class Prober:
-    def __init__(self, network: Network, tick: Callable[[], None]) -> None:
-        self._tick, self._stack = tick, ExitStack()
+    """While it waits it calls `check`, which raises if the controller has failed."""
+
+    def __init__(self, network: Network, check: Callable[[], None]) -> None:
+        self._network, self._check, self._stack = network, check, ExitStack()
         self._links = [_Probe(wire.a, wire.port_a) for wire in network.wires()]
         self._numbers = {probe: number for number, probe in enumerate(self._links)}
         self._poller = self._stack.enter_context(select.epoll())
@@ -63,13 +67,14 @@ class Prober:
     def close(self) -> None:
         self._stack.close()
 
-    def overhead(self) -> Overhead:
-        """Time the emulator itself. The links must have no shape yet."""
+    def calibrate(self) -> None:
+        """Take the links' shapes away, and time the emulator itself, as `overhead`."""
+        self._network.shape([Shape()] * len(self._links))
         edge_s = self._lockstep([_Probe(name, 0) for name in self._sockets])
         if edge_s is None:
             raise TestbedError("No switch answers probes. `rpwa doctor` may say why.")
         both_ways_s = self._lockstep(self._links) or edge_s
-        return Overhead(edge_s, max(both_ways_s - edge_s, 0.0) / 2)
+        self.overhead = Overhead(edge_s, max(both_ways_s - edge_s, 0.0) / 2)
 
     def _lockstep(self, probes: Sequence[_Probe]) -> float | None:
         """The median round trip, with one probe under way at a time."""
@@ -82,13 +87,14 @@ class Prober:
         times = [time_s for found in self._round_trips.values() for time_s in found]
         return median(times) if times else None
 
-    def link_delays_s(
-        self, shapes: Sequence[Shape], overhead: Overhead, progress: Callable[[float], None]
+    def measure(
+        self, links: Sequence[Link], clock: Clock, progress: Callable[[float], None]
     ) -> list[float | None]:
-        """Each link's one-way delay in wall seconds, or None if it doesn't answer.
+        """Each link's one-way delay in model ms, or None if it doesn't answer.
 
-        The shapes set only how many probes are sent, and how long they are waited for.
+        The declared links set only how many probes are sent, and how long they are waited for.
         """
+        shapes = [Shape.of(link, clock) for link in links]
         self._round_trips, self._since = {}, time.monotonic()
         counts = [_probes_needed(shape) for shape in shapes]
         rates = [shape.bits_per_s for shape in shapes if shape.bits_per_s]
@@ -98,14 +104,15 @@ class Prober:
             for probe, count in zip(self._links, counts, strict=True):
                 if number < count:
                     self._send(probe)
-                    self._listen(4 * overhead.hop_s + 1e-3)
+                    self._listen(4 * self.overhead.hop_s + 1e-3)
             self._listen(started + round_s - time.monotonic())
             progress((number + 1) / (rounds + 1))
         # With jitter, to stop at the first lull would leave out the slow answers.
         self._listen(max((2 * (s.delay_s + s.jitter_s) for s in shapes if s.jitter_s), default=0))
         self._wait_for_answers(_SILENCE_S + 8 * max((s.delay_s for s in shapes), default=0))
+        progress(1.0)
         return [
-            _one_way_s(_typical(self._round_trips[probe], shape), overhead)
+            round(clock.model_ms(self._one_way_s(_typical(self._round_trips[probe], shape))), 6)
             if probe in self._round_trips
             else None
             for probe, shape in zip(self._links, shapes, strict=True)
@@ -123,18 +130,25 @@ class Prober:
         """Probe a link, without waiting. `collect` gives the answer."""
         self._send(self._links[link])
 
-    def collect(self, overhead: Overhead) -> list[tuple[int, float]]:
+    def collect(self) -> list[tuple[int, float]]:
         """The links that have answered since the last call, each with its one-way wall seconds."""
         self._round_trips = {}
         while ready := self._poller.poll(0):
             for fd, _ in ready:
                 self._receive(self._switch_of_fd[fd])
         return [
-            (self._numbers[probe], _one_way_s(time_s, overhead))
+            (self._numbers[probe], self._one_way_s(time_s))
             for probe, times in self._round_trips.items()
             for time_s in times
             if probe in self._numbers
         ]
+
+    def _one_way_s(self, round_trip_s: float) -> float:
+        return max(round_trip_s - self.overhead.edge_s, 0.0) / 2
+
+    def _tick(self) -> None:
+        self._network.check()
+        self._check()
 
     def _send(self, probe: _Probe) -> None:
         header = (
@@ -172,10 +186,6 @@ def _typical(times: Sequence[float], shape: Shape) -> float:
     """The median, or with jitter the mean without the extreme twentieths, which is steadier."""
     cut = len(times) // 20
     return mean(sorted(times)[cut : len(times) - cut]) if shape.jitter_s else median(times)
-
-
-def _one_way_s(round_trip_s: float, overhead: Overhead) -> float:
-    return max(round_trip_s - overhead.edge_s, 0.0) / 2
 
 
 def _mac(text: str) -> bytes:

@@ -1,17 +1,18 @@
 """Giving links their delay, jitter, loss and bandwidth: by netem, or by a delay line."""
 
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from rpwa_plugin.clock import Clock, Limit
 from rpwa_plugin.scenario.model import Link
 from rpwa_plugin.system.processes import Daemon, Helper, run
 
 QUEUE_FRAMES = 10_000  # under way in one direction of a link; more are dropped
-NETEM_MOST_JITTER_S = 2**31 / 1e9  # the kernel cuts a larger one down, and says nothing
-NETEM_MOST_DELAY_S = 2**32 * 64 / 1e9  # tc passes it in 32 bits of 64 ns
-NETEM_LEAST_BITS_PER_S = 800  # it takes whole bytes, which below this is over 1% off
+_NETEM_MOST_JITTER_S = 2**31 / 1e9  # the kernel cuts a larger one down, and says nothing
+_NETEM_MOST_DELAY_S = 2**32 * 64 / 1e9  # tc passes it in 32 bits of 64 ns
+_NETEM_LEAST_BITS_PER_S = 800  # it takes whole bytes, which below this is over 1% off
 
 
 class Shape(NamedTuple):
@@ -27,10 +28,10 @@ class Shape(NamedTuple):
     bits_per_s: float | None = None
 
     @classmethod
-    def of(cls, link: Link, dilation: float) -> "Shape":
-        rate = None if link.bandwidth_mbps is None else link.bandwidth_mbps * 1e6 / dilation
-        wall_s = dilation / 1e3
-        return cls(link.delay_ms * wall_s, link.jitter_ms * wall_s, link.loss_percent, rate)
+    def of(cls, link: Link, clock: Clock) -> "Shape":
+        rate = None if link.bandwidth_mbps is None else clock.wall_rate(link.bandwidth_mbps * 1e6)
+        delay_s, jitter_s = clock.wall_s(link.delay_ms), clock.wall_s(link.jitter_ms)
+        return cls(delay_s, jitter_s, link.loss_percent, rate)
 
 
 class Shaper(Protocol):
@@ -42,6 +43,9 @@ class Shaper(Protocol):
 
     def shape(self, shapes: Mapping[str, Shape]) -> None:
         """Set what happens to frames that leave by each of these interfaces."""
+
+    def limits(self, link: Link) -> Iterator[Limit]:
+        """How far this link can be dilated."""
 
 
 class Netem:
@@ -69,6 +73,17 @@ class Netem:
             Path(folder, "uniform.dist").write_text(table)
             run("env", f"TC_LIB_DIR={folder}", "tc", "-batch", "-", feed="".join(lines))
 
+    def limits(self, link: Link) -> Iterator[Limit]:
+        shape, needs = Shape.of(link, Clock(1)), f"link {link.a} to {link.b} needs"
+        if shape.delay_s:
+            yield Limit(_NETEM_MOST_DELAY_S / shape.delay_s, f"{needs} over netem's longest delay")
+        if shape.jitter_s:
+            most = _NETEM_MOST_JITTER_S / shape.jitter_s
+            yield Limit(most, f"{needs} over netem's largest jitter")
+        if shape.bits_per_s:
+            most = shape.bits_per_s / _NETEM_LEAST_BITS_PER_S
+            yield Limit(most, f"{needs} under netem's lowest rate")
+
 
 class DelayLine:
     def __init__(self, logs: Path, seed: int) -> None:
@@ -81,6 +96,9 @@ class DelayLine:
 
     def shape(self, shapes: Mapping[str, Shape]) -> None:
         self._helper.ask({"shapes": shapes})
+
+    def limits(self, link: Link) -> Iterator[Limit]:
+        yield from ()
 
 
 def start_shaper(backend: str, logs: Path, seed: int) -> Shaper:

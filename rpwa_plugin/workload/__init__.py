@@ -1,1 +1,1 @@
-"""The built-in app and the load that is offered to it."""
+"""The apps, and the load that is offered to them."""

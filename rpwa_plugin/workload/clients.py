@@ -3,22 +3,26 @@
 import errno
 import select
 import socket
-import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import BinaryIO, NamedTuple
 
-from rpwa_plugin.steering.addresses import REFUSAL_PORT
 from rpwa_plugin.system import linux
-from rpwa_plugin.workload import wire
 
 
 class Target(NamedTuple):
-    """Where a stream's requests start, and what they are sent to."""
+    """Where a stream's requests start, and the address of their service."""
 
     host_pid: int
     address: str
-    port: int
-    http_path: str | None  # None: the built-in app
+
+
+@dataclass
+class Request:
+    """One that is under way."""
+
+    socket: socket.socket
+    sent_at: float  # monotonic wall seconds
 
 
 class Answer(NamedTuple):
@@ -66,34 +70,3 @@ class Sockets:
             return self._handlers[fd]() if fd in self._handlers else None
         except BlockingIOError:
             return None
-
-
-def listen_for_refusals(sockets: Sockets, host_pid: int) -> None:
-    sock = sockets.open(host_pid, socket.SOCK_DGRAM, REFUSAL_PORT)
-
-    def on_refusal() -> Answer | None:
-        data, _, at = linux.receive_stamped(sock)
-        request = wire.read_request(data)
-        return Answer(request[0], "rejected", at) if request else None
-
-    sockets.watch(sock, select.EPOLLIN, on_refusal)
-
-
-class DatagramRequest:
-    """One request to the built-in app."""
-
-    def __init__(self, sockets: Sockets, target: Target, number: int, port: int, cycles: float):
-        self.socket = sockets.open(target.host_pid, socket.SOCK_DGRAM, port)
-        sockets.watch(self.socket, select.EPOLLIN, self._on_reply)
-        self._target = (target.address, target.port)
-        data = wire.request(number, cycles)
-        self.sent_at = time.monotonic()
-        try:
-            self.socket.sendto(data, self._target)
-        except OSError:  # the host's link is down: the request is lost, and will be counted so
-            return
-
-    def _on_reply(self) -> Answer | None:
-        data, sender, at = linux.receive_stamped(self.socket)
-        reply = wire.read_reply(data)
-        return Answer(reply[0], "ok", at, reply[1]) if reply and sender == self._target else None

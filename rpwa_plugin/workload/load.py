@@ -11,41 +11,20 @@ from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from rpwa_plugin.clock import Clock
 from rpwa_plugin.errors import InputError, TestbedError
-from rpwa_plugin.scenario.changed import at_its_busiest
-from rpwa_plugin.scenario.model import AppType, Scenario
+from rpwa_plugin.results.record import Offered, Sample, Visit
+from rpwa_plugin.scenario.events import at_its_busiest
+from rpwa_plugin.scenario.model import Load, Scenario
 from rpwa_plugin.system.processes import Helper
+from rpwa_plugin.workload.apps import kind_of
 from rpwa_plugin.workload.clients import Target
 from rpwa_plugin.workload.schedule import Stream
 
 DEFAULT_REQUESTS = 1000
 _SILENT_SOURCE_S, _WIND_DOWN_S, _TICK_S = 30.0, 3.0, 0.025
 
-Rates = Mapping[tuple[str, str], float]  # by (access point, type)
-
-
-def is_measurable(kind: AppType) -> bool:
-    """Whether the load source can speak to this type's app."""
-    return kind.service is None or kind.service.protocol == "http"
-
-
-class Sample(NamedTuple):
-    """One request, in model time. The fields are the columns of samples.csv."""
-
-    ap: str
-    type: str
-    app: str | None  # the one that answered, even if its reply was lost
-    sent_ms: float
-    latency_ms: float | None
-    cycles: float | None  # unknown for a user's own app
-    outcome: str  # ok, rejected or lost
-
-
-class Visit(NamedTuple):
-    """When a request reached the built-in app, and when the reply left, as the app logged it."""
-
-    arrived_ms: float
-    replied_ms: float
+Rates = Mapping[Load, float]
 
 
 @dataclass(frozen=True)
@@ -80,29 +59,37 @@ class Amount:
         return max(sent / (self.requests or inf), elapsed_s / (self.duration_s or inf))
 
 
-@dataclass(frozen=True)
-class Offered:
-    """What became of the load."""
-
-    samples: tuple[Sample, ...]
-    visits: tuple[Visit | None, ...]  # for each sample
-    unfinished: int  # under way when the load was cut short; these have no sample
-    mean_lateness_ms: float  # of the requests' departures, behind their schedule
-    cut_short_by: BaseException | None
-
-
-class Patience(NamedTuple):
+class Timeouts(NamedTuple):
     """When a request counts as lost, in wall seconds."""
 
     timeout_s: float  # after this long
     silence_s: float  # or once all is sent and nothing has come back for this long
 
 
+def check_load(scenario: Scenario) -> None:
+    """Raise InputError if the load source could send nothing."""
+    loads = at_its_busiest(scenario).demand_rps
+    if not any(kind_of(scenario.types[name]).is_measurable for _, name in loads):
+        raise InputError(
+            f"{scenario.source}: there is no load that rpwa can generate. Give a rate to a type "
+            "with the built-in app or `protocol: http`, or use --cli and run your own client."
+        )
+
+
 class LoadRun:
+    """One run of the load source, over the loads that it can ask for."""
+
     def __init__(
-        self, streams: Sequence[Stream], targets: Sequence[Target], dilation: float, log: Path
+        self, scenario: Scenario, target_of: Callable[[str, str], Target], clock: Clock, log: Path
     ) -> None:
-        self._streams, self._targets, self._dilation = streams, targets, dilation
+        self.streams = streams = [  # those without a rate too: an event may give them one
+            Stream(ap, name, scenario.demand_rps.get((ap, name), 0.0), app_type.cycles_per_request)
+            for ap in scenario.access_points
+            for name, app_type in scenario.types.items()
+            if kind_of(app_type).is_measurable
+        ]
+        self._kinds = [kind_of(scenario.types[stream.type]) for stream in streams]
+        self._targets, self._clock = [target_of(s.ap, s.type) for s in streams], clock
         self._index = {(stream.ap, stream.type): index for index, stream in enumerate(streams)}
         self._report: dict[str, Any] = {"sent": 0, "late_wall_s": 0.0, "done": False}
         self._log = log
@@ -117,7 +104,7 @@ class LoadRun:
 
     def model_ms(self, monotonic_s: float) -> float:
         """A moment on the samples' clock. One before the load began is 0."""
-        return self._model_ms(max(monotonic_s - self._report.get("started_at", inf), 0.0))
+        return self._clock.model_ms(max(monotonic_s - self._report.get("started_at", inf), 0.0))
 
     def set_rates(self, rates_rps: Rates) -> None:
         self._source.send(self._by_stream(rates_rps))
@@ -129,7 +116,7 @@ class LoadRun:
         self,
         amount: Amount,
         seed: int,
-        patience: Patience,
+        timeouts: Timeouts,
         rate_changes: Sequence[tuple[float, Rates]],
         tick: Callable[[], None],
         app_logs: Callable[[], Mapping[str, Sequence[tuple[int, float, float]]]],
@@ -140,7 +127,7 @@ class LoadRun:
         """
         app_logs()  # those of an earlier load
         with tempfile.TemporaryFile("w+") as self._spool:  # so memory stays flat in a long run
-            cut_short_by = self._offer(amount, seed, patience, rate_changes, tick)
+            cut_short_by = self._offer(amount, seed, timeouts, rate_changes, tick)
             self._spool.seek(0)
             rows = (row for line in self._spool for row in json.loads(line))
             samples = {number: self._sample(*row) for number, row in rows}
@@ -156,7 +143,7 @@ class LoadRun:
             tuple(samples[number] for number in order),
             tuple(map(visits.get, order)),
             max(self.sent - len(samples), 0),
-            self._model_ms(self._report["late_wall_s"]) / max(self.sent, 1),
+            self._clock.model_ms(self._report["late_wall_s"]) / max(self.sent, 1),
             cut_short_by,
         )
 
@@ -164,7 +151,7 @@ class LoadRun:
         self,
         amount: Amount,
         seed: int,
-        patience: Patience,
+        timeouts: Timeouts,
         rate_changes: Sequence[tuple[float, Rates]],
         tick: Callable[[], None],
     ) -> BaseException | None:
@@ -173,19 +160,20 @@ class LoadRun:
         try:
             self._source.send(
                 {
-                    "streams": self._streams,
+                    "streams": self.streams,
                     "targets": self._targets,
+                    "kinds": [kind.packed() for kind in self._kinds],
                     "rate_changes": [
                         (at_ms / 1e3, *change)
                         for at_ms, rates in rate_changes
                         for change in self._by_stream(rates)
                     ],
-                    "dilation": self._dilation,
+                    "dilation": self._clock.dilation,
                     "seed": seed,
                     "requests": amount.requests,
                     "duration_s": amount.duration_s,
-                    "timeout_wall_s": patience.timeout_s,
-                    "silence_wall_s": patience.silence_s,
+                    "timeout_wall_s": timeouts.timeout_s,
+                    "silence_wall_s": timeouts.silence_s,
                 }
             )
             self._collect(tick)
@@ -218,16 +206,13 @@ class LoadRun:
         cycles: float,
         outcome: str,
     ) -> Sample:
-        stream, built_in = self._streams[index], self._targets[index].http_path is None
+        stream = self.streams[index]
         return Sample(
             stream.ap,
             stream.type,
             app and sys.intern(app),
-            self._model_ms(sent_s),
-            None if latency_s is None else self._model_ms(latency_s),
-            cycles if built_in else None,
+            self._clock.model_ms(sent_s),
+            None if latency_s is None else self._clock.model_ms(latency_s),
+            None if self._kinds[index].does_real_work else cycles,
             sys.intern(outcome),
         )
-
-    def _model_ms(self, wall_s: float) -> float:
-        return wall_s * 1e3 / self._dilation

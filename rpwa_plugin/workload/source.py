@@ -7,16 +7,12 @@ import time
 from math import inf
 from typing import Any
 
+from rpwa_plugin.clock import Clock
 from rpwa_plugin.system import linux
 from rpwa_plugin.system.channel import Channel
-from rpwa_plugin.workload.clients import (
-    Answer,
-    DatagramRequest,
-    Sockets,
-    Target,
-    listen_for_refusals,
-)
-from rpwa_plugin.workload.http import HttpRequest
+from rpwa_plugin.workload.apps import AppKind
+from rpwa_plugin.workload.apps.built_in import listen_for_refusals
+from rpwa_plugin.workload.clients import Answer, Request, Sockets, Target
 from rpwa_plugin.workload.schedule import Arrival, Schedule, Stream
 
 _REPORT_EVERY_S = 0.25
@@ -26,17 +22,18 @@ _DRAIN_WHEN_STOPPED_S = 3.0
 
 class _Source:
     def __init__(self, channel: Channel, order: dict[str, Any]) -> None:
-        self._channel, self._order = channel, order
+        self._channel, self._order, self._clock = channel, order, Clock(order["dilation"])
         self._schedule = Schedule([Stream(*stream) for stream in order["streams"]], order["seed"])
         for change in order["rate_changes"]:
             self._schedule.set_rate(*change)
         self._sending = True
         self._sockets = Sockets()
         self._targets = [Target(*target) for target in order["targets"]]
+        self._kinds = [AppKind.unpacked(kind) for kind in order["kinds"]]
         for host_pid in {target.host_pid for target in self._targets}:
             listen_for_refusals(self._sockets, host_pid)
         self._sockets.poller.register(channel, select.EPOLLIN)
-        self._waiting: dict[int, tuple[Arrival, DatagramRequest | HttpRequest]] = {}
+        self._waiting: dict[int, tuple[Arrival, Request]] = {}
         self._finished: list[list] = []
         self._sent, self._late_s = 0, 0.0
         self._stopped_at: float | None = None
@@ -65,13 +62,13 @@ class _Source:
         self._report(done=True)
 
     def _due(self, end_s: float) -> float:
-        return self._start + min(self._schedule.next_s, end_s) * self._order["dilation"]
+        return self._start + self._clock.wall_s(1e3 * min(self._schedule.next_s, end_s))
 
     def _obey(self, message: Any) -> None:
         if message == "stop":
             self._stopped_at = time.monotonic()
             return
-        now_s = (time.monotonic() - self._start) / self._order["dilation"]
+        now_s = self._clock.model_ms(time.monotonic() - self._start) / 1e3
         for stream, rate_rps in message:
             self._schedule.set_rate(now_s, stream, rate_rps)
 
@@ -81,13 +78,8 @@ class _Source:
         return self._last_news + self._order["silence_wall_s"]
 
     def _send(self, arrival: Arrival, due: float) -> None:
-        target = self._targets[arrival.stream]
-        common = (self._sockets, target, self._sent, arrival.source_port)
-        request = (
-            DatagramRequest(*common, arrival.cycles)
-            if target.http_path is None
-            else HttpRequest(*common)
-        )
+        kind, target = self._kinds[arrival.stream], self._targets[arrival.stream]
+        request = kind.ask(self._sockets, target, self._sent, arrival)
         self._waiting[self._sent] = (arrival, request)
         self._sent += 1
         self._late_s += request.sent_at - due

@@ -141,15 +141,16 @@ def test_a_move_for_slower_links_loses_no_request_and_the_old_app_ends(testbed):
         "c": "web-3",
         "d": "web-3",
     }
-    running = testbed._stages.rig.deployment.running()
+    running = testbed.parts.deployment.running()
     assert [container.app.name for container in running] == ["web-1", "web-3"]
     assert no_surprises(results)
 
 
 def test_a_link_that_falls_silent_with_no_event_is_found_by_probes(testbed):
     testbed.deploy(plan_with(a="abcd"))
-    rig = testbed._stages.rig
-    rig.network.shape([Shape(loss_percent=100), *rig.shapes()[1:]])
+    parts = testbed.parts
+    others = [Shape.of(link, parts.clock) for link in parts.scenario.topology.links[1:]]
+    parts.network.shape([Shape(loss_percent=100), *others])
     results = testbed.bench(duration_s=0.8)
     detected, rerouted = results.summary()["timeline"][:2]
     assert detected["text"] == "link a to b does not answer"
@@ -162,7 +163,7 @@ def test_changes_by_hand_count_before_a_bench_and_during_it(testbed):
     testbed.apply(ServerDown("c"))
 
     def meanwhile():
-        wait_for(lambda: getattr(testbed._stages._bench, "timetable", None))
+        wait_for(lambda: getattr(testbed._scheduler, "_thread", None))
         testbed.apply(Demand({("a", "web"): 0}))
 
     thread = threading.Thread(target=meanwhile)

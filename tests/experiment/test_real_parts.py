@@ -25,16 +25,16 @@ def running(tmp_path_factory):
 
 @pytest.fixture
 def testbed(running):
-    rig = running._stages.rig
+    parts = running.parts
     yield running
-    rig.network.shape(rig.shapes())
+    parts.network.emulate(parts.scenario.topology.links, parts.clock)
 
 
 def reshape(testbed, link, shape):
-    rig = testbed._stages.rig
-    shapes = rig.shapes()
+    parts = testbed.parts
+    shapes = [Shape.of(declared, parts.clock) for declared in parts.scenario.topology.links]
     shapes[link] = shape
-    rig.network.shape(shapes)
+    parts.network.shape(shapes)
 
 
 def deployed(testbed):
@@ -67,12 +67,12 @@ def test_a_link_that_does_not_answer_is_missing_and_not_zero(testbed):
 
 def test_flow_counters_agree_with_the_plan_and_the_samples(testbed):
     plan = deployed(testbed)
-    rig = testbed._stages.rig
+    parts = testbed.parts
     (app,) = plan.apps
-    address = rig.deployment.containers[app.name].host.IP()
+    address = parts.deployment.containers[app.name].host.IP()
 
     def counted(ap, table, pattern):
-        flows = ovs.dump_flows(rig.network.switches[ap].name, f"table={table}")
+        flows = ovs.dump_flows(parts.network.switches[ap].name, f"table={table}")
         found = (re.search(r"n_packets=(\d+)", flow) for flow in flows if re.search(pattern, flow))
         return sum(int(match[1]) for match in found)
 
@@ -90,7 +90,7 @@ def test_flow_counters_agree_with_the_plan_and_the_samples(testbed):
 
 def test_an_app_is_a_container_with_a_quota_inside_its_servers(testbed):
     (app,) = deployed(testbed).apps
-    container = testbed._stages.rig.deployment.containers[app.name]
+    container = testbed.parts.deployment.containers[app.name]
     group = container.cgroup.paths[0]
     (pid,) = (group / "cgroup.procs").read_text().split()
 
@@ -115,7 +115,7 @@ def quota_cores(group):
 
 def test_an_app_whose_quota_is_cut_to_a_quarter_gets_slower_and_the_run_says_so(testbed):
     (app,) = deployed(testbed).apps
-    container = testbed._stages.rig.deployment.containers[app.name]
+    container = testbed.parts.deployment.containers[app.name]
     before = testbed.bench(80)
     container.cgroup.limit(container.cores / 4, 0.02)
     after = testbed.bench(80)
@@ -128,7 +128,7 @@ def test_an_app_whose_quota_is_cut_to_a_quarter_gets_slower_and_the_run_says_so(
 
 
 def test_nothing_listens_outside_the_sandbox(testbed):
-    port = testbed._stages.rig.controller.port
+    port = testbed.parts.controller.port
     inside, outside = (Path(f"/proc/{who}/net/tcp") for who in ("thread-self", os.getppid()))
     assert f"0100007F:{port:04X} 00000000:0000 0A" in inside.read_text()
     assert f":{port:04X} 00000000:0000 0A" not in outside.read_text()
@@ -136,7 +136,7 @@ def test_nothing_listens_outside_the_sandbox(testbed):
 
 def test_without_the_steering_rules_requests_are_lost(testbed):
     deployed(testbed)
-    switch = testbed._stages.rig.network.switches["c"]
+    switch = testbed.parts.network.switches["c"]
     ovs.delete_flows(switch.name, "table=101")
     results = testbed.bench(60)
     outcomes = {(sample.ap, sample.outcome) for sample in results.samples}

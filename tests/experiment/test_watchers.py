@@ -3,9 +3,7 @@
 import numpy as np
 import pytest
 
-from rpwa_plugin.experiment.live.apps import AppWatch
-from rpwa_plugin.experiment.live.links import LinkWatch
-from rpwa_plugin.experiment.live.rates import RateWatch
+from rpwa_plugin.experiment.detectors import AppWatch, LinkWatch, RateWatch
 from rpwa_plugin.testbed.shaping import Shape
 
 LOADS = [(ap, "web") for ap in "abcdefgh"]

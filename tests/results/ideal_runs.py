@@ -12,7 +12,18 @@ import networkx as nx
 from hypothesis import strategies as st
 
 from rpwa_plugin.planning import App, Assignment, Plan, Server, repredict
-from rpwa_plugin.results.record import Finding, Happened, History, Record, Setup, Step
+from rpwa_plugin.results.record import (
+    Delays,
+    Finding,
+    Happened,
+    History,
+    Offered,
+    Record,
+    Sample,
+    Setup,
+    Step,
+    Visit,
+)
 from rpwa_plugin.scenario import (
     AppDown,
     AppType,
@@ -25,8 +36,6 @@ from rpwa_plugin.scenario import (
     ServerModel,
     Topology,
 )
-from rpwa_plugin.testbed.measured import Delays
-from rpwa_plugin.workload.load import Offered, Sample, Visit
 from rpwa_plugin.workload.schedule import Schedule, Stream
 
 LENGTH_MS, REROUTE_MS = 4000.0, 3.0
@@ -179,7 +188,7 @@ def ideal_run(scenario, plan, seed=0, *, added_ms=lambda link: 0.0, lossless=Fal
     offered = Offered(tuple(samples), tuple(visits), 0, 0.0, None)
     setup = Setup(seed, None, LENGTH_MS / 1e3, 10, False, {}, 0.1, None)
     history = History(tuple(happened), tuple(findings), tuple(steps))
-    return Record(scenario, first, plan, offered, (), setup, {}, history)
+    return Record(scenario, first, plan, offered, (), setup, {}, history, frame_bytes=128)
 
 
 def with_samples(record, change):

@@ -6,11 +6,9 @@ import pytest
 
 from rpwa_plugin.planning import make_plan
 from rpwa_plugin.results.prediction import chance_error, responses
-from rpwa_plugin.results.record import AppUsage, Record, Setup
+from rpwa_plugin.results.record import AppUsage, Delays, Offered, Record, Sample, Setup, Visit
 from rpwa_plugin.results.results import evaluate
 from rpwa_plugin.scenario import load_scenario
-from rpwa_plugin.testbed.measured import Delays
-from rpwa_plugin.workload.load import Offered, Sample, Visit
 from rpwa_plugin.workload.schedule import Schedule, Stream
 from tests.rigs import ring
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rpwa_plugin.steering.fabric import Wire
+from rpwa_plugin.steering.addresses import Wire
 from rpwa_plugin.steering.routing import Routes, least_delay
 from rpwa_plugin.steering.rules import admitted_ports
 from rpwa_plugin.workload.schedule import SOURCE_PORTS

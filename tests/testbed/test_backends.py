@@ -7,7 +7,7 @@ import pytest
 
 from rpwa_plugin import Testbed
 from rpwa_plugin.testbed.shaping import Shape
-from rpwa_plugin.workload.wire import FRAME_BYTES
+from rpwa_plugin.workload.apps.built_in import FRAME_BYTES
 from tests.rigs import ring
 
 pytestmark = pytest.mark.root
@@ -17,15 +17,15 @@ pytestmark = pytest.mark.root
 def one_way_s(tmp_path_factory):
     """Sends probes over a link of this shape, and gives half of each round trip."""
     with Testbed(ring(tmp_path_factory.mktemp("ring")), dilation=1) as testbed:
-        rig = testbed._stages.rig
+        parts = testbed.parts
 
         def probe(shape, count, gap_s=0.01):
-            rig.network.shape([shape] * len(rig.network.links))
+            parts.network.shape([shape] * len(parts.network.links))
             found, quiet_since = [], time.monotonic()
             while count or time.monotonic() < quiet_since + 1.5:
                 if count:
-                    rig.prober.send(0)
-                answers = rig.prober.collect(rig.overhead)
+                    parts.prober.send(0)
+                answers = parts.prober.collect()
                 found += [delay_s for _, delay_s in answers]
                 quiet_since = time.monotonic() if count or answers else quiet_since
                 count = max(count - 1, 0)

@@ -6,11 +6,14 @@ from dataclasses import replace
 import pytest
 
 from rpwa_plugin import Testbed, TestbedError
+from rpwa_plugin.clock import Clock
 from rpwa_plugin.planning import make_plan
 from rpwa_plugin.scenario import Event, LinkDelay, load_scenario
 from rpwa_plugin.testbed import machine
-from rpwa_plugin.testbed.dilation import check_dilation, choose_dilation, kernel_limit
+from rpwa_plugin.testbed.network import Network
 from rpwa_plugin.testbed.probes import Overhead
+from rpwa_plugin.testbed.scaling import choose_dilation
+from rpwa_plugin.testbed.shaping import DelayLine, Netem
 from tests.rigs import ROOT, RPWA, ring
 
 OWN_APP = ROOT / "topologies/own-app.yaml"
@@ -28,19 +31,23 @@ OWN_APP = ROOT / "topologies/own-app.yaml"
 def test_netem_has_limits_that_the_delay_line_has_not(tmp_path, link, events, words):
     path = ring(tmp_path, topology={"links": [{"between": ["a", "b"], **link}]})
     scenario = replace(load_scenario(path), events=tuple(events))
-    check_dilation(100, kernel_limit(scenario, (), True, 2.5))
-    check_dilation(400, kernel_limit(scenario, (), False, 2.5))
+    netem, delay_line = (
+        Network(None, {}, (), object.__new__(shaper), (), False).limits(scenario)
+        for shaper in (Netem, DelayLine)
+    )
+    Clock(100).check(netem)
+    Clock(400).check(delay_line)
     with pytest.raises(TestbedError, match=f"At dilation 400, link a to b .*{words}"):
-        check_dilation(400, kernel_limit(scenario, (), True, 2.5))
+        Clock(400).check(netem)
 
 
 def test_the_dilation_that_is_chosen_keeps_within_the_limit():
     scenario = load_scenario(OWN_APP)
     plan = make_plan(scenario, "delay-aware", work_limit=500)
-    limit = kernel_limit(scenario, plan.apps, False, 2.5)
     slow_machine = Overhead(edge_s=1.0, hop_s=1.0)
-    factor, reason = choose_dilation(scenario, plan, slow_machine, 2, 2.5, 1.0, limit)
-    assert 100 < factor <= min(app.cpu_ghz for app in plan.apps) / 2.5 * 1000
+    factor, reason = choose_dilation(scenario, plan, slow_machine, 1.0, ())
+    most = min(app.cpu_ghz for app in plan.apps) / machine.core_ghz() * 1000
+    assert most / 2 < factor <= most
     assert "least CPU quota" in reason
 
 

@@ -33,7 +33,8 @@ del _rpwa_tests, __doc__
 '''
 
 
-def custom_file() -> Path:
+def mn_plugin() -> None:
+    """Print the path to give to `mn --custom`."""
     text = _TEMPLATE.format(prefix=sys.prefix, python=sys.executable)
     name = f"mn-{hashlib.sha256(text.encode()).hexdigest()[:8]}.py"
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
@@ -42,5 +43,6 @@ def custom_file() -> Path:
             if not (folder / name).is_file():
                 folder.mkdir(parents=True, exist_ok=True)
                 write_atomically(folder / name, text)
-            return folder / name
+            print(folder / name)
+            return
     raise InputError(f"Cannot write to {cache / 'rpwa'}. Set XDG_CACHE_HOME to a writable folder.")

@@ -115,7 +115,7 @@ def _test(net: Mininet, *arguments: object, **options: object) -> None:
     words = words[:1] + [f"--{flag}" for flag in words[1:]]
     words += [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
     prompt = _prompt_of(net)
-    status = _guarded(lambda: prompt.run(["run", *words]))
+    status = _guarded(lambda: prompt.obey(["run", *words]))
     status = _guarded(prompt.detach) or status
     if status:  # mn ignores what a test returns
         net.stop()

@@ -1,24 +1,103 @@
-"""Noticing from the switches' counters that a load's rate has changed. All in wall seconds.
+"""Telling a real change from noise, in a link's probes, an app's counters or a load's counts.
 
-For each load and each type, and for each past moment as the start of a change, the count since
-then is tested against the known rate by the likelihood ratio of a Poisson process.
+All times are wall seconds.
 """
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
-from math import log, sqrt
+from math import ceil, inf, log, sqrt
+from statistics import median
 
 import numpy as np
 from numpy.typing import NDArray
 
-Load = tuple[str, str]
-Floats = NDArray[np.float64]
+from rpwa_plugin.planning.delays import Floats
+from rpwa_plugin.scenario.model import Load
+from rpwa_plugin.testbed.shaping import Shape
+
+_IN_A_ROW = 5  # a stall of the machine delays a probe or two, not this many
+_TOLERANCE = 0.05
+_UNANSWERED_PROBES, _SILENCE_S = 8, 3.0
+_BY_CHANCE = 1e-9  # that a link with loss drops so many probes in a row
+
+_UNANSWERED_REQUESTS = 3
+_LOOKS = 2  # the two counters are not read at one instant
 
 _EVIDENCE = 16.0  # plus ln(loads): a steady run passes this in under one look in a million
 _STALE_S = 0.75  # Open vSwitch adds up its counters twice a second
 _LEAST_EXPECTED = 0.05  # so that a load that had no rate is noticed after a handful of requests
 _MOST_MOMENTS = 64
 _REFINE_AFTER = 3.0  # times the span of the last estimate
+
+
+class LinkWatch:
+    """Notices from probes that a link has become slower, faster or silent."""
+
+    def __init__(self, delay_s: float | None, shape: Shape, noise_s: float) -> None:
+        self.delay_s = delay_s  # None: it doesn't answer
+        self._noise_s = noise_s + 1.5 * shape.jitter_s
+        self._recent: deque[float] = deque(maxlen=_IN_A_ROW)
+        lost = 1 - (1 - shape.loss_percent / 100) ** 2
+        by_loss = ceil(log(_BY_CHANCE) / log(lost)) if 0 < lost < 1 else 0
+        self._most_unanswered = max(_UNANSWERED_PROBES, by_loss)
+        self.forget()
+
+    def forget(self) -> None:
+        """Probes that are under way now may be lost for a known reason."""
+        self._unanswered, self._silent_since = 0, inf
+
+    def probed(self, now: float) -> bool:
+        """Count a probe. True if the link has just been given up."""
+        self._unanswered += 1
+        self._silent_since = min(self._silent_since, now)
+        if self.delay_s is None or self._unanswered <= self._most_unanswered:
+            return False
+        if now - self._silent_since < _SILENCE_S + 6 * self.delay_s:
+            return False
+        self.delay_s = None
+        self._recent.clear()
+        return True
+
+    def answered(self, delay_s: float) -> bool:
+        """Take a probe's one-way time. True if the link's delay has changed."""
+        self.forget()
+        self._recent.append(delay_s)
+        if len(self._recent) < _IN_A_ROW:
+            return False
+        if self.delay_s is not None:
+            margin_s = _TOLERANCE * self.delay_s + self._noise_s
+            if min(self._recent) - margin_s <= self.delay_s <= max(self._recent) + margin_s:
+                return False
+        self.delay_s = median(self._recent)
+        return True
+
+
+class AppWatch:
+    """Notices from its switch's counters that an app has stopped answering."""
+
+    def __init__(self, patience_s: float, now: float) -> None:
+        self._patience_s, self._active_at = patience_s, now
+        self._requests = self._replies = self._unanswered = self._looks = 0
+        self._first_unanswered_at = now
+
+    def look(self, now: float, requests: int, replies: int) -> bool:
+        """True if requests have kept arriving for longer than any takes, and no reply has left."""
+        if (requests, replies) != (self._requests, self._replies):
+            self._active_at = now
+        if replies != self._replies or requests < self._requests:
+            self._unanswered = self._looks = 0
+        elif requests > self._requests:
+            if not self._unanswered:
+                self._first_unanswered_at = now
+            self._unanswered += requests - self._requests
+        self._requests, self._replies = requests, replies
+        waited_s = self._active_at - self._first_unanswered_at
+        self._looks += self._unanswered >= _UNANSWERED_REQUESTS and waited_s > self._patience_s
+        return self._looks >= _LOOKS
+
+    def is_idle(self, now: float) -> bool:
+        return now - self._active_at > self._patience_s
 
 
 @dataclass
@@ -32,6 +111,12 @@ class _Estimate:
 
 
 class RateWatch:
+    """Notices that a load's rate has changed, by a CUSUM test on its count of requests.
+
+    For each load and each type, and for each past moment as the start of a change, the count since
+    then is tested against the known rate by the likelihood ratio of a Poisson process.
+    """
+
     def __init__(self, rates: Mapping[Load, float]) -> None:
         self._loads = list(rates)
         self._rates = np.array(list(rates.values()), float)

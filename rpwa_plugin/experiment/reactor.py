@@ -5,40 +5,41 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import inf
 
-from rpwa_plugin.experiment.live.watch import Sighting, Watch
-from rpwa_plugin.experiment.rig import Rig
+from rpwa_plugin.experiment.parts import Parts
+from rpwa_plugin.experiment.watch import Detection, Watch
 from rpwa_plugin.planning import Plan, verify_plan
 from rpwa_plugin.planning.queueing import under_demand
 from rpwa_plugin.planning.replan import moved_loads, replan
-from rpwa_plugin.results.record import Finding, Step
+from rpwa_plugin.results.record import Delays, Finding, Step
 from rpwa_plugin.scenario import Scenario
-from rpwa_plugin.testbed.deployment import Deployment
-from rpwa_plugin.testbed.measured import Delays
 from rpwa_plugin.wording import counted, share
 
 _WORTH_A_MOVE = 0.01  # a plan that holds gives way only to one that admits this much more
 
 
 class Reactor:
+    """`known` and `delays` are what the deployed plan was made for."""
+
     def __init__(
         self,
-        rig: Rig,
-        deployment: Deployment,
+        parts: Parts,
         known: Scenario,
         delays: Delays,
         model_ms: Callable[[float], float],
-        *,
         may_replan: bool,
         longest_request_s: float,
     ) -> None:
-        self._rig, self._deployment, self._known, self._delays = rig, deployment, known, delays
+        assert parts.deployment
+        self._parts, self._deployment = parts, parts.deployment
+        self._known, self._delays = known, delays
         self._model_ms, self._may_replan = model_ms, may_replan
         self._longest_request_s, self._retire_at = longest_request_s, inf
-        self._watch = Watch(rig, deployment, known, delays)
+        self._watch = Watch(parts, known, delays)
         self.findings: list[Finding] = []
         self.steps: list[Step] = []
 
     def tick(self, *, load_is_on: bool) -> None:
+        """Call it many times a second."""
         if seen := self._watch.look(load_is_on=load_is_on):
             self._react(seen, self._may_replan and load_is_on)
         wanted = {app.name for app in self._deployment.plan.apps}
@@ -47,11 +48,11 @@ class Reactor:
                 self._deployment.stop_app(container.app.name)
         if time.monotonic() > self._retire_at:
             self._retire_at = inf
-            self._rig.controller.retire()
+            self._parts.controller.retire()
 
-    def _react(self, seen: Sequence[Sighting], may_replan: bool) -> None:
-        for sighting in seen:
-            self._say(self._model_ms(sighting.at), sighting.text)
+    def _react(self, seen: Sequence[Detection], may_replan: bool) -> None:
+        for detection in seen:
+            self._say(self._model_ms(detection.at), detection.text)
         links = [s for s in seen if any(what == "link" for what, _ in s.subjects)]
         step = self._reroute(links) if links else None
         now = replace(self._known, demand_rps=self._watch.demand_rps())
@@ -80,11 +81,12 @@ class Reactor:
         faults = verify_plan(now, plan, self._delays.matrix())
         return not any(fault.kind in ("route", "deadline") for fault in faults)
 
-    def _reroute(self, seen: Sequence[Sighting]) -> Step | None:
-        before, self._delays = self._delays, self._rig.route(self._watch.measured_ms)
-        self._rig.steer()
-        started = min(sighting.at for sighting in seen)
-        done = max(sighting.rerouted_at or time.monotonic() for sighting in seen)
+    def _reroute(self, seen: Sequence[Detection]) -> Step | None:
+        before = self._delays
+        self._delays = self._parts.controller.route(self._parts.scenario, self._watch.measured_ms)
+        self._deployment.steer()
+        started = min(detection.at for detection in seen)
+        done = max(detection.rerouted_at or time.monotonic() for detection in seen)
         plan = self._deployment.plan
         old, new = before.paths_of(plan), self._delays.paths_of(plan)
         moved = sum(old.get(load) != new.get(load) for load in old.keys() | new.keys())
@@ -95,12 +97,10 @@ class Reactor:
 
     def _switch_to(self, plan: Plan) -> Step:
         """Make before break. The old apps and rules stay until they have drained."""
-        self._rig.check_limits(plan.apps)
         moved = moved_loads(self._deployment.plan, plan)
         new = self._deployment.launch(plan)
         started = time.monotonic()
-        self._deployment.adopt(plan)
-        self._rig.steer()
+        self._deployment.switch_to(plan)
         text = (
             f"new plan: {counted(moved, 'load')} moved, {counted(new, 'app')} started, "
             f"admits {share(plan.admitted_fraction)}"
@@ -116,4 +116,4 @@ class Reactor:
 
     def _say(self, at_ms: float, text: str) -> None:
         if text:
-            self._rig.reporter.say(f"At {at_ms:.0f} ms: {text}")
+            self._parts.reporter.say(f"At {at_ms:.0f} ms: {text}")

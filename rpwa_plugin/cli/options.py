@@ -1,0 +1,174 @@
+"""The options that several commands share, at the shell and at the Mininet prompt alike.
+
+A group of options is a dataclass. A command takes a whole group as one parameter.
+"""
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from dataclasses import dataclass, is_dataclass
+from math import inf
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from rpwa_plugin.errors import InputError
+
+if TYPE_CHECKING:
+    from rpwa_plugin.workload.load import Amount
+
+
+def with_groups(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Show Typer the fields of each group in its place, and give the command the groups."""
+    parameters = inspect.signature(command).parameters
+    groups = {n: p.annotation for n, p in parameters.items() if inspect.isclass(p.annotation)}
+    groups = {name: group for name, group in groups.items() if is_dataclass(group)}
+    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @functools.wraps(command)
+    def gathering(**given: Any) -> Any:
+        filled = {n: groups[n](**{field: given.pop(field) for field in fields[n]}) for n in groups}
+        return command(**filled, **given)
+
+    flat = [field for n, p in parameters.items() for field in fields.get(n, {n: p}).values()]
+    signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
+    gathering.__annotations__ = {p.name: p.annotation for p in flat}
+    vars(gathering)["__signature__"] = signature
+    return gathering
+
+
+def option(*names: str, help: str, **more: Any) -> Any:
+    """One whose help gives its default, if that is worth giving."""
+    return typer.Option(*names, help=help, show_default=False, **more)
+
+
+def _positive(value: float | None) -> float | None:
+    if value is not None and not 0 < value < inf:
+        raise typer.BadParameter("Give a number above 0.")
+    return value
+
+
+def _percent(value: float) -> float:
+    if not 0 <= value < inf:
+        raise typer.BadParameter("Give a percentage of 0 or more.")
+    return value
+
+
+ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario (YAML).")]
+PlanFile = Annotated[
+    Path | None, option("--plan", metavar="FILE", help="Deploy this plan; don't make one.")
+]
+Seed = Annotated[
+    int | None, option(min=0, metavar="N", help="Seed of the search and the load.  [default: 0]")
+]
+Json = Annotated[bool, option("--json", help="Print the result as JSON.")]
+Force = Annotated[bool, option("--force", help="Replace what the output holds.")]
+Check = Annotated[
+    bool, option("--check", help="Exit with 1 if a deadline is missed or the run untrusted.")
+]
+_METHODS = "How to plan: rpwa-d, delay-aware, mip, dbc, or your own as file.py:function."
+_WORK_LIMIT = (
+    "Limit the search by steps, not time, so that the same seed gives the same plan. "
+    "50000 take 10 to 20 s."
+)
+
+
+@dataclass(frozen=True)
+class Planning:
+    method: Annotated[str, typer.Option(metavar="M", help=_METHODS)] = "rpwa-d"
+    time_limit: Annotated[
+        float | None,
+        option(metavar="S", callback=_positive, help="Seconds to search.  [default: 10]"),
+    ] = None
+    work_limit: Annotated[int | None, option(metavar="STEPS", min=1, help=_WORK_LIMIT)] = None
+    headroom: Annotated[
+        float,
+        option(metavar="PERCENT", callback=_percent, help="Plan for this much more load."),
+    ] = 0.0
+
+    def __post_init__(self) -> None:
+        from rpwa_plugin.planning import check_method
+
+        with redirect_stdout(sys.stderr):  # a plug-in may print as it is loaded
+            check_method(self.method)
+
+    def keywords(self) -> dict[str, Any]:
+        """For `make_plan`."""
+        return {
+            "method": self.method,
+            "time_limit_s": self.time_limit,
+            "work_limit": self.work_limit,
+            "headroom_percent": self.headroom,
+        }
+
+
+@dataclass(frozen=True)
+class Emulation:
+    dilation: Annotated[
+        str | None,
+        option(metavar="auto|K", help="Run K times slower than the model.  [default: auto]"),
+    ] = None
+    apps: Annotated[
+        list[Path] | None, option("--app", metavar="FILE", help="Also load this Ryu app.")
+    ] = None
+    controller: Annotated[
+        str | None, option(metavar="os-ken|ryu", help="What runs the Ryu apps.  [default: os-ken]")
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """For `Testbed`."""
+        return {
+            "dilation": _dilation(self.dilation or "auto"),
+            "apps": self.apps or (),
+            "controller": self.controller or "os-ken",
+        }
+
+
+@dataclass(frozen=True)
+class Bench:
+    requests: Annotated[
+        int | None,
+        option(metavar="N", help="Stop after this many, from all sources.  [default: 1000]"),
+    ] = None
+    duration: Annotated[
+        str | None, option(metavar="T", help="Stop after this much model time, such as 2s.")
+    ] = None
+    no_replan: Annotated[
+        bool, option("--no-replan", help="Keep the first plan, whatever happens.")
+    ] = False
+    output: Annotated[
+        Path | None,
+        option("-o", "--output", metavar="DIR", help="The run's folder.  [default: in rpwa-runs/]"),
+    ] = None
+    force: Force = False
+    no_report: Annotated[
+        bool, option("--no-report", help="Write no report.html; `rpwa report` can later.")
+    ] = False
+
+    def amount(self) -> "Amount":
+        from rpwa_plugin.workload.load import Amount
+
+        return Amount(self.requests, duration_s(self.duration))
+
+
+def duration_s(text: str | None) -> float | None:
+    from rpwa_plugin.scenario.units import parse_time_ms
+
+    try:
+        return None if text is None else parse_time_ms(text) / 1e3
+    except ValueError:
+        raise InputError(
+            f"The duration is {text!r}. Give a time with a unit, such as 2s."
+        ) from None
+
+
+def _dilation(text: str) -> float | None:
+    try:
+        if text == "auto" or 1 <= float(text) < inf:
+            return None if text == "auto" else float(text)
+    except ValueError:
+        pass
+    raise InputError(f"The dilation is {text!r}. Give auto, or a factor of 1 or more.")

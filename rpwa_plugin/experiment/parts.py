@@ -1,0 +1,182 @@
+"""The parts of a running testbed, and starting them."""
+
+import shutil
+import tempfile
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from math import inf
+from pathlib import Path
+from typing import Any
+
+from mininet.net import Mininet
+
+from rpwa_plugin.clock import Clock
+from rpwa_plugin.errors import InputError, TestbedError
+from rpwa_plugin.files import give_to_sudo_user
+from rpwa_plugin.planning import Plan, make_plan
+from rpwa_plugin.scenario.events import at_its_busiest
+from rpwa_plugin.scenario.model import Scenario
+from rpwa_plugin.steering import addresses
+from rpwa_plugin.steering.controller import Controller, check_controller
+from rpwa_plugin.testbed import borrow, machine, scaling
+from rpwa_plugin.testbed.deployment import Deployment
+from rpwa_plugin.testbed.hosts import Hosts, Plugged
+from rpwa_plugin.testbed.network import Network, build_network
+from rpwa_plugin.testbed.probes import Prober
+from rpwa_plugin.wording import counted
+from rpwa_plugin.workload.load import Amount
+
+
+class Reporter:
+    """Hears what a testbed is doing, and says nothing. The command line has one that does."""
+
+    command: tuple[str, ...] | None = None  # that started the run, for summary.json
+
+    def say(self, text: str) -> None:
+        """One line of news."""
+
+    def warn(self, text: str) -> None:
+        """Something that may spoil the run."""
+
+    def progress(self, stage: str, done: float) -> None:
+        """How far a long stage is, from 0 to 1. At 1 it has ended."""
+
+    def make_plan(self, scenario: Scenario, method: Any, **options: Any) -> Plan:
+        """`planning.make_plan`, which a reporter may follow or interrupt."""
+        return make_plan(scenario, method, **options)
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What a testbed will be used for, if that is known. The dilation is chosen for it."""
+
+    plan: Plan | None = None
+    method: str = "delay-aware"
+    amount: Amount = field(default_factory=Amount)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `Testbed`."""
+
+    dilation: float | None
+    seed: int
+    controller: str
+    apps: tuple[Path, ...]
+    logs: Path | None
+    reporter: Reporter
+    expected: Expected
+    net: Mininet | None = None  # the user's, to attach to
+
+    def __post_init__(self) -> None:
+        if self.dilation is not None and not 1 <= self.dilation < inf:
+            raise InputError(f"The dilation is {self.dilation:g}. Give a factor of 1 or more.")
+        check_controller(self.controller, self.apps)
+
+
+@dataclass
+class Parts:
+    scenario: Scenario  # the true state, which changes keep up to date
+    backends: machine.Backends
+    network: Network
+    controller: Controller
+    clients: Mapping[str, Plugged]  # by access point
+    prober: Prober
+    clock: Clock
+    logs: Path
+    reporter: Reporter
+    deployment: Deployment | None = None
+
+    def check(self) -> None:
+        """Raise TestbedError if one of them has died."""
+        self.network.check()
+        self.controller.check()
+
+    def undeploy(self, *, network_stays: bool = True) -> None:
+        if deployment := self.deployment:
+            self.deployment = None
+            deployment.stop(network_stays=network_stays)
+
+
+def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Parts:
+    """Start the network, its controller and its clients, and dilate the links.
+
+    Closing `stack` undoes all of it.
+    """
+    net, topology, reporter = settings.net, scenario.topology, settings.reporter
+    logs, backends = _log_folder(settings.logs, stack), machine.probe_backends()
+    if net:
+        borrow.check_borrowable(net)
+        backends = replace(backends, datapath=borrow.datapath_of(net))
+    reporter.say(
+        f"Network: {counted(len(topology.switches), 'switch')}, "
+        f"{counted(len(topology.links), 'link')} "
+        f"({backends.delay}, {backends.datapath} datapath, cgroup {backends.cgroup})"
+    )
+    network = stack.enter_context(
+        borrow.borrow_network(net, backends.delay, logs, settings.seed)
+        if net
+        else build_network(topology, backends, logs, settings.seed)
+    )
+
+    controller = Controller(settings.controller, settings.apps, logs / "controller.log")
+    stack.callback(controller.stop)
+    controller.wait_until_started()
+    if net:
+        stack.enter_context(borrow.beside_their_controller(network, controller.port))
+    else:
+        network.add_controller(controller.port)
+    controller.take_network(network.dpids(), network.wires())
+    if net:
+        stack.callback(network.set_down, ())
+
+    hosts, aps = Hosts(network), scenario.access_points
+    stack.callback(hosts.remove if net else hosts.end)
+    clients = hosts.plug_in(
+        "client", {ap: addresses.nth(addresses.CLIENTS, n) for n, ap in enumerate(aps)}
+    )
+    prober = Prober(network, controller.check)
+    stack.callback(prober.close)
+    prober.calibrate()
+
+    clock = Clock(settings.dilation or _choose_dilation(scenario, settings, network, prober))
+    clock.check(network.limits(scenario))
+    network.emulate(topology.links, clock)
+    parts = Parts(scenario, backends, network, controller, clients, prober, clock, logs, reporter)
+    stack.callback(parts.undeploy, network_stays=net is not None)
+    return parts
+
+
+def _choose_dilation(
+    scenario: Scenario, settings: Settings, network: Network, prober: Prober
+) -> float:
+    expected, busiest = settings.expected, at_its_busiest(scenario)
+    given = expected.plan if busiest == scenario else None
+    plan = given or scaling.draft_plan(busiest, expected.method)
+    load_s = expected.amount.or_default(scenario).expected_s(sum(busiest.demand_rps.values()))
+    limits = network.limits(scenario)
+    factor, reason = scaling.choose_dilation(busiest, plan, prober.overhead, load_s, limits)
+    settings.reporter.say(f"Time dilation: {factor:g}, {reason}")
+    return factor
+
+
+def _log_folder(asked: Path | None, stack: ExitStack) -> Path:
+    """The folder asked for, or else a temporary one that is kept only after a failure."""
+    if asked:
+        asked.mkdir(parents=True, exist_ok=True)
+
+        @stack.callback
+        def hand_over() -> None:
+            for path in (asked, *asked.glob("*.log")):
+                give_to_sudo_user(path)
+
+        return asked
+    temporary = Path(tempfile.mkdtemp(prefix="rpwa-logs-"))
+
+    @stack.push
+    def remove_unless_named(kind: type[BaseException] | None, *_: object) -> None:
+        if kind is not TestbedError:
+            shutil.rmtree(temporary, ignore_errors=True)
+
+    return temporary

@@ -1,0 +1,128 @@
+"""The built-in app: one FIFO queue in front of one processor, asked by UDP.
+
+A CPU quota is not a slower CPU: under it a request runs at full speed until the period's budget is
+gone. So the app burns real CPU for each request under its quota, and then holds the reply until a
+processor of its speed would have finished. If it gets too little CPU, the reply is late.
+"""
+
+import gc
+import hashlib
+import os
+import select
+import socket
+import struct
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from rpwa_plugin.steering.addresses import REFUSAL_PORT
+from rpwa_plugin.system import linux
+from rpwa_plugin.workload.apps.kind import NOBODY, AppKind, Launch
+from rpwa_plugin.workload.clients import Answer, Request, Sockets, Target
+from rpwa_plugin.workload.schedule import Arrival
+
+FRAME_BYTES = 128  # of requests, replies and probes alike, so a link's bandwidth treats all alike
+VISIT = struct.Struct("Qdd")  # in the app's log: a request's number, its arrival and its reply
+_PAYLOAD_BYTES = FRAME_BYTES - 42  # less the Ethernet, IP and UDP headers
+_HEADER = struct.Struct("!4sQd")  # which of these two, the request's number, and its cycles
+_REQUEST, _REPLY = b"rpwQ", b"rpwA"
+
+_WORK_SHARE = 0.7  # of the quota while busy; the rest pays for system calls and period boundaries
+_SO_RCVBUFFORCE = 33
+_QUEUE_BYTES = 64 << 20
+_BLOCK = bytes(4096)
+
+
+@dataclass(frozen=True)
+class BuiltIn(AppKind):
+    does_real_work, least_patience_s = False, 1.5
+
+    port: int = 7000
+    transport: str = "udp"
+
+    def start(self, launch: Launch) -> NoReturn:
+        # The socket's buffer is the queue, and only root may make it this long.
+        sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _QUEUE_BYTES)
+        except PermissionError:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _QUEUE_BYTES)
+        linux.stamp_arrivals(sock)
+        sock.bind(("0.0.0.0", self.port))
+        linux.drop_privileges(*NOBODY)
+        gc.freeze()
+        launch.channel.send({})
+        _serve(sock, launch)
+
+    def ask(self, sockets: Sockets, target: Target, number: int, arrival: Arrival) -> Request:
+        sock = sockets.open(target.host_pid, socket.SOCK_DGRAM, arrival.source_port)
+        service = target.address, self.port
+
+        def on_reply() -> Answer | None:
+            data, sender, at = linux.receive_stamped(sock)
+            if sender != service or (reply := _read(_REPLY, data)) is None:
+                return None
+            name = data[_HEADER.size :].rstrip(b"\0").decode(errors="replace")
+            return Answer(reply[0], "ok", at, name)
+
+        sockets.watch(sock, select.EPOLLIN, on_reply)
+        data = _datagram(_REQUEST, number, arrival.cycles)
+        request = Request(sock, time.monotonic())
+        with suppress(OSError):  # the host's link is down: the request will be counted as lost
+            sock.sendto(data, service)
+        return request
+
+
+def listen_for_refusals(sockets: Sockets, host_pid: int) -> None:
+    """A switch sends a request that it turns away back to this port of its client."""
+    sock = sockets.open(host_pid, socket.SOCK_DGRAM, REFUSAL_PORT)
+
+    def on_refusal() -> Answer | None:
+        data, _, at = linux.receive_stamped(sock)
+        request = _read(_REQUEST, data)
+        return Answer(request[0], "rejected", at) if request else None
+
+    sockets.watch(sock, select.EPOLLIN, on_refusal)
+
+
+def _serve(sock: socket.socket, launch: Launch) -> NoReturn:
+    """Answer requests for ever. The channel gives the processor's speed and its share of a core.
+
+    Each request is logged, as no client can tell that a lost one was served.
+    """
+    cycles_per_wall_s, cores = launch.channel.receive()
+    free_at = 0.0
+    client: Any
+    while True:
+        data, client, arrived_at = linux.receive_stamped(sock)
+        for speed in launch.channel.waiting():
+            cycles_per_wall_s, cores = speed
+        if (request := _read(_REQUEST, data)) is None:
+            continue
+        number, cycles = request
+        service_s = cycles / cycles_per_wall_s
+        free_at = max(free_at, arrived_at) + service_s
+        _burn(service_s * cores * _WORK_SHARE)
+        if (early_s := free_at - time.monotonic()) > 0:
+            time.sleep(early_s)
+        os.write(launch.visits_fd, VISIT.pack(number, arrived_at, time.monotonic()))
+        sock.sendto(_datagram(_REPLY, number, 0, launch.name), client)
+
+
+def _burn(cpu_s: float) -> None:
+    # Reading this clock also makes the kernel charge the quota now, not at its next tick.
+    until = time.thread_time() + cpu_s
+    while time.thread_time() < until:
+        hashlib.sha256(_BLOCK).digest()
+
+
+def _datagram(mark: bytes, number: int, cycles: float, app: str = "") -> bytes:
+    return (_HEADER.pack(mark, number, cycles) + app.encode()).ljust(_PAYLOAD_BYTES, b"\0")
+
+
+def _read(mark: bytes, data: bytes) -> tuple[int, float] | None:
+    """The number and the cycles, or None if the datagram is anything else."""
+    if len(data) < _HEADER.size or not data.startswith(mark):
+        return None
+    return _HEADER.unpack_from(data)[1:]
