@@ -1,6 +1,6 @@
 """Small pieces of messages."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from itertools import islice
 
 
@@ -8,6 +8,12 @@ def listing(names: Collection[str], separator: str = ", ", most: int = 5) -> str
     """The first few names, and how many more there are."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return separator.join(islice(names, most)) + more
+
+
+def choices(words: Iterable[str], conjunction: str = "or") -> str:
+    """All of them: a, b or c."""
+    *first, last = words
+    return f"{', '.join(first)} {conjunction} {last}" if first else last
 
 
 def counted(count: int, noun: str) -> str:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rpwa_plugin.cli.inspect import MininetChoice
+from rpwa_plugin.cli.options import Force, MininetChoice
 from rpwa_plugin.cli.output import warn
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.files import check_writable, write_atomically
@@ -25,7 +25,7 @@ def init(
         ),
     ] = None,
     mininet: MininetChoice = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
+    force: Force = False,
 ) -> None:
     """Write a commented scenario to start from."""
     from rpwa_plugin.scenario.formats import Source

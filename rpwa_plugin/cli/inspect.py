@@ -6,12 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
+from rpwa_plugin.cli.options import Json, MininetChoice
 from rpwa_plugin.cli.output import console, warn
 
-MininetChoice = Annotated[
-    str | None,
-    typer.Option(metavar="NAME,ARGS", help="Pick from a script's topologies, as with mn --topo."),
-]
 _MOST_LINKS_SHOWN = 40
 
 
@@ -21,7 +18,7 @@ def inspect(
         typer.Argument(metavar="FILE", help="A scenario or a topology. A .py file is executed."),
     ],
     mininet: MininetChoice = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print all of it as JSON.")] = False,
+    as_json: Json = False,
 ) -> None:
     """Show a topology or a scenario as it was understood."""
     from rpwa_plugin.scenario.formats import Source

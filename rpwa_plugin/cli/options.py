@@ -64,6 +64,10 @@ PlanFile = Annotated[
 Seed = Annotated[
     int | None, option(min=0, metavar="N", help="Seed of the search and the load.  [default: 0]")
 ]
+MininetChoice = Annotated[
+    str | None,
+    option(metavar="NAME,ARGS", help="Pick from a script's topologies, as with mn --topo."),
+]
 Json = Annotated[bool, option("--json", help="Print the result as JSON.")]
 Force = Annotated[bool, option("--force", help="Replace what the output holds.")]
 Check = Annotated[

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rpwa_plugin.cli.options import Force
 from rpwa_plugin.cli.output import CHECK_FAILED, console, warn
 from rpwa_plugin.errors import InputError
 
@@ -47,9 +48,7 @@ def sweep(
     check: Annotated[
         bool, typer.Option("--check", help="Exit with 1 if a point failed or a run is untrusted.")
     ] = False,
-    force: Annotated[
-        bool, typer.Option("--force", help="Discard the results in DIR and start again.")
-    ] = False,
+    force: Force = False,
 ) -> None:
     """Plan or run a scenario over many values. The same command resumes."""
     from rpwa_plugin.sweep.folder import REPORT, TABLE, write_series

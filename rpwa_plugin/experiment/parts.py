@@ -19,7 +19,7 @@ from rpwa_plugin.scenario.events import at_its_busiest
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.steering import addresses
 from rpwa_plugin.steering.controller import Controller, check_controller
-from rpwa_plugin.testbed import borrow, machine, scaling
+from rpwa_plugin.testbed import attach, machine, scaling
 from rpwa_plugin.testbed.deployment import Deployment
 from rpwa_plugin.testbed.hosts import Hosts, Plugged
 from rpwa_plugin.testbed.network import Network, build_network
@@ -107,15 +107,15 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
     net, topology, reporter = settings.net, scenario.topology, settings.reporter
     logs, backends = _log_folder(settings.logs, stack), machine.probe_backends()
     if net:
-        borrow.check_borrowable(net)
-        backends = replace(backends, datapath=borrow.datapath_of(net))
+        attach.check_attachable(net)
+        backends = replace(backends, datapath=attach.datapath_of(net))
     reporter.say(
         f"Network: {counted(len(topology.switches), 'switch')}, "
         f"{counted(len(topology.links), 'link')} "
         f"({backends.delay}, {backends.datapath} datapath, cgroup {backends.cgroup})"
     )
     network = stack.enter_context(
-        borrow.borrow_network(net, backends.delay, logs, settings.seed)
+        attach.attach_network(net, backends.delay, logs, settings.seed)
         if net
         else build_network(topology, backends, logs, settings.seed)
     )
@@ -124,7 +124,7 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
     stack.callback(controller.stop)
     controller.wait_until_started()
     if net:
-        stack.enter_context(borrow.beside_their_controller(network, controller.port))
+        stack.enter_context(attach.beside_their_controller(network, controller.port))
     else:
         network.add_controller(controller.port)
     controller.take_network(network.dpids(), network.wires())

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.scenario.names import suggestion
 from rpwa_plugin.scenario.units import parse_time_ms
-from rpwa_plugin.wording import listing
+from rpwa_plugin.wording import choices, listing
 
 if TYPE_CHECKING:  # a scenario holds its events
     from rpwa_plugin.scenario.model import Scenario, Topology
@@ -52,6 +52,12 @@ class Change(ABC):
         if words[-1] != cls.state:
             raise ValueError(words[-1])
         return cls(*words[:-1])
+
+    @classmethod
+    def setting(cls) -> dict[str, str]:
+        """The key that says in a file what happens, with an example of its value."""
+        key = cls.quantity.key if cls.quantity else "state"
+        return {key: cls.example.split()[-1]} if cls.quantity or cls.state else {}
 
     @abstractmethod
     def faults(self, scope: "Scope") -> Iterator[str]:
@@ -226,6 +232,7 @@ class Demand(Change):
 
 
 KINDS: tuple[type[Change], ...] = (LinkDown, LinkUp, LinkDelay, ServerDown, AppDown, Demand)
+QUANTITIES = {kind.quantity.key: kind.quantity for kind in KINDS if kind.quantity}
 
 
 @dataclass(frozen=True)
@@ -240,8 +247,9 @@ def check_change(scenario: "Scenario", change: Change) -> None:
     Which servers and apps exist depends on the plan, so their names need only be possible.
     """
     if not isinstance(change, KINDS):
-        *names, last = (kind.__name__ for kind in KINDS)
-        raise InputError(f"{change!r} is not a change. Give a {', '.join(names)} or {last}.")
+        raise InputError(
+            f"{change!r} is not a change. Give a {choices(k.__name__ for k in KINDS)}."
+        )
     scope = Scope(scenario.topology, scenario.access_points, scenario.types)
     if faults := list(dict.fromkeys(change.faults(scope))):
         raise InputError("\n  ".join(faults))

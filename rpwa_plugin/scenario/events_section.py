@@ -1,21 +1,12 @@
 """The `events` key of a scenario."""
 
-from rpwa_plugin.scenario.events import (
-    AppDown,
-    Change,
-    Demand,
-    Event,
-    LinkDelay,
-    LinkDown,
-    LinkUp,
-    Scope,
-    ServerDown,
-)
+from rpwa_plugin.scenario.events import KINDS, QUANTITIES, Change, Demand, Event, Scope
 from rpwa_plugin.scenario.names import parse_name
 from rpwa_plugin.scenario.schema import EventKeys
 from rpwa_plugin.scenario.section import Section
+from rpwa_plugin.wording import choices
 
-_SUBJECTS = ("link", "server", "app", "demand")
+_SUBJECTS = tuple(dict.fromkeys(kind.subject for kind in KINDS))
 
 
 def read_events_section(section: Section, scope: Scope) -> tuple[Event, ...]:
@@ -30,7 +21,7 @@ def read_events_section(section: Section, scope: Scope) -> tuple[Event, ...]:
 def _event(item: Section, scope: Scope) -> Event | None:
     keys = item.read(EventKeys)
     change = _change(item, scope)
-    for fault in scope.faults(change) if change else ():
+    for fault in change.faults(scope) if change else ():
         item.error(fault)
     return Event(keys.at, change) if keys and change else None
 
@@ -41,46 +32,50 @@ def _change(item: Section, scope: Scope) -> Change | None:
     if len(given) != 1:
         if given or _has_known_keys(item):
             found = f", not {' and '.join(map(repr, given))}" if given else ""
-            item.error(f"give one of 'link', 'server', 'app' and 'demand'{found}.")
+            item.error(f"give one of {choices(map(repr, _SUBJECTS), 'and')}{found}.")
         return None
     (subject,) = given
-    if subject == "link":
-        return _link_change(item)
-    for key in ("delay", "state") if subject == "demand" else ("delay",):
-        if item[key]:
+    kinds = [kind for kind in KINDS if kind.subject == subject]
+    for key in ("state", *QUANTITIES):
+        if item[key] and not any(key in kind.setting() for kind in kinds):
             item[key].error(f"does not go with {subject!r}. Remove it.")
-    if subject == "demand":
-        return _demand(item["demand"], scope)
-    if not item["state"] and _has_known_keys(item):
-        item.error("'state' is missing. Add 'state: down'.")
-    elif item.peek(EventKeys, "state") == "up":
-        item["state"].error("only a link can come up. A server or an app takes 'down'.")
-    name = item[subject].value(parse_name)
-    if name is None:
+    if subject == Demand.subject:
+        return _demand(item[subject], scope)
+    kind = _kind(item, kinds)
+    if subject != "link":
+        names = [item[subject].value(parse_name)]
+    elif (names := item.peek(EventKeys, subject)) is None and not item[subject]:
+        item[subject].error("expected two switches, such as [ap1, core].")
+    if names is None or None in names:
         return None
-    return ServerDown(name) if subject == "server" else AppDown(name)
+    return kind(*names, *([item.peek(EventKeys, kind.quantity.key)] if kind.quantity else []))
+
+
+def _kind(item: Section, kinds: list[type[Change]]) -> type[Change]:
+    """Which of a subject's kinds it is. After an error, the first: its names are still checked."""
+    given = list(dict.fromkeys(key for kind in kinds for key in kind.setting() if item[key]))
+    examples = choices(f"'{key}: {value}'" for k in kinds for key, value in k.setting().items())
+    if len(given) > 1:
+        item.error(f"give {choices(map(repr, given))}, not both. Write two events.")
+    elif not given and _has_known_keys(item):
+        several = f"say what happens to the {kinds[0].subject}: {examples}."
+        item.error(several if len(kinds) > 1 else f"'state' is missing. Add {examples}.")
+    state = item.peek(EventKeys, "state")
+    for kind in kinds:
+        if kind.quantity and item.peek(EventKeys, kind.quantity.key) is not None:
+            return kind
+    for kind in kinds:
+        if state and kind.state == state:
+            return kind
+    if state == "up":
+        item["state"].error("only a link can come up. A server or an app takes 'down'.")
+    return kinds[0]
 
 
 def _has_known_keys(item: Section) -> bool:
     """If not, a key that seems to be missing is likely to be misspelt, which is reported."""
     children = item.node.value
     return not item or (isinstance(children, dict) and set(children) <= set(EventKeys.model_fields))
-
-
-def _link_change(item: Section) -> Change | None:
-    if item["state"] and item["delay"]:
-        item.error("give 'state' or 'delay', not both. Write two events.")
-    elif not item["state"] and not item["delay"] and _has_known_keys(item):
-        item.error("say what happens to the link: 'state: down', 'state: up' or 'delay: 5ms'.")
-    ends, delay_ms = item.peek(EventKeys, "link"), item.peek(EventKeys, "delay")
-    if not item["link"]:
-        item["link"].error("expected two switches, such as [ap1, core].")
-    if ends is None:
-        return None
-    a, b = ends
-    if delay_ms is not None:
-        return LinkDelay(a, b, delay_ms)
-    return LinkUp(a, b) if item.peek(EventKeys, "state") == "up" else LinkDown(a, b)
 
 
 def _demand(section: Section, scope: Scope) -> Demand | None:

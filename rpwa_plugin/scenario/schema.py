@@ -7,9 +7,17 @@ import shlex
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, BeforeValidator, Field, ValidationInfo, field_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    create_model,
+    field_validator,
+)
 
 from rpwa_plugin.scenario import units
+from rpwa_plugin.scenario.events import QUANTITIES
 from rpwa_plugin.scenario.names import parse_name, suggestion
 from rpwa_plugin.scenario.section import single
 
@@ -179,11 +187,17 @@ class CostKeys(BaseModel):
     sites: Nested = None
 
 
-class EventKeys(BaseModel):
+class _EventKeys(BaseModel):
     at: Delay = Field(description="the time from the start of the load, such as 'at: 2s'")
     link: Annotated[tuple[str, str], BeforeValidator(_ends)] | None = None
     server: Nested = None
     app: Nested = None
     demand: Nested = None
     state: Annotated[Literal["down", "up"], word_field("a state", "down", "up")] | None = None
-    delay: Delay | None = None
+
+
+_quantities: dict[str, Any] = {
+    key: (Annotated[float, _parsed_by(quantity.parse)] | None, None)
+    for key, quantity in QUANTITIES.items()
+}
+EventKeys = create_model("EventKeys", __base__=_EventKeys, **_quantities)

@@ -5,15 +5,7 @@ from typing import Any
 
 import yaml
 
-from rpwa_plugin.scenario.events import (
-    AppDown,
-    Demand,
-    Event,
-    LinkDelay,
-    LinkDown,
-    LinkUp,
-    ServerDown,
-)
+from rpwa_plugin.scenario.events import Demand, Event
 from rpwa_plugin.scenario.model import AppType, Link, Scenario, Service, Topology
 from rpwa_plugin.scenario.schema import VERSION
 
@@ -102,20 +94,13 @@ def _demand(rates_rps: Mapping[tuple[str, str], float]) -> dict[str, dict[str, f
 
 
 def _event(event: Event) -> dict[str, Any]:
-    at = _quantity(event.at_ms, "ms")
-    match event.change:
-        case LinkDown(a, b):
-            return _given(at=at, link=[a, b], state="down")
-        case LinkUp(a, b):
-            return _given(at=at, link=[a, b], state="up")
-        case LinkDelay(a, b, delay_ms):
-            return _given(at=at, link=[a, b], delay=_quantity(delay_ms, "ms"))
-        case ServerDown(server):
-            return _given(at=at, server=server, state="down")
-        case AppDown(app):
-            return _given(at=at, app=app, state="down")
-        case Demand(rates_rps):
-            return _given(at=at, demand=_demand(rates_rps))
+    change, at = event.change, _quantity(event.at_ms, "ms")
+    if isinstance(change, Demand):
+        return {"at": at, "demand": _demand(change.rates_rps)}
+    names, setting = list(vars(change).values()), change.setting()
+    if quantity := change.quantity:
+        setting = {quantity.key: str(_quantity(names.pop(), quantity.unit))}
+    return {"at": at, change.subject: names if len(names) > 1 else names[0], **setting}
 
 
 def _given(**values: object) -> dict[str, Any]:

@@ -12,7 +12,6 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +87,7 @@ def attach_network(net: Mininet, delay_backend: str, logs: Path, seed: int) -> I
             stack.callback(_restore, found, Path(script.name))
             found.take_over(shaper)
         named = {switch.name: switch for switch in net.switches}
-        yield _Attached(
+        yield Network(
             net, named, found.links, shaper, shaper.processes, attached=True, cut=found.cut
         )
 
@@ -102,24 +101,6 @@ def beside_their_controller(network: Network, port: int) -> Iterator[None]:
     """
     network.add_controller(port, "type=service", _mark(network.net))
     yield
-
-
-@dataclass(frozen=True)
-class _Attached(Network):
-    """A network in which the end of an event brings up no link that the user had taken down."""
-
-    cut: set[Any]  # the interfaces that events have taken down
-
-    def switch_links(self, links: Iterable[int], state: str) -> None:
-        """Set the ends of these links `down`, or those that this took down `up`."""
-        ends = {end for n in links for end in (self.links[n].intf1, self.links[n].intf2)}
-        if ends and state == "down":
-            up = _those_up(_devices())
-            self.cut.update(end for end in ends if end.name in up)
-        if ends := ends & self.cut:
-            ip_batch([f"link set {end.name} {state}" for end in ends])
-        if state == "up":
-            self.cut.difference_update(ends)
 
 
 class _Found:

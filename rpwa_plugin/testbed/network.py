@@ -34,6 +34,7 @@ class Network:
     processes: Sequence[Daemon]  # without any of these, the network stops
     attached: bool  # the user built it
     down: set[int] = field(default_factory=set)  # the links that `set_down` has taken down
+    cut: set[Any] = field(default_factory=set)  # those of their ends that were up before
 
     def check(self) -> None:
         """Raise TestbedError if one of its processes has died."""
@@ -71,20 +72,22 @@ class Network:
         return [limit for link in links for limit in self.shaper.limits(link)]
 
     def set_down(self, links: Iterable[int]) -> None:
-        """Take both ends of these links down, and bring up the others that were taken down."""
-        changed = self.down.symmetric_difference(links)
-        lines = [
-            f"link set {end.name} {'up' if index in self.down else 'down'}"
-            for index in sorted(changed, key=lambda index: index in self.down)
-            for end in (self.links[index].intf1, self.links[index].intf2)
-        ]
-        if lines:
+        """Have just these links down. An end that someone else took down stays down."""
+        links = set(links)
+        ends = {end for n in links for end in (self.links[n].intf1, self.links[n].intf2)}
+        up = _interfaces_up() if links - self.down else set()
+        falling, rising = {end for end in ends if end.name in up}, self.cut - ends
+        self.cut.update(falling)
+        lines = [f"link set {end.name} down" for end in falling]
+        if lines := lines + [f"link set {end.name} up" for end in rising]:
             ip_batch(lines)
-        self.down.symmetric_difference_update(changed)
+        self.cut.difference_update(rising)
+        self.down.clear()
+        self.down.update(links)
 
     def links_up(self) -> list[bool]:
         """For each link, whether both its ends are up."""
-        up = {entry.get("ifname") for entry in json.loads(run("ip", "-json", "link", "show", "up"))}
+        up = _interfaces_up()
         return [{link.intf1.name, link.intf2.name} <= up for link in self.links]
 
     def add_controller(self, port: int, *more: str) -> None:
@@ -100,6 +103,10 @@ class Network:
             )
             for number, switch in enumerate(self.switches.values())
         )
+
+
+def _interfaces_up() -> set[str]:
+    return {entry.get("ifname") for entry in json.loads(run("ip", "-json", "link", "show", "up"))}
 
 
 @contextmanager

@@ -100,7 +100,9 @@ def test_a_killed_worker_loses_no_point_and_the_rows_are_those_of_a_local_sweep(
     until(lambda: has_ended(held[1][1]))
 
 
-def test_an_unusable_worker_is_left_out_and_a_lost_scheduler_is_reported(rpwa, cluster, monkeypatch):
+def test_an_unusable_worker_is_left_out_and_a_lost_scheduler_is_reported(
+    rpwa, cluster, monkeypatch
+):
     cluster.add_workers(OLDER)
     sweep_file("set: {method: 'own.py:gated'}\nplots: []\nvary: {seed: 1 to 3}")
     status, _, errors = rpwa("sweep", "sweep.yaml", "-o", "out", "--scheduler", cluster.address)

@@ -34,6 +34,7 @@ from rpwa_plugin.scenario import Change, Event, Scenario, check_change, topology
 from rpwa_plugin.scenario.events import KINDS
 from rpwa_plugin.steering.rules import COOKIE, COOKIE_MASK
 from rpwa_plugin.testbed import ovs
+from rpwa_plugin.wording import choices
 
 _CHANGES = "\n".join(f"rpwa event {kind.example}" for kind in KINDS)
 HELP = f"""\
@@ -222,10 +223,8 @@ def _change_from(words: list[str]) -> Change:
         if words[0] == kind.subject and len(words) == len(kind.example.split()):
             with suppress(ValueError):
                 return kind.from_words(words[1:])
-    *examples, last = (f"`{kind.example}`" for kind in KINDS)
-    raise InputError(
-        f"{shlex.join(words)!r} is not a change. Write {', '.join(examples)} or {last}."
-    )
+    examples = choices(f"`{kind.example}`" for kind in KINDS)
+    raise InputError(f"{shlex.join(words)!r} is not a change. Write {examples}.")
 
 
 def _status_text(testbed: Testbed) -> str:
