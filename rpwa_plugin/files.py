@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rpwa_plugin.errors import InputError
 
-_CANNOT_WRITE = "Cannot write to {}: {}. Give another folder with -o."
+CANNOT_WRITE = "Cannot write to {}: {}. Give another folder with -o."
 
 
 def check_writable(path: Path, *, overwrite: bool) -> None:
@@ -44,7 +44,7 @@ def _replace(path: Path, data: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def make_folder(folder: Path, failure: str = _CANNOT_WRITE) -> None:
+def make_folder(folder: Path, failure: str = CANNOT_WRITE) -> None:
     """Make a folder and those above it. `failure` words the error, from the folder and a reason."""
     try:
         for path in (*reversed(folder.parents), folder):

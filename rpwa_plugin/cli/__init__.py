@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from rpwa_plugin import __version__
-from rpwa_plugin.cli import init, inspect, plan, report, run, sweep
+from rpwa_plugin.cli import init, inspect, plan, run, sweep
 from rpwa_plugin.cli.mn.custom_file import mn_plugin
 from rpwa_plugin.cli.output import exit_status_of
 
@@ -22,7 +22,7 @@ app.command()(run.run)
 app.command()(plan.plan)
 app.command()(plan.verify)
 app.command()(sweep.sweep)
-app.command()(report.report)
+app.command()(sweep.report)
 app.command()(inspect.inspect)
 app.command()(init.init)
 app.command()(run.doctor)

@@ -8,6 +8,7 @@ import typer
 
 from rpwa_plugin.cli.options import Json, MininetChoice
 from rpwa_plugin.cli.output import console, warn
+from rpwa_plugin.wording import counted, listing
 
 _MOST_LINKS_SHOWN = 40
 
@@ -34,8 +35,6 @@ def inspect(
 
 
 def _print_facts(file: str, facts: Mapping[str, Any]) -> None:
-    from rpwa_plugin.wording import counted, listing
-
     nodes = counted(facts["switches"], "switch")
     if facts["hosts"]:
         nodes += f", {counted(facts['hosts'], 'host')}"

@@ -3,7 +3,6 @@
 import signal
 import sys
 import threading
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from rpwa_plugin.cli.output import console as open_console
 from rpwa_plugin.errors import NoPlanError
+from rpwa_plugin.wording import counted, share
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -107,8 +107,6 @@ def _display(method: str) -> Iterator[Callable[["Progress"], None]]:
 
 
 def _progress_figures(progress: "Progress") -> str:
-    from rpwa_plugin.wording import share
-
     figures = _cost_figures(progress.cost, progress.lower_bound)
     if progress.admitted_fraction is not None and progress.admitted_fraction < 1:
         figures.append(f"admits {share(progress.admitted_fraction)}")
@@ -126,19 +124,15 @@ def _cost_figures(cost: float | None, bound: float | None) -> list[str]:
 
 def print_plan(scenario: "Scenario", plan: "Plan", console: "Console") -> None:
     """The headline figures, each server with its apps, and the notes."""
-    from rich.table import Table
+    from rich.table import Column, Table
+
+    from rpwa_plugin.planning.plan import server_rows
 
     console.print(_headline(scenario, plan), soft_wrap=True)
-    apps = defaultdict(list)
-    for app in plan.apps:
-        apps[app.site].append(app)
-    table = Table(box=None, pad_edge=False)
-    for heading in ("site", "server", "GHz used", "apps (GHz)"):
-        table.add_column(heading, overflow="fold")
-    for server in plan.servers[:_MAX_ROWS]:
-        used = f"{sum(app.cpu_ghz for app in apps[server.site]):.2f} of {server.cpu_ghz:g}"
-        names = ", ".join(f"{app.name} ({app.cpu_ghz:.3g})" for app in apps[server.site])
-        table.add_row(server.site, server.model, used, names)
+    headings, *rows = server_rows(plan)
+    table = Table(*(Column(text, overflow="fold") for text in headings), box=None, pad_edge=False)
+    for row in rows[:_MAX_ROWS]:
+        table.add_row(*row)
     console.print(table)
     if len(plan.servers) > _MAX_ROWS:
         console.print(f"The plan's JSON lists the other {len(plan.servers) - _MAX_ROWS} servers.")
@@ -147,8 +141,6 @@ def print_plan(scenario: "Scenario", plan: "Plan", console: "Console") -> None:
 
 
 def _headline(scenario: "Scenario", plan: "Plan") -> str:
-    from rpwa_plugin.wording import counted, share
-
     figures = _cost_figures(plan.cost, plan.lower_bound)
     offered_rps = sum(scenario.demand_rps.values())
     figures.append(f"admits {share(plan.admitted_fraction)} of {offered_rps:.7g} requests/s")

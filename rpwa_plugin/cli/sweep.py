@@ -1,4 +1,4 @@
-"""`rpwa sweep`."""
+"""`rpwa sweep`, and `rpwa report`, which draws a sweep or a run again."""
 
 import re
 import signal
@@ -93,6 +93,16 @@ def sweep(
     _say(f"The report is {top / REPORT}")
     if check and not reliable:
         raise typer.Exit(CHECK_FAILED)
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's or a sweep's folder.")],
+) -> None:
+    """Write report.html and figures/ again from a folder's results. Needs no root."""
+    from rpwa_plugin.report import write_report
+    from rpwa_plugin.sweep.report import is_sweep, write_sweep_report
+
+    print(write_sweep_report(folder) if is_sweep(folder) else write_report(folder))
 
 
 def _files(folder: Path) -> list[Path]:

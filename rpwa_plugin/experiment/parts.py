@@ -124,7 +124,7 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
     stack.callback(controller.stop)
     controller.wait_until_started()
     if net:
-        stack.enter_context(attach.beside_their_controller(network, controller.port))
+        attach.add_service_controller(network, controller.port)
     else:
         network.add_controller(controller.port)
     controller.take_network(network.dpids(), network.wires())

@@ -1,6 +1,7 @@
 """A plan: its servers, their apps, and the app of each load. Its file is plan.json."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from math import inf, isclose
 from pathlib import Path
@@ -74,6 +75,20 @@ def with_loads(scenario: Scenario, plan: Plan, served: Served) -> Plan:
 def admitted_fraction(scenario: Scenario, admitted_rps: float) -> float:
     offered_rps = sum(scenario.demand_rps.values())
     return 1.0 if isclose(admitted_rps, offered_rps) else admitted_rps / (offered_rps or 1)
+
+
+def server_rows(plan: Plan) -> Iterator[tuple[str, ...]]:
+    """Headings, and then each server with its apps, for a table."""
+    yield "site", "server", "GHz used", "apps (GHz)"
+    for server in plan.servers:
+        apps = [app for app in plan.apps if app.site == server.site]
+        used = f"{sum(app.cpu_ghz for app in apps):.2f} of {server.cpu_ghz:g}"
+        yield (
+            server.site,
+            server.model,
+            used,
+            ", ".join(f"{a.name} ({a.cpu_ghz:.3g})" for a in apps),
+        )
 
 
 def plan_json(plan: Plan) -> str:

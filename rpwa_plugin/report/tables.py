@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 
 from markupsafe import Markup
 
-from rpwa_plugin.planning import Plan
+from rpwa_plugin.planning.plan import Plan, server_rows
 from rpwa_plugin.report import page
 from rpwa_plugin.report.charts import deadline_text
 from rpwa_plugin.report.run_folder import EventResult, LinkDelay, Moment, Phase, PlanInForce
 from rpwa_plugin.results.record import AppUsage
 from rpwa_plugin.results.rows import MET, MISSED, Row
-from rpwa_plugin.results.table import milliseconds
+from rpwa_plugin.results.table import interval_text, milliseconds
 from rpwa_plugin.wording import share
 
 _MOST_UNFOLDED = 12
@@ -57,8 +57,6 @@ def _word(text: str | None, tone: str = "") -> Markup:
 
 
 def _latency(row: Row) -> dict[str, str]:
-    low, high = milliseconds(row.low_ms), milliseconds(row.high_ms)
-    interval = f"{low} to {high}" if row.high_ms else f"above {low}"
     return {
         "type": _word(row.type),
         "AP": _word(row.ap),
@@ -67,7 +65,7 @@ def _latency(row: Row) -> dict[str, str]:
         "deadline": deadline_text(row),
         "predicted": milliseconds(row.predicted_ms),
         "measured": milliseconds(row.measured_ms),
-        "95% interval": "-" if row.low_ms is None else interval,
+        "95% interval": interval_text(row.low_ms, row.high_ms),
         "p95": milliseconds(row.p95_ms),
         "p99": milliseconds(row.p99_ms),
         "admitted": f"{row.admitted:,}",
@@ -77,13 +75,7 @@ def _latency(row: Row) -> dict[str, str]:
 
 
 def servers(plan: Plan) -> Markup:
-    rows = []
-    for server in plan.servers:
-        apps = [app for app in plan.apps if app.site == server.site]
-        used = f"{sum(app.cpu_ghz for app in apps):.2f} of {server.cpu_ghz:g}"
-        names = ", ".join(f"{app.name} ({app.cpu_ghz:.3g})" for app in apps)
-        rows.append((server.site, server.model, used, names))
-    headings = ("site", "server", "GHz used", "apps (GHz)")
+    headings, *rows = server_rows(plan)
     table = page.table(headings, rows, left={"site", "server", "apps (GHz)"})
     return folded_if_long(len(rows), "servers", table)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from rpwa_plugin.csv_text import csv_text
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.files import give_to_sudo_user, write_atomically
+from rpwa_plugin.files import CANNOT_WRITE, give_to_sudo_user, make_folder, write_atomically
 from rpwa_plugin.planning import Plan, plan_json
 from rpwa_plugin.results.record import Delays, Record, Sample
 from rpwa_plugin.scenario import Scenario, scenario_yaml
@@ -29,14 +29,14 @@ def claim_folder(folder: Path, *, overwrite: bool) -> None:
             f"{folder} is not empty. Choose another folder, or add --force to replace its results."
         )
     try:
-        _make(folder)
+        make_folder(folder)
         if (folder / "summary.json").exists() or (folder / LOGS / "controller.log").exists():
             for name in _FILES:
                 (folder / name).unlink(missing_ok=True)
             for name in _FOLDERS:
                 shutil.rmtree(folder / name, ignore_errors=True)
     except OSError as error:
-        raise _unwritable(folder, error) from None
+        raise InputError(CANNOT_WRITE.format(folder, error.strerror)) from None
 
 
 def folder_for_run(asked: Path | None, name: str, *, overwrite: bool) -> Path:
@@ -48,25 +48,14 @@ def folder_for_run(asked: Path | None, name: str, *, overwrite: bool) -> Path:
     for number in count(1):
         folder = _DEFAULT_HOME / (stem if number == 1 else f"{stem}-{number}")
         try:
-            _make(folder.parent)
+            make_folder(folder.parent)
             folder.mkdir()
             break
         except OSError as error:
             if not folder.exists():
-                raise _unwritable(folder, error) from None
+                raise InputError(CANNOT_WRITE.format(folder, error.strerror)) from None
     give_to_sudo_user(folder)
     return folder
-
-
-def _unwritable(folder: Path, error: OSError) -> InputError:
-    return InputError(f"Cannot write to {folder}: {error.strerror}. Give another folder with -o.")
-
-
-def _make(folder: Path) -> None:
-    for path in (*reversed(folder.parents), folder):
-        if not path.is_dir():
-            path.mkdir(exist_ok=True)
-            give_to_sudo_user(path)
 
 
 def write_scenario(folder: Path, scenario: Scenario) -> None:
@@ -87,7 +76,7 @@ def plan_file(number: int) -> str:
 
 def write_plan(folder: Path, plan: Plan, number: int = 1) -> None:
     path = folder / plan_file(number)
-    _make(path.parent)
+    make_folder(path.parent)
     write_atomically(path, plan_json(plan))
 
 

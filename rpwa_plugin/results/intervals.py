@@ -8,10 +8,9 @@ from math import exp, floor, inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import stats
 
-Floats = NDArray[np.float64]
+from rpwa_plugin.planning.delays import Floats
 
 _FEWEST_SAMPLES = 20
 _FEWEST_BATCHES, _MOST_BATCHES = 4, 20

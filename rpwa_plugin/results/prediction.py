@@ -8,6 +8,7 @@ from typing import NamedTuple
 from scipy.optimize import brentq
 
 from rpwa_plugin.planning.plan import Plan
+from rpwa_plugin.planning.queueing import app_loads_rps
 from rpwa_plugin.scenario.model import Scenario
 
 
@@ -27,15 +28,12 @@ class Response(NamedTuple):
 
 def responses(scenario: Scenario, plan: Plan) -> Mapping[tuple[str, str], Response]:
     """By (access point, type), for the loads that have an app."""
-    carried: dict[str | None, float] = defaultdict(float)
-    for load in plan.assignments:
-        carried[load.app] += load.admitted_rps
-    apps, found = {app.name: app for app in plan.apps}, {}
+    apps, loads_rps, found = {app.name: app for app in plan.apps}, app_loads_rps(plan), {}
     for load in plan.assignments:
         if load.app is None or load.predicted_ms is None or load.admitted_rps <= 0:
             continue
         kind = scenario.types[load.type]
-        service_rps, load_rps = kind.service_rps(apps[load.app].cpu_ghz), carried[load.app]
+        service_rps, load_rps = kind.service_rps(apps[load.app].cpu_ghz), loads_rps[load.app]
         response = Response(load.admitted_rps, 0.0, inf, inf)
         if isfinite(load.predicted_ms):
             in_app_ms = 1e3 / (service_rps - load_rps)

@@ -87,11 +87,13 @@ def milliseconds(value: float | None) -> str:
     return f"{value:.{3 if value < 1 else 2 if value < 100 else 0}f}"
 
 
+def interval_text(low: float | None, high: float | None) -> str:
+    if low is None:
+        return "-"
+    return f"{milliseconds(low)} to {milliseconds(high)}" if high else f"above {milliseconds(low)}"
+
+
 def _cells(row: Mapping[str, Any]) -> tuple[str, ...]:
-    low, high = row["low_ms"], row["high_ms"]
-    spread = (
-        f"{milliseconds(low)} to {milliseconds(high)}" if high else f"above {milliseconds(low)}"
-    )
     on = f"p{row['percentile']:g} " if row["percentile"] else ""
     whole_type = row["ap"] is None
     return (
@@ -100,7 +102,7 @@ def _cells(row: Mapping[str, Any]) -> tuple[str, ...]:
         f"{on}{row['deadline_ms']:g}",
         milliseconds(row["predicted_ms"]),
         milliseconds(row["measured_ms"]),
-        "-" if low is None else spread,
+        interval_text(row["low_ms"], row["high_ms"]),
         milliseconds(row["p95_ms"]),
         milliseconds(row["p99_ms"]),
         *(str(row[key]) for key in ("admitted", "rejected", "lost", "verdict")),

@@ -6,6 +6,7 @@ from math import ceil, isfinite, prod, sqrt
 
 from scipy.stats import binom
 
+from rpwa_plugin.planning.queueing import app_loads_rps
 from rpwa_plugin.results.outcomes import EventOutcomes
 from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.prediction import responses
@@ -225,13 +226,9 @@ def _strays(record: Record, phases: Phases) -> Iterator[str]:
 
 
 def _lateness(record: Record, phases: Phases) -> Iterator[str]:
-    carried: dict[tuple[int, str], float] = defaultdict(float)
-    for number, phase in enumerate(phases.all):
-        for load in phase.as_run.assignments:
-            if load.app:
-                carried[number, load.app] += load.admitted_rps
+    rates = (rps for p in phases.all for app, rps in app_loads_rps(p.as_run).items() if app)
     late_ms = record.offered.mean_lateness_ms
-    if late_ms / 1e3 * max(carried.values(), default=0.0) > _LATENESS_LIMIT:
+    if late_ms / 1e3 * max(rates, default=0.0) > _LATENESS_LIMIT:
         yield (
             f"Requests left {late_ms:.3g} ms behind schedule on average, so the load was not "
             f"Poisson. {_more_dilation(record)}"

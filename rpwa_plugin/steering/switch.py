@@ -1,13 +1,19 @@
-"""One connection to a switch: what the switch has been sent, and what it has yet to confirm."""
+"""One connection to a switch: what the switch has been sent, and what it has yet to confirm.
+
+A cookie's upper half says that the rule is ours. Of the lower half, the top byte says what the
+rule counts, and the rest names the connection that installed it.
+"""
 
 import itertools
 import secrets
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from rpwa_plugin.steering import openflow
-from rpwa_plugin.steering.rules import Rule
+from rpwa_plugin.steering.rules import COOKIE, COOKIE_MASK, OFFERED, REPLIES, REQUESTS, Rule
 
+_CONNECTION_MASK = 0x00FF_FFFF
+_COUNTED = 0x8000_0000
+_COUNTS = {None: 0, OFFERED: 0x8100_0000, REQUESTS: 0x8200_0000, REPLIES: 0x8300_0000}
 _FIRST_XID = 0x7000_0000  # os-ken's own counter has no lock, and other apps use it
 
 
@@ -16,7 +22,7 @@ class Switch:
         self.datapath = datapath
         ofp = datapath.ofproto
         self.down_ports = {n for n, port in datapath.ports.items() if is_down(ofp, port)}
-        self._connection = secrets.randbelow(openflow.CONNECTION_MASK)
+        self._connection = secrets.randbelow(_CONNECTION_MASK)
         self._xids = itertools.count(_FIRST_XID)
         self._installed: dict[object, Rule] | None = None
         self._unconfirmed: dict[int, Rule | None] = {}  # by xid, up to the last barrier
@@ -34,27 +40,27 @@ class Switch:
             return
         for key, rule in sorted(wanted.items(), key=lambda item: -item[1].table):
             if had is None or had.get(key) != rule:
-                self._change(openflow.add(self.datapath, rule, self._connection), rule)
+                self._change(_addition(self.datapath, rule, self._connection), rule)
         self._barrier()
         if had is None:
             self._list(self._remove_leftovers, counted_only=False)
         elif stale := sorted((had[key] for key in had.keys() - wanted), key=lambda r: r.priority):
             for rule in stale:
-                self._change(openflow.remove(self.datapath, rule), rule)
+                self._change(_removal(self.datapath, rule), rule)
             self._barrier()
 
     def _remove_leftovers(self, flows: list[Any]) -> None:
         """Rules of an earlier connection that are still wanted have been replaced by now."""
-        for connection in {flow.cookie & openflow.CONNECTION_MASK for flow in flows}:
+        for connection in {flow.cookie & _CONNECTION_MASK for flow in flows}:
             if connection != self._connection:
-                self._change(openflow.remove_those_of(self.datapath, connection))
+                self._change(_removal_of_all(self.datapath, connection))
         self._barrier()
 
     def read_counters(self, take: Callable[[list[tuple[str, str, int]]], None]) -> None:
-        self._list(lambda flows: take([openflow.reading(f) for f in flows]), counted_only=True)
+        self._list(lambda flows: take([_reading(f) for f in flows]), counted_only=True)
 
     def _list(self, take: Callable[[list[Any]], None], *, counted_only: bool) -> None:
-        xid = self._send(openflow.list_ours(self.datapath, counted_only=counted_only))
+        xid = self._send(_listing(self.datapath, counted_only=counted_only))
         self._listings[xid] = ([], take)
 
     def _barrier(self) -> None:
@@ -87,3 +93,62 @@ class Switch:
 
 def is_down(ofp: Any, port: Any) -> bool:
     return bool(port.config & ofp.OFPPC_PORT_DOWN or port.state & ofp.OFPPS_LINK_DOWN)
+
+
+def _addition(datapath: Any, rule: Rule, connection: int) -> Any:
+    ofp, parser = datapath.ofproto, datapath.ofproto_parser
+    actions = [parser.OFPActionSetField(**{name: value}) for name, value in rule.rewrite]
+    if rule.output is not None:
+        actions.append(parser.OFPActionOutput(rule.output))
+    instructions = []
+    if actions:
+        instructions.append(parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions))
+    if rule.goto is not None:
+        instructions.append(parser.OFPInstructionGotoTable(rule.goto))
+    return parser.OFPFlowMod(
+        datapath,
+        cookie=COOKIE | _COUNTS[rule.counts] | connection,
+        table_id=rule.table,
+        priority=rule.priority,
+        match=parser.OFPMatch(**dict(rule.match)),
+        instructions=instructions,
+    )
+
+
+def _removal(datapath: Any, rule: Rule) -> Any:
+    return _deletion(
+        datapath,
+        command=datapath.ofproto.OFPFC_DELETE_STRICT,
+        cookie=COOKIE,
+        cookie_mask=COOKIE_MASK,
+        table_id=rule.table,
+        priority=rule.priority,
+        match=datapath.ofproto_parser.OFPMatch(**dict(rule.match)),
+    )
+
+
+def _removal_of_all(datapath: Any, connection: int) -> Any:
+    return _deletion(
+        datapath,
+        command=datapath.ofproto.OFPFC_DELETE,
+        cookie=COOKIE | connection,
+        cookie_mask=COOKIE_MASK | _CONNECTION_MASK,
+        table_id=datapath.ofproto.OFPTT_ALL,
+    )
+
+
+def _deletion(datapath: Any, **fields: Any) -> Any:
+    ofp, parser = datapath.ofproto, datapath.ofproto_parser
+    return parser.OFPFlowMod(datapath, out_port=ofp.OFPP_ANY, out_group=ofp.OFPG_ANY, **fields)
+
+
+def _listing(datapath: Any, *, counted_only: bool) -> Any:
+    flag = _COUNTED if counted_only else 0
+    request = datapath.ofproto_parser.OFPFlowStatsRequest
+    return request(datapath, cookie=COOKIE | flag, cookie_mask=COOKIE_MASK | flag)
+
+
+def _reading(flow: Any) -> tuple[str, str, int]:
+    """What a counted rule counts, the address of its service or app, and its packets."""
+    (what,) = (name for name, bits in _COUNTS.items() if name and flow.cookie & 0xFF00_0000 == bits)
+    return what, flow.match["ipv4_src" if what == REPLIES else "ipv4_dst"], flow.packet_count

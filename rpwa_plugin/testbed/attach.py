@@ -24,7 +24,7 @@ from rpwa_plugin.errors import InputError, TestbedError
 from rpwa_plugin.steering.rules import COOKIE, COOKIE_MASK
 from rpwa_plugin.system.processes import run
 from rpwa_plugin.testbed import ovs
-from rpwa_plugin.testbed.network import Network, ip_batch, silence, uninterrupted
+from rpwa_plugin.testbed.network import Network, interfaces_up, ip_batch, silence, uninterrupted
 from rpwa_plugin.testbed.shaping import Shaper, start_shaper
 
 _ANY_VERSION = ",".join(f"OpenFlow1{minor}" for minor in range(6))
@@ -92,15 +92,13 @@ def attach_network(net: Mininet, delay_backend: str, logs: Path, seed: int) -> I
         )
 
 
-@contextmanager
-def beside_their_controller(network: Network, port: int) -> Iterator[None]:
+def add_service_controller(network: Network, port: int) -> None:
     """Add our controller. It is removed, with its rules, when the network is given back.
 
     A switch drops its rules, groups and meters when it gets its first primary controller or loses
     its last. A service controller doesn't count, and the fail mode doesn't apply to it.
     """
     network.add_controller(port, "type=service", _mark(network.net))
-    yield
 
 
 class _Found:
@@ -134,7 +132,7 @@ class _Found:
         self._records = {end: interfaces[end.name] for end in self._ends()}
         # `mn -c` knows names of this form.
         self._aside = {end: f"rpwa-eth{self._devices[end.name]['ifindex']}" for end in self._ends()}
-        self._up = _those_up(self._devices)
+        self._up = interfaces_up()
         self._asleep = {
             name: path.read_text().strip() if (path := _ipv6_switch(name)).exists() else None
             for name in self._protocols.keys() - self._up
@@ -215,7 +213,7 @@ class _Found:
         bridges, devices, ours = _table("Bridge"), _devices(), self._widened()
         now = {name: set(bridges[name]["protocols"]) for name in ours if name in bridges}
         self._protocols = {n: self._protocols[n] if now[n] == ours[n] else now[n] for n in now}
-        self._up = (self._up - devices.keys()) | _those_up(devices) | {e.name for e in self.cut}
+        self._up = (self._up - devices.keys()) | interfaces_up() | {e.name for e in self.cut}
         self._own_qos = _ports_with_qos()
         standing_in = {self._ports[end] for end in self._ends()}  # gone if the delay line has died
         self._bits = {port: self._bits[port] for port in standing_in} | {
@@ -408,10 +406,6 @@ def _oldest(versions: set[str]) -> str:
 
 def _devices() -> dict[str, Any]:
     return {device["ifname"]: device for device in json.loads(run("ip", "-json", "link", "show"))}
-
-
-def _those_up(devices: dict[str, Any]) -> set[str]:
-    return {name for name, device in devices.items() if "UP" in device["flags"]}
 
 
 def _ipv6_switch(name: str) -> Path:

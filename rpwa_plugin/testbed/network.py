@@ -75,7 +75,7 @@ class Network:
         """Have just these links down. An end that someone else took down stays down."""
         links = set(links)
         ends = {end for n in links for end in (self.links[n].intf1, self.links[n].intf2)}
-        up = _interfaces_up() if links - self.down else set()
+        up = interfaces_up() if links - self.down else set()
         falling, rising = {end for end in ends if end.name in up}, self.cut - ends
         self.cut.update(falling)
         lines = [f"link set {end.name} down" for end in falling]
@@ -87,7 +87,7 @@ class Network:
 
     def links_up(self) -> list[bool]:
         """For each link, whether both its ends are up."""
-        up = _interfaces_up()
+        up = interfaces_up()
         return [{link.intf1.name, link.intf2.name} <= up for link in self.links]
 
     def add_controller(self, port: int, *more: str) -> None:
@@ -105,7 +105,7 @@ class Network:
         )
 
 
-def _interfaces_up() -> set[str]:
+def interfaces_up() -> set[str]:
     return {entry.get("ifname") for entry in json.loads(run("ip", "-json", "link", "show", "up"))}
 
 

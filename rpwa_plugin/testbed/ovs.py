@@ -67,10 +67,6 @@ def port_bits(bridge: str, protocol: str = "OpenFlow13") -> dict[int, set[str]]:
     return {int(number): set(re.findall(r"NO_\w+", bits)) for number, bits in ports}
 
 
-def delete_flows(bridge: str, match: str) -> None:
-    run("ovs-ofctl", "-O", "OpenFlow13", "del-flows", bridge, match)
-
-
 def version() -> str:
     return run("ovs-vswitchd", "--version").splitlines()[0].split()[-1]
 

@@ -6,7 +6,7 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -125,9 +125,23 @@ class LoadRun:
 
         Ctrl-C, or a TestbedError from `tick`, ends it early with the samples so far.
         """
+        order = {
+            "streams": self.streams,
+            "targets": self._targets,
+            "kinds": [kind.packed() for kind in self._kinds],
+            "rate_changes": [
+                (at_ms / 1e3, *change)
+                for at_ms, rates in rate_changes
+                for change in self._by_stream(rates)
+            ],
+            "dilation": self._clock.dilation,
+            "seed": seed,
+            **asdict(amount),
+            **timeouts._asdict(),
+        }
         app_logs()  # those of an earlier load
         with tempfile.TemporaryFile("w+") as self._spool:  # so memory stays flat in a long run
-            cut_short_by = self._offer(amount, seed, timeouts, rate_changes, tick)
+            cut_short_by = self._offer(order, tick)
             self._spool.seek(0)
             rows = (row for line in self._spool for row in json.loads(line))
             samples = {number: self._sample(*row) for number, row in rows}
@@ -138,44 +152,20 @@ class LoadRun:
                 if number in samples and visit.arrived_ms >= samples[number].sent_ms:
                     visits[number] = visit
                     samples[number] = samples[number]._replace(app=samples[number].app or app)
-        order = sorted(samples, key=lambda number: samples[number].sent_ms)
+        by_time = sorted(samples, key=lambda number: samples[number].sent_ms)
         return Offered(
-            tuple(samples[number] for number in order),
-            tuple(map(visits.get, order)),
+            tuple(samples[number] for number in by_time),
+            tuple(map(visits.get, by_time)),
             max(self.sent - len(samples), 0),
             self._clock.model_ms(self._report["late_wall_s"]) / max(self.sent, 1),
             cut_short_by,
         )
 
-    def _offer(
-        self,
-        amount: Amount,
-        seed: int,
-        timeouts: Timeouts,
-        rate_changes: Sequence[tuple[float, Rates]],
-        tick: Callable[[], None],
-    ) -> BaseException | None:
+    def _offer(self, order: object, tick: Callable[[], None]) -> BaseException | None:
         cut_short_by: BaseException | None = None
         self._source = Helper("load source", "rpwa_plugin.workload.source", self._log)
         try:
-            self._source.send(
-                {
-                    "streams": self.streams,
-                    "targets": self._targets,
-                    "kinds": [kind.packed() for kind in self._kinds],
-                    "rate_changes": [
-                        (at_ms / 1e3, *change)
-                        for at_ms, rates in rate_changes
-                        for change in self._by_stream(rates)
-                    ],
-                    "dilation": self._clock.dilation,
-                    "seed": seed,
-                    "requests": amount.requests,
-                    "duration_s": amount.duration_s,
-                    "timeout_wall_s": timeouts.timeout_s,
-                    "silence_wall_s": timeouts.silence_s,
-                }
-            )
+            self._source.send(order)
             self._collect(tick)
         except (KeyboardInterrupt, TestbedError) as error:
             cut_short_by = error

@@ -75,7 +75,7 @@ class _Source:
     def _drain_until(self) -> float:
         if self._stopped_at is not None:
             return self._stopped_at + _DRAIN_WHEN_STOPPED_S
-        return self._last_news + self._order["silence_wall_s"]
+        return self._last_news + self._order["silence_s"]
 
     def _send(self, arrival: Arrival, due: float) -> None:
         kind, target = self._kinds[arrival.stream], self._targets[arrival.stream]
@@ -95,7 +95,7 @@ class _Source:
                 self._last_news = time.monotonic()
                 self._finish(answer)
         if time.monotonic() > self._last_report + _REPORT_EVERY_S:
-            self._give_up(sent_before=time.monotonic() - self._order["timeout_wall_s"])
+            self._give_up(sent_before=time.monotonic() - self._order["timeout_s"])
             self._report(done=False)
 
     def _finish(self, answer: Answer) -> None:
