@@ -34,7 +34,7 @@ class Results:
     warnings: tuple[str, ...]  # why the numbers are not to be trusted
     notes: tuple[str, ...]
     _record: Record = field(compare=False)
-    _phase_rows: list[PhaseRows] = field(compare=False)
+    _stretches: list[PhaseRows] = field(compare=False)
 
     @property
     def trusted(self) -> bool:
@@ -67,7 +67,7 @@ class Results:
             "events": [asdict(event) for event in self.events],
             "timeline": timeline(record),
             "plans": list(_plans(record)),
-            "phases": [_phase(rows) for rows in self._phase_rows],
+            "phases": [_phase(rows) for rows in self._stretches],
         }
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -100,7 +100,7 @@ def evaluate(record: Record) -> Results:
         warnings=tuple(trust.warnings(record, phases, outcomes, replayed)),
         notes=tuple(trust.notes(record)),
         _record=record,
-        _phase_rows=phase_rows,
+        _stretches=phase_rows,
     )
 
 

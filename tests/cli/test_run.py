@@ -187,7 +187,7 @@ def test_check_fails_when_a_given_plan_misses_its_deadline(tmp_path):
 @root
 def test_without_root_the_message_says_to_use_sudo(tmp_path):
     script = """
-import os, sys
+import fcntl, os, resource, sys  # Python's own files may be closed to that user
 import rpwa_plugin.cli, rpwa_plugin.testbed.machine
 from rpwa_plugin.errors import RpwaError
 from rpwa_plugin.cli.output import exit_status_of

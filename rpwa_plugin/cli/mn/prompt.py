@@ -71,7 +71,9 @@ class Prompt:
             context_settings={"help_option_names": ["-h", "--help"]},
         )
         for verb in _VERBS:
-            self._verbs.command(verb)(with_groups(getattr(self, f"_{verb}")))
+            about = next(line for line in HELP.splitlines() if line.split()[1] == verb)[26:]
+            about += f"\n\n\b\n{_CHANGES}" if verb == "event" else ""
+            self._verbs.command(verb, help=about)(with_groups(getattr(self, f"_{verb}")))
 
     def obey(self, line: str | list[str]) -> int | None:
         """Carry out the words after `rpwa`, and give the exit status."""
