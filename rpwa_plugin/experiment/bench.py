@@ -53,7 +53,7 @@ def offer_load(
     """A run that is cut short, by Ctrl-C or a failure, still gives a record, which says so."""
     deployment, controller, reporter = parts.deployment, parts.controller, parts.reporter
     assert deployment
-    controller.route(parts.scenario, baseline.delays.measured_ms)  # not a later `measure`'s
+    controller.route_as(baseline.delays)  # not a later `measure`'s
     earlier = (Event(0.0, event.change) for event in baseline.changes)
     scenario = replace(baseline.scenario, events=(*earlier, *scheduler.events))
     timeouts = _timeouts(scenario, baseline.plan, parts.clock)

@@ -133,6 +133,7 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
 
     hosts, aps = Hosts(network), scenario.access_points
     stack.callback(hosts.remove if net else hosts.end)
+    stack.callback(network.halt)
     clients = hosts.plug_in(
         "client", {ap: addresses.nth(addresses.CLIENTS, n) for n, ap in enumerate(aps)}
     )
@@ -145,6 +146,7 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
     network.emulate(topology.links, clock)
     parts = Parts(scenario, backends, network, controller, clients, prober, clock, logs, reporter)
     stack.callback(parts.undeploy, network_stays=net is not None)
+    stack.callback(network.halt)
     return parts
 
 

@@ -269,7 +269,7 @@ class Testbed:
                     parts.scenario = baseline.scenario
                     parts.network.emulate(parts.scenario.topology.links, parts.clock)
                     parts.network.set_down(())
-                    parts.controller.route(parts.scenario, baseline.delays.measured_ms)
+                    parts.controller.route_as(baseline.delays)
                     _start(parts, baseline)
                     for earlier in baseline.changes:
                         make(parts, earlier.change)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
@@ -31,6 +32,10 @@ class Delays:
 
     def matrix(self) -> NDArray[np.float64]:
         """`path_ms` for every pair, as the planner takes it."""
+        return self._matrix.copy()
+
+    @cached_property
+    def _matrix(self) -> NDArray[np.float64]:
         aps = self.access_points
         return np.array([[self.path_ms(a, b) for b in aps] for a in aps])
 

@@ -119,6 +119,11 @@ class Controller:
         }
         return Delays(scenario.topology.links, measured_ms, aps, paths)
 
+    def route_as(self, delays: Delays) -> None:
+        """Go back to earlier routes."""
+        self._ask("route", delays_ms=delays.measured_ms, among=[])
+        self._network["delays_ms"] = delays.measured_ms
+
     def steer(self, loads: Sequence[Traffic]) -> None:
         """Switch over to these loads. Returns once every switch has confirmed it."""
         self._update(loads=loads)

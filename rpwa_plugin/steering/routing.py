@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import cast
 
 import networkx as nx
 
@@ -30,11 +31,13 @@ class Routes:
     ) -> None:
         self._wires, self._route = wires, route
         self._found: dict[tuple[str, str], list[int] | None] = {}
-        self._graph = nx.Graph()
+        self._graph, self._link = nx.Graph(), dict[tuple[str, str], int]()
         self._graph.add_nodes_from(switches)
         answered = [(delay, index) for index, delay in enumerate(delays_ms) if delay is not None]
         for delay, index in sorted(answered, reverse=True):  # the fastest of parallel links stays
-            self._graph.add_edge(wires[index].a, wires[index].b, delay_ms=delay, link=index)
+            a, b = wires[index].a, wires[index].b
+            self._graph.add_edge(a, b, delay_ms=delay, link=index)
+            self._link[a, b] = self._link[b, a] = index
         parts = nx.connected_components(self._graph)
         self._part = {switch: number for number, part in enumerate(parts) for switch in part}
 
@@ -61,9 +64,10 @@ class Routes:
         if self._part[source] != self._part[target]:
             return None
         path = list(self._route(self._graph, source, target) or ())
-        if not nx.is_simple_path(self._graph, path) or (path[0], path[-1]) != (source, target):
+        links = [self._link.get(step) for step in pairwise(path)]
+        if path[:1] + path[-1:] != [source, target] or None in links or len({*path}) < len(path):
             raise ValueError(
                 f"route() gave {path} from {source!r} to {target!r}. It must list the switches "
                 "of a path from the first to the second, each once"
             )
-        return [self._graph.edges[step]["link"] for step in pairwise(path)]
+        return cast(list[int], links)

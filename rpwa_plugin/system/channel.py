@@ -14,8 +14,8 @@ FD_VARIABLE = "RPWA_CHANNEL_FD"
 class Channel:
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
-        self._partial = b""
-        self._lines: deque[bytes] = deque()
+        self._partial = bytearray()
+        self._lines: deque[bytearray] = deque()
 
     @classmethod
     def to_parent(cls) -> "Channel":
@@ -37,8 +37,10 @@ class Channel:
                 data = self._socket.recv(1 << 16)
                 if not data:
                     raise EOFError
-                *lines, self._partial = (self._partial + data).split(b"\n")
-                self._lines.extend(lines)
+                self._partial += data
+                if b"\n" in data:
+                    *lines, self._partial = self._partial.split(b"\n")
+                    self._lines.extend(lines)
         except ConnectionError:
             raise EOFError from None
         finally:

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 NEW_MOUNT = 0x00020000
 NEW_UTS = 0x04000000
@@ -25,7 +25,8 @@ MOUNT_RECURSIVE = 0x4000
 _MOUNT_PRIVATE = 0x40000
 _SET_PARENT_DEATH_SIGNAL = 1
 _SET_NO_NEW_PRIVILEGES = 38
-_SO_TIMESTAMPNS = 35
+_SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 33, 35
+_QUEUE_BYTES = 64 << 20
 _TIMESPEC = struct.Struct("@ll")
 
 
@@ -159,11 +160,19 @@ def ready(poller: "select.epoll", timeout_s: float | None) -> list[int]:
     return [fd for fd, _ in poller.poll(0)]
 
 
+def widen_queue(sock: socket.socket) -> None:
+    """Let very many datagrams wait to be read. Only root may allow this many."""
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _QUEUE_BYTES)
+    except PermissionError:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _QUEUE_BYTES)
+
+
 def stamp_arrivals(sock: socket.socket) -> None:
     sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
 
 
-def receive_stamped(sock: socket.socket) -> tuple[bytes, object, float]:
+def receive_stamped(sock: socket.socket) -> tuple[bytes, Any, float]:
     """A datagram, its sender, and when the kernel received it, on the monotonic clock."""
     data, extras, _, sender = sock.recvmsg(4096, socket.CMSG_SPACE(_TIMESPEC.size))
     while True:  # a stall between the readings of the two clocks would shift the result

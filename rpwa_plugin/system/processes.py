@@ -129,8 +129,11 @@ class Daemon:
         if not self.is_running():
             raise self._failure()
 
-    def stop(self) -> None:
+    def kill(self) -> None:
         self._process.kill()
+
+    def stop(self) -> None:
+        self.kill()
         self._process.wait()
 
     def _failure(self) -> TestbedError:
@@ -146,6 +149,14 @@ class Daemon:
             if last_words := self.log.read_text(errors="replace").strip().splitlines():
                 what += f": {last_words[-1][:400].rstrip('.')}"
         return TestbedError(f"The {self.name} {what}. Its log is {self.log}.")
+
+
+def stop_all(daemons: Sequence[Daemon]) -> None:
+    """At the same time: the kernel can take long to close a process's sockets."""
+    for daemon in daemons:
+        daemon.kill()
+    for daemon in daemons:
+        daemon.stop()
 
 
 class Helper(Daemon):

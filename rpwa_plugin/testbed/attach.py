@@ -128,7 +128,7 @@ class _Found:
             for link in between
             for end in (link.intf1, link.intf2)
         }
-        ovs.check_ports([(end.name, number) for end, (_, number) in self._ports.items()])
+        ovs.check_ports([(bridge, end.name, n) for end, (bridge, n) in self._ports.items()])
         self._records = {end: interfaces[end.name] for end in self._ends()}
         # `mn -c` knows names of this form.
         self._aside = {end: f"rpwa-eth{self._devices[end.name]['ifindex']}" for end in self._ends()}
@@ -204,7 +204,8 @@ class _Found:
     def check(self) -> None:
         """Raise TestbedError if Open vSwitch has not taken a port back. ovs-vsctl doesn't fail."""
         known = _table("Interface")
-        ovs.check_ports([(e.name, self._ports[e][1]) for e in self._ends() if e.name in known])
+        ends = (end for end in self._ends() if end.name in known)
+        ovs.check_ports([(end.node.name, end.name, self._ports[end][1]) for end in ends])
 
     def update(self) -> None:
         """Take in what the user has changed while we were attached."""

@@ -18,7 +18,7 @@ from rpwa_plugin.system import linux
 from rpwa_plugin.system.channel import Channel
 from rpwa_plugin.testbed.shaping import QUEUE_FRAMES, Shape
 
-_TUNSETIFF = 0x400454CA
+_TUNSETIFF, _TUNSETPERSIST = 0x400454CA, 0x400454CB
 _TAP_WITHOUT_HEADER = 0x0002 | 0x1000
 
 
@@ -30,9 +30,10 @@ class _Direction:
     frames: int = 0
 
 
-def _open_tap(name: str) -> int:
+def _open_tap(name: str, persist: bool) -> int:
     fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
     fcntl.ioctl(fd, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _TAP_WITHOUT_HEADER))
+    fcntl.ioctl(fd, _TUNSETPERSIST, persist)
     return fd
 
 
@@ -62,7 +63,7 @@ class _Line:
 
     def _obey(self, command: dict[str, Any]) -> None:
         if names := command.get("pair"):
-            fds = [_open_tap(name) for name in names]
+            fds = [_open_tap(name, command["persist"]) for name in names]
             for name, fd, other in zip(names, fds, reversed(fds), strict=True):
                 self._by_name[name] = self._by_fd[fd] = _Direction(other)
                 self._poller.register(fd, select.EPOLLIN)

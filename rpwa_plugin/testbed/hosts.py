@@ -14,7 +14,8 @@ from rpwa_plugin.steering.addresses import GATEWAY, Endpoint, mac_of
 from rpwa_plugin.system import linux
 from rpwa_plugin.system.processes import run
 from rpwa_plugin.testbed import ovs
-from rpwa_plugin.testbed.network import Network, ip_batch, silence, uninterrupted
+from rpwa_plugin.testbed.network import BareLink, Network, ip_batch, silence, uninterrupted
+from rpwa_plugin.testbed.switch_daemons import paused
 
 
 class Plugged(NamedTuple):
@@ -32,36 +33,39 @@ class Hosts:
         self._hosts: list[Host] = []
         self._switch_links: list[MininetLink] = []
 
-    @uninterrupted()
     def plug_in(self, role: str, addresses: Mapping[str, str]) -> dict[str, Plugged]:
         """Give each of these switches a new host with this address."""
         plugged, ports = {}, []
-        for name, address in addresses.items():
-            host, switch = self._new_host(role), self._network.switches[name]
-            # A port that Mininet doesn't know of, such as a tunnel, would lose its number to ours.
-            taken = ovs.port_bits(switch.name) if self._network.attached else {}
-            port = next(n for n in itertools.count(switch.newPort()) if n not in taken)
-            link = MininetLink(switch, host, port, addr1=mac_of(GATEWAY), addr2=mac_of(address))
-            self._switch_links.append(link)
-            silence(link.intf1.name)
-            _configure(link.intf2, address)
-            # In the user's network, `pingall` and the like stay about the user's own hosts.
-            if not self._network.attached:
-                self._net.hosts.append(host)
-                self._net.links.append(link)
-            ports.append((switch.name, link.intf1.name, switch.ports[link.intf1]))
-            plugged[name] = Plugged(host, Endpoint(name, switch.ports[link.intf1], address))
+        with paused(self._network.pausable):
+            for name, address in addresses.items():
+                host, end = self._plug(role, self._network.switches[name], address)
+                ports.append((end.node.name, end.name, end.node.ports[end]))
+                plugged[name] = Plugged(host, Endpoint(name, end.node.ports[end], address))
         ovs.add_ports(ports)
         return plugged
+
+    @uninterrupted()
+    def _plug(self, role: str, switch: Any, address: str) -> tuple[Host, Any]:
+        # A port that Mininet doesn't know of, such as a tunnel, would lose its number to ours.
+        taken = ovs.port_bits(switch.name) if self._network.attached else {}
+        port = next(n for n in itertools.count(switch.newPort()) if n not in taken)
+        host = self._new_host(role)
+        link = BareLink(switch, host, port)
+        self._switch_links.append(link)
+        _connect(link, address)
+        # In the user's network, `pingall` and the like stay about the user's own hosts.
+        if not self._network.attached:
+            self._net.hosts.append(host)
+            self._net.links.append(link)
+        return host, link.intf1
 
     def behind(self, server: Host, address: str) -> Host:
         """A new host that this server routes to."""
         host = self._new_host("app")
-        link = MininetLink(server, host, addr1=mac_of(GATEWAY), addr2=mac_of(address))
-        _configure(link.intf2, address)
+        link = BareLink(server, host)
         with linux.network_of(server.pid):
             Path("/proc/sys/net/ipv4/ip_forward").write_text("1")
-            ip_batch(_neighbour(address, link.intf1.name))
+            _connect(link, address, *_neighbour(address, link.intf1.name))
         return host
 
     def _new_host(self, role: str) -> Host:
@@ -77,7 +81,7 @@ class Hosts:
     def remove(self) -> None:
         ends = [link.intf1 for link in self._switch_links]
         with suppress(TestbedError):  # Open vSwitch may be what has failed
-            ovs.vsctl(("--if-exists", "del-port", end.name) for end in ends)
+            ovs.vsctl((end.node.name, ("--if-exists", "del-port", end.name)) for end in ends)
         with suppress(TestbedError):  # the namespaces would take these along, but only later
             run("ip", "-force", "-batch", "-", feed="".join(f"link del {e.name}\n" for e in ends))
         for end in ends:
@@ -107,13 +111,22 @@ def _neighbour(address: str, interface: str) -> list[str]:
     ]
 
 
-def _configure(intf: Any, address: str) -> None:
-    """Send everything to a fixed gateway. ARP would have to be flooded, and loops make storms."""
-    intf.ip, intf.prefixLen = address, 32
+def _connect(link: MininetLink, address: str, *more: str) -> None:
+    """Make a veth pair from here to a new host, which sends everything to a fixed gateway.
+
+    ARP would have to be flooded, and loops make storms.
+    """
+    near, intf = link.intf1, link.intf2
+    near.mac, intf.mac, intf.ip, intf.prefixLen = mac_of(GATEWAY), mac_of(address), address, 32
+    peer = f"peer name {intf.name} address {intf.mac} netns {intf.node.pid}"
+    ip_batch([f"link add name {near.name} address {near.mac} type veth {peer}"])
+    silence(near.name)
+    ip_batch([f"link set {near.name} up", *more])
     with linux.network_of(intf.node.pid):
         ip_batch(
             [
                 "link set lo up",
+                f"link set {intf.name} up",
                 f"address add {address}/32 dev {intf.name}",
                 *_neighbour(GATEWAY, intf.name),
                 f"route add default via {GATEWAY}",

@@ -19,10 +19,11 @@ from rpwa_plugin.scenario.events import states
 from rpwa_plugin.scenario.model import Link, Scenario, Topology
 from rpwa_plugin.steering.addresses import Wire
 from rpwa_plugin.system import linux
-from rpwa_plugin.system.processes import Daemon, run
+from rpwa_plugin.system.processes import Daemon, run, stop_all
 from rpwa_plugin.testbed import ovs
 from rpwa_plugin.testbed.machine import Backends
 from rpwa_plugin.testbed.shaping import Shape, Shaper, start_shaper
+from rpwa_plugin.testbed.switch_daemons import paused, private_ovs, share_out
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Network:
     shaper: Shaper
     processes: Sequence[Daemon]  # without any of these, the network stops
     attached: bool  # the user built it
+    pausable: Sequence[Daemon] = ()  # its switch daemons, if there are several
     down: set[int] = field(default_factory=set)  # the links that `set_down` has taken down
     cut: set[Any] = field(default_factory=set)  # those of their ends that were up before
 
@@ -40,6 +42,11 @@ class Network:
         """Raise TestbedError if one of its processes has died."""
         for process in self.processes:
             process.check()
+
+    def halt(self) -> None:
+        """End a network that rpwa built. The switches would react to each host that goes."""
+        if not self.attached:
+            stop_all(self.processes)
 
     def dpids(self) -> dict[str, int]:
         return {name: int(switch.dpid, 16) for name, switch in self.switches.items()}
@@ -92,16 +99,18 @@ class Network:
 
     def add_controller(self, port: int, *more: str) -> None:
         """Connect every switch to a controller on loopback, with `more` columns in its records."""
-        ip_batch([f"link set {switch.name} up" for switch in self.switches.values()])  # for probes
+        with paused(self.pausable):  # probes enter by these
+            ip_batch([f"link set {switch.name} up" for switch in self.switches.values()])
         # No keep-alives: they cost the forwarding thread time, and a busy controller its switches.
         settings = [f'target="tcp:127.0.0.1:{port}"', "inactivity_probe=0", "max_backoff=1000"]
         settings += ["connection_mode=out-of-band", *more]
         ovs.vsctl(
-            (
-                *(f"--id=@c{number}", "create", "Controller", *settings),
-                *("--", "add", "Bridge", switch.name, "controller", f"@c{number}"),
-            )
+            (switch.name, command)
             for number, switch in enumerate(self.switches.values())
+            for command in (
+                (f"--id=@c{number}", "create", "Controller", *settings),
+                ("add", "Bridge", switch.name, "controller", f"@c{number}"),
+            )
         )
 
 
@@ -133,13 +142,14 @@ def silence(interface: str) -> None:
         Path(f"/proc/sys/net/ipv6/conf/{interface}/disable_ipv6").write_text("1")
 
 
-class _ShapedLink(MininetLink):
-    def __init__(self, *args: Any, shaper: Shaper, **kwargs: Any) -> None:
-        self._shaper = shaper
-        super().__init__(*args, **kwargs)
+class BareLink(MininetLink):
+    """Mininet's record of a link whose interfaces are made elsewhere, many at a time."""
 
-    def makeIntfPair(self, intfname1: str, intfname2: str, *_: Any, **__: Any) -> None:
-        self._shaper.make_pair(intfname1, intfname2)
+    def __init__(self, *nodes: Any, **options: Any) -> None:
+        super().__init__(*nodes, **options | {"addr1": None, "addr2": None, "up": None})
+
+    def makeIntfPair(self, *_: Any, **__: Any) -> None:
+        """Make none."""
 
 
 class _Switch(OVSSwitch):
@@ -149,9 +159,19 @@ class _Switch(OVSSwitch):
     def setup(cls) -> None:
         cls.OVSVersion = ovs.version().partition("-")[0]
 
-    @classmethod
-    def batchStartup(cls, switches: Sequence[OVSSwitch]) -> Sequence[OVSSwitch]:
-        return super().batchStartup(switches, run=lambda line, **_: run(*shlex.split(line)))
+    def cmd(self, *words: Any, **options: Any) -> Any:
+        """Have ovs-vsctl, from Mininet or from the user, talk to this switch's own daemon."""
+        if words and isinstance(words[0], str) and words[0].startswith("ovs-vsctl"):
+            tool = shlex.join(["ovs-vsctl", *ovs.database_of(self.name)])
+            words = (words[0].replace("ovs-vsctl", tool, 1), *words[1:])
+        return super().cmd(*words, **options)
+
+    def making(self) -> list[str]:
+        """The words for ovs-vsctl that make the bridge, with its ports."""
+        self.batch = True
+        self.start([])
+        self.batch = False
+        return shlex.split(self.commands.pop())
 
 
 def _empty_network() -> Mininet:
@@ -175,25 +195,29 @@ def build_network(
         stack.enter_context(linux.fresh_network())
         silence("default")
         ip_batch(["link set lo up"])
-        processes = stack.enter_context(ovs.private_ovs(logs))
-        shaper = start_shaper(backends.delay, logs, seed)
-        for process in shaper.processes:
-            stack.callback(process.stop)
+        daemons = stack.enter_context(private_ovs(logs))
+        shaper = start_shaper(backends.delay, logs, seed, own_namespace=True)
+        stack.callback(stop_all, shaper.processes)
 
-        net = _empty_network()
-        datapath = "kernel" if backends.datapath == "kernel" else "user"
+        net, userspace = _empty_network(), backends.datapath != "kernel"
         switches = {}
         for number, name in enumerate(topology.switches, start=1):
-            switches[name] = net.addSwitch(f"s{number}", _Switch, datapath=datapath, batch=True)
+            datapath = "user" if userspace else "kernel"
+            switches[name] = net.addSwitch(f"s{number}", _Switch, datapath=datapath)
             stack.callback(switches[name].terminate)
         for link in topology.links:
-            ends = switches[link.a], switches[link.b]
-            net.addLink(*ends, cls=_ShapedLink, shaper=shaper, addr1=None, addr2=None)
-        net.start()
+            made = net.addLink(switches[link.a], switches[link.b], cls=BareLink)
+            shaper.make_pair(made.intf1.name, made.intf2.name)
+        ends = [end for link in net.links for end in (link.intf1, link.intf2)]
+        ip_batch([f"link set {end.name} up" for end in ends])
+        net.build()
+        # Each has `lo` where its local port will be, and gets a client.
+        groups = share_out({s.name: len(s.intfs) + 1 for s in net.switches}, userspace=userspace)
+        daemons.start([{name: net[name].making() for name in group} for group in groups])
 
-        network = Network(
-            net, switches, tuple(net.links), shaper, (*processes, *shaper.processes), attached=False
-        )
+        processes = (*daemons.processes, *shaper.processes)
+        pausable = daemons.switches if len(groups) > 1 else ()
+        network = Network(net, switches, tuple(net.links), shaper, processes, False, pausable)
         network.check()
-        ovs.check_ports([(intf.name, intf.node.ports[intf]) for intf in network.interfaces()])
+        ovs.check_ports([(end.node.name, end.name, end.node.ports[end]) for end in ends])
         yield network

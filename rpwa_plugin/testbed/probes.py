@@ -10,7 +10,6 @@ import socket
 import struct
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from math import ceil
 from statistics import mean, median
 from typing import NamedTuple
@@ -49,28 +48,28 @@ class Prober:
     """While it waits it calls `check`, which raises if the controller has failed."""
 
     def __init__(self, network: Network, check: Callable[[], None]) -> None:
-        self._network, self._check, self._stack = network, check, ExitStack()
+        self._network, self._check = network, check
         self._links = [_Probe(wire.a, wire.port_a) for wire in network.wires()]
         self._numbers = {probe: number for number, probe in enumerate(self._links)}
-        self._poller = self._stack.enter_context(select.epoll())
-        self._sockets: dict[str, socket.socket] = {}
-        self._switch_of_fd: dict[int, str] = {}
+        self._switch_of = {switch.name: name for name, switch in network.switches.items()}
         self._round_trips: dict[_Probe, list[float]] = {}
         self._since = 0.0
-        for name, switch in network.switches.items():
-            sock = self._stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
-            linux.stamp_arrivals(sock)
-            sock.bind((switch.name, PROBE_ETHERTYPE))
-            self._poller.register(sock, select.EPOLLIN)
-            self._sockets[name], self._switch_of_fd[sock.fileno()] = sock, name
+        # One for all switches: the kernel takes a hundredth of a second to close each.
+        kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
+        self._socket = socket.socket(socket.AF_PACKET, kind, socket.htons(PROBE_ETHERTYPE))
+        linux.stamp_arrivals(self._socket)
+        linux.widen_queue(self._socket)
+        self._poller = select.epoll()
+        self._poller.register(self._socket, select.EPOLLIN)
 
     def close(self) -> None:
-        self._stack.close()
+        self._poller.close()
+        self._socket.close()
 
     def calibrate(self) -> None:
         """Take the links' shapes away, and time the emulator itself, as `overhead`."""
         self._network.shape([Shape()] * len(self._links))
-        edge_s = self._lockstep([_Probe(name, 0) for name in self._sockets])
+        edge_s = self._lockstep([_Probe(name, 0) for name in self._network.switches])
         if edge_s is None:
             raise TestbedError("No switch answers probes. `rpwa doctor` may say why.")
         both_ways_s = self._lockstep(self._links) or edge_s
@@ -133,9 +132,8 @@ class Prober:
     def collect(self) -> list[tuple[int, float]]:
         """The links that have answered since the last call, each with its one-way wall seconds."""
         self._round_trips = {}
-        while ready := self._poller.poll(0):
-            for fd, _ in ready:
-                self._receive(self._switch_of_fd[fd])
+        while self._poller.poll(0):
+            self._receive()
         return [
             (self._numbers[probe], self._one_way_s(time_s))
             for probe, times in self._round_trips.items()
@@ -156,7 +154,7 @@ class Prober:
         )
         frame = (header + _STAMP.pack(time.monotonic())).ljust(FRAME_BYTES, b"\0")
         try:
-            self._sockets[probe.switch].send(frame)
+            self._socket.sendto(frame, (self._network.switches[probe.switch].name, PROBE_ETHERTYPE))
         except OSError:  # the switch is gone, so its links don't answer
             self._tick()
 
@@ -164,16 +162,16 @@ class Prober:
         until = time.monotonic() + duration_s
         self._tick()
         while (left_s := until - time.monotonic()) > 0:
-            for fd, _ in self._poller.poll(left_s):
-                if self._receive(self._switch_of_fd[fd]) and first_only:
-                    return
+            if linux.ready(self._poller, min(left_s, 0.5)) and self._receive() and first_only:
+                return
 
-    def _receive(self, switch: str) -> bool:
+    def _receive(self) -> bool:
         try:
-            frame, _, arrived_at = linux.receive_stamped(self._sockets[switch])
+            frame, (interface, *_), arrived_at = linux.receive_stamped(self._socket)
         except OSError:
             return False
-        if frame[6:12] != _mac(PROBE_BACK) or len(frame) < FRAME_BYTES:
+        switch = self._switch_of.get(interface)
+        if switch is None or frame[6:12] != _mac(PROBE_BACK) or len(frame) < FRAME_BYTES:
             return False
         (sent_at,) = _STAMP.unpack_from(frame, 14)
         if sent_at >= self._since:

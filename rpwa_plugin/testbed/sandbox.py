@@ -12,7 +12,8 @@ from typing import NoReturn
 
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.system import linux
-from rpwa_plugin.testbed import cgroups, ovs
+from rpwa_plugin.testbed import cgroups
+from rpwa_plugin.testbed.switch_daemons import SCRATCH
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _SAME_SIGNAL_S = 0.5
@@ -56,8 +57,8 @@ def _be_the_job(job: Callable[[], int]) -> NoReturn:
     status = TestbedError.exit_status
     try:
         linux.own_mounts()
-        ovs.SCRATCH.mkdir(exist_ok=True)
-        linux.mount("tmpfs", str(ovs.SCRATCH), "tmpfs", options="mode=700")
+        SCRATCH.mkdir(exist_ok=True)
+        linux.mount("tmpfs", str(SCRATCH), "tmpfs", options="mode=700")
         _handle_stop_signals(interrupt)
         status = job()
     except KeyboardInterrupt:

@@ -86,13 +86,14 @@ class Netem:
 
 
 class DelayLine:
-    def __init__(self, logs: Path, seed: int) -> None:
+    def __init__(self, logs: Path, seed: int, own_namespace: bool) -> None:
         module, log = "rpwa_plugin.testbed.delay_line", logs / "delay-line.log"
         self._helper = Helper("delay line", module, log, [str(seed)])
+        self._persist = own_namespace
         self.processes: Sequence[Daemon] = (self._helper,)
 
     def make_pair(self, a: str, b: str) -> None:
-        self._helper.ask({"pair": [a, b]})
+        self._helper.ask({"pair": [a, b], "persist": self._persist})
 
     def shape(self, shapes: Mapping[str, Shape]) -> None:
         self._helper.ask({"shapes": shapes})
@@ -101,5 +102,6 @@ class DelayLine:
         yield from ()
 
 
-def start_shaper(backend: str, logs: Path, seed: int) -> Shaper:
-    return Netem() if backend == "netem" else DelayLine(logs, seed)
+def start_shaper(backend: str, logs: Path, seed: int, *, own_namespace: bool = False) -> Shaper:
+    """With `own_namespace`, the links are left to go with it: the kernel is much faster so."""
+    return Netem() if backend == "netem" else DelayLine(logs, seed, own_namespace)

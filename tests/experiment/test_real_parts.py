@@ -145,8 +145,8 @@ def test_without_the_steering_rules_requests_are_lost(testbed):
 
     # A switch that reconnects gets its rules back.
     ovs.delete_flows(switch.name, "")
-    (target,) = ovs.vsctl([("get-controller", switch.name)]).split()
-    ovs.vsctl([("del-controller", switch.name)])
-    ovs.vsctl([("set-controller", switch.name, target)])
+    (target,) = ovs.vsctl([(switch.name, ("get-controller", switch.name))])
+    ovs.vsctl([(switch.name, ("del-controller", switch.name))])
+    ovs.vsctl([(switch.name, ("set-controller", switch.name, target))])
     wait_for(lambda: ovs.dump_flows(switch.name, "table=101"))
     assert {sample.outcome for sample in testbed.bench(40).samples} == {"ok"}

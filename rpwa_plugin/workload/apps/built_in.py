@@ -29,8 +29,6 @@ _HEADER = struct.Struct("!4sQd")  # which of these two, the request's number, an
 _REQUEST, _REPLY = b"rpwQ", b"rpwA"
 
 _WORK_SHARE = 0.7  # of the quota while busy; the rest pays for system calls and period boundaries
-_SO_RCVBUFFORCE = 33
-_QUEUE_BYTES = 64 << 20
 _BLOCK = bytes(4096)
 
 
@@ -42,12 +40,8 @@ class BuiltIn(AppKind):
     transport: str = "udp"
 
     def start(self, launch: Launch) -> NoReturn:
-        # The socket's buffer is the queue, and only root may make it this long.
         sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        try:
-            sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _QUEUE_BYTES)
-        except PermissionError:
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _QUEUE_BYTES)
+        linux.widen_queue(sock)  # it is the app's queue
         linux.stamp_arrivals(sock)
         sock.bind(("0.0.0.0", self.port))
         linux.drop_privileges(*NOBODY)
