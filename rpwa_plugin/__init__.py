@@ -8,6 +8,7 @@ from rpwa_plugin.errors import InputError, NoPlanError, RpwaError, TestbedError
 if TYPE_CHECKING:
     from rpwa_plugin.experiment.testbed import Testbed
     from rpwa_plugin.results.results import Results
+    from rpwa_plugin.results.simulated import simulate
 
 __version__ = "0.1.0"
 
@@ -18,9 +19,14 @@ __all__ = [
     "RpwaError",
     "Testbed",
     "TestbedError",
+    "simulate",
 ]
 
-_HOMES = {"Testbed": "experiment.testbed", "Results": "results.results"}
+_HOMES = {
+    "Testbed": "experiment.testbed",
+    "Results": "results.results",
+    "simulate": "results.simulated",
+}
 
 
 def __getattr__(name: str) -> Any:

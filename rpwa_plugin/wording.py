@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from itertools import islice
+from math import isfinite
 
 
 def listing(names: Collection[str], separator: str = ", ", most: int = 5) -> str:
@@ -25,3 +26,12 @@ def counted(count: int, noun: str) -> str:
 def share(fraction: float) -> str:
     """A percentage that reads 100% only if nothing is missing."""
     return "100%" if fraction >= 1 else f"{min(fraction, 0.9999):.2%}"
+
+
+def span(seconds: float) -> str:
+    """A wall time, in the unit that suits it."""
+    if not isfinite(seconds):
+        return "as long as it takes"
+    if seconds < 180:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.1f} hours"

@@ -13,7 +13,17 @@ from tests.rigs import ROOT
 
 ORDER = [
     *("errors", "files", "csv_text", "wording", "clock", "system", "scenario", "planning"),
-    *("results", "report", "steering", "workload", "testbed", "experiment", "sweep", "cli"),
+    *(
+        "simulation",
+        "results",
+        "report",
+        "steering",
+        "workload",
+        "testbed",
+        "experiment",
+        "sweep",
+        "cli",
+    ),
     "__main__",
 ]
 

@@ -21,6 +21,7 @@ app = typer.Typer(
 app.command()(run.run)
 app.command()(plan.plan)
 app.command()(plan.verify)
+app.command()(plan.simulate)
 app.command()(sweep.sweep)
 app.command()(sweep.report)
 app.command()(inspect.inspect)

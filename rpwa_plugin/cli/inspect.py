@@ -62,6 +62,9 @@ def _link_row(link: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _type_row(app_type: Mapping[str, Any]) -> dict[str, str]:
+    from rpwa_plugin.scenario.model import FRAME_BYTES
+
+    sizes = app_type["request_bytes"], app_type["reply_bytes"]
     on = f"p{app_type['percentile']:g}" if app_type["percentile"] else "mean"
     return {
         "type": app_type["name"],
@@ -71,6 +74,9 @@ def _type_row(app_type: Mapping[str, Any]) -> dict[str, str]:
         "most apps": str(app_type["max_instances"] or ""),
         "total load": f"{sum(app_type['demand_rps'].values()):g}/s",
         "command": " ".join(app_type["command"] or ()),
+        "arrivals": app_type["arrivals"].replace("poisson", ""),
+        "sizes": app_type["sizes"].replace("exponential", ""),
+        "bytes": "" if sizes == (FRAME_BYTES,) * 2 else "{}, and {} back".format(*sizes),
     }
 
 

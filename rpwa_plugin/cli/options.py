@@ -59,7 +59,7 @@ def _percent(value: float) -> float:
 
 ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario (YAML).")]
 PlanFile = Annotated[
-    Path | None, option("--plan", metavar="FILE", help="Deploy this plan; don't make one.")
+    Path | None, option("--plan", metavar="FILE", help="Take this plan; don't make one.")
 ]
 Seed = Annotated[
     int | None, option(min=0, metavar="N", help="Seed of the search and the load.  [default: 0]")
@@ -71,7 +71,12 @@ MininetChoice = Annotated[
 Json = Annotated[bool, option("--json", help="Print the result as JSON.")]
 Force = Annotated[bool, option("--force", help="Replace what the output holds.")]
 Check = Annotated[
-    bool, option("--check", help="Exit with 1 if a deadline is missed or the run untrusted.")
+    bool,
+    option(
+        "--check",
+        help="Exit with 1 if a deadline is missed, as measured or in the long run, or the run is "
+        "not to be trusted.",
+    ),
 ]
 _METHODS = "How to plan: rpwa-d, delay-aware, mip, dbc, or your own as file.py:function."
 _WORK_LIMIT = (

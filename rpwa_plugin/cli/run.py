@@ -52,7 +52,8 @@ def run(
     from rpwa_plugin.cli import main_job
     from rpwa_plugin.cli.mn.prompt import open_prompt
     from rpwa_plugin.experiment.parts import Expected
-    from rpwa_plugin.experiment.testbed import Testbed, check_deployable
+    from rpwa_plugin.experiment.testbed import Testbed
+    from rpwa_plugin.planning.verify import check_deployable
     from rpwa_plugin.results.folder import LOGS, folder_for_run
     from rpwa_plugin.steering.controller import check_controller
     from rpwa_plugin.testbed.sandbox import run_sandboxed
@@ -66,7 +67,8 @@ def run(
     folder = folder_for_run(bench.output, (scenario_file or DEMO).stem, overwrite=bench.force)
     reporter = main_job.TerminalReporter(("rpwa", *sys.argv[1:]))
     settings |= {"seed": seed, "logs": folder / LOGS, "reporter": reporter}
-    testbed = Testbed(scenario, expected=Expected(plan, planning.method, amount), **settings)
+    expected = Expected(plan, planning.method, None if cli else amount)
+    testbed = Testbed(scenario, expected=expected, **settings)
 
     def in_sandbox() -> int:
         with closing(reporter), testbed:

@@ -14,18 +14,19 @@ from rpwa_plugin import __version__
 from rpwa_plugin.clock import Clock
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.experiment.changes import EventScheduler
-from rpwa_plugin.experiment.parts import Parts
+from rpwa_plugin.experiment.parts import Parts, tell_if_long
 from rpwa_plugin.experiment.reactor import Reactor
 from rpwa_plugin.planning import Plan
 from rpwa_plugin.results.prediction import responses
 from rpwa_plugin.results.record import AppUsage, Delays, Happened, History, Record, Setup
 from rpwa_plugin.scenario.events import Event, states
 from rpwa_plugin.scenario.model import Scenario
+from rpwa_plugin.simulation.flows import flows_of, link_usage
 from rpwa_plugin.testbed import ovs
 from rpwa_plugin.testbed.container import CpuTime
 from rpwa_plugin.testbed.deployment import Deployment, service_of
+from rpwa_plugin.wording import span
 from rpwa_plugin.workload.apps import kind_of
-from rpwa_plugin.workload.apps.built_in import FRAME_BYTES
 from rpwa_plugin.workload.clients import Target
 from rpwa_plugin.workload.load import Amount, LoadRun, Timeouts
 
@@ -56,7 +57,7 @@ def offer_load(
     controller.route_as(baseline.delays)  # not a later `measure`'s
     earlier = (Event(0.0, event.change) for event in baseline.changes)
     scenario = replace(baseline.scenario, events=(*earlier, *scheduler.events))
-    timeouts = _timeouts(scenario, baseline.plan, parts.clock)
+    timeouts = _timeouts(scenario, baseline, parts.clock)
 
     def target_of(ap: str, name: str) -> Target:
         return Target(parts.clients[ap].host.pid, service_of(scenario, name)[0])
@@ -65,7 +66,11 @@ def offer_load(
     total_rps = sum(stream.rate_rps for stream in load.streams)
     model_s = amount.expected_s(total_rps)
     count = "" if scheduler.events else f"about {model_s * total_rps:.0f} requests in "
-    reporter.say(f"Load: {count}{_span(parts.clock.wall_s(1e3 * model_s))}")
+    wall_s = parts.clock.wall_s(1e3 * model_s)
+    reporter.say(f"Load: {count}{span(wall_s)}")
+    if not parts.told_how_long:
+        tell_if_long(reporter, wall_s, parts.clock, bool(scheduler.events))
+    parts.told_how_long = False
     before = {name: container.cpu_time() for name, container in deployment.containers.items()}
     restarts = len(controller.restarted_at)
     reactor = Reactor(
@@ -113,7 +118,6 @@ def offer_load(
             restarts_ms=tuple(map(load.model_ms, controller.restarted_at[restarts:])),
             faults=tuple((at_ms, text) for text, at_ms in faults.items()),
         ),
-        frame_bytes=FRAME_BYTES,
         unmeasured=frozenset(name for name, kind in kinds.items() if not kind.is_measurable),
         caveats={name: kind.caveat for name, kind in kinds.items() if kind.caveat},
     )
@@ -129,27 +133,27 @@ def _dead_apps(deployment: Deployment) -> Iterator[str]:
                 yield str(error)
 
 
-def _timeouts(scenario: Scenario, plan: Plan, clock: Clock) -> Timeouts:
+def _timeouts(scenario: Scenario, baseline: Baseline, clock: Clock) -> Timeouts:
     """So long that a healthy app's slowest reply is never taken for a loss."""
-    types, declared = scenario.types, scenario.topology.links
+    types, declared, plan = scenario.types, scenario.topology.links, baseline.plan
     slowest_ms = max(kind.deadline_ms for kind in types.values())
     for response in responses(scenario, plan).values():
         if isfinite(response.mean_in_app_ms):
             slowest_ms = max(slowest_ms, response.round_trip_ms + response.mean_in_app_ms)
     later = {link for state in states(scenario) for link in state.topology.links} - set(declared)
     slowest_ms += sum(link.delay_ms for link in later)
-    service_ms = max((1e3 / types[a.type].service_rps(a.cpu_ghz) for a in plan.apps), default=0)
+    flows = flows_of(scenario, plan, baseline.delays.paths_of(plan))
+    services_ms = [1e3 / types[app.type].service_rps(app.cpu_ghz) for app in plan.apps]
+    for flow in flows:
+        longest_ms = max(flow.kind.listed_cycles, default=0.0) / flow.app.cpu_ghz / 1e6
+        services_ms.append(longest_ms / 10)
+    service_ms = max(services_ms, default=0.0)
+    service_ms += max((used.service_ms for used in link_usage(flows).values()), default=0.0)
     least_s = max(2.0, *(kind_of(app_type).least_patience_s for app_type in types.values()))
     return Timeouts(
         timeout_s=60 + clock.wall_s(100 * slowest_ms),
         silence_s=least_s + clock.wall_s(2 * slowest_ms + 25 * service_ms),
     )
-
-
-def _span(seconds: float) -> str:
-    if not isfinite(seconds):
-        return "as long as it takes"
-    return f"{seconds:.0f} s" if seconds < 180 else f"{seconds / 60:.0f} minutes"
 
 
 def _usage(deployment: Deployment, before: Mapping[str, CpuTime]) -> Iterator[AppUsage]:

@@ -20,6 +20,7 @@ _IN_A_ROW = 5  # a stall of the machine delays a probe or two, not this many
 _TOLERANCE = 0.05
 _UNANSWERED_PROBES, _SILENCE_S = 8, 3.0
 _BY_CHANCE = 1e-9  # that a link with loss drops so many probes in a row
+_BY_QUEUE = 1e-6  # that its queue delays them all
 
 _UNANSWERED_REQUESTS = 3
 _LOOKS = 2  # the two counters are not read at one instant
@@ -71,6 +72,15 @@ class LinkWatch:
                 return False
         self.delay_s = median(self._recent)
         return True
+
+
+def rare_wait_s(service_s: float, utilisation: float, probe_every_s: float) -> float:
+    """A wait in a link's queue that a row of probes hardly ever all have. By M/M/1."""
+    if utilisation >= 1:
+        return inf
+    relaxation_s = service_s / (1 - sqrt(utilisation)) ** 2
+    independent = min(1 + (_IN_A_ROW - 1) * probe_every_s / relaxation_s, _IN_A_ROW)
+    return service_s / (1 - utilisation) * max(log(utilisation) - log(_BY_QUEUE) / independent, 0)
 
 
 class AppWatch:

@@ -4,7 +4,7 @@ import shutil
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from math import inf
 from pathlib import Path
 from typing import Any
@@ -24,8 +24,10 @@ from rpwa_plugin.testbed.deployment import Deployment
 from rpwa_plugin.testbed.hosts import Hosts, Plugged
 from rpwa_plugin.testbed.network import Network, build_network
 from rpwa_plugin.testbed.probes import Prober
-from rpwa_plugin.wording import counted
+from rpwa_plugin.wording import counted, span
 from rpwa_plugin.workload.load import Amount
+
+_LONG_S = 600.0
 
 
 class Reporter:
@@ -53,7 +55,7 @@ class Expected:
 
     plan: Plan | None = None
     method: str = "delay-aware"
-    amount: Amount = field(default_factory=Amount)
+    amount: Amount | None = None
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,7 @@ class Parts:
     clock: Clock
     logs: Path
     reporter: Reporter
+    told_how_long: bool  # the first bench will take
     deployment: Deployment | None = None
 
     def check(self) -> None:
@@ -144,10 +147,34 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
     clock = Clock(settings.dilation or _choose_dilation(scenario, settings, network, prober))
     clock.check(network.limits(scenario))
     network.emulate(topology.links, clock)
-    parts = Parts(scenario, backends, network, controller, clients, prober, clock, logs, reporter)
+    amount = settings.expected.amount
+    wall_s = clock.wall_s(1e3 * _load_s(scenario, amount)) if amount else 0.0
+    told = bool(amount) and tell_if_long(reporter, wall_s, clock, bool(scenario.events))
+    parts = Parts(
+        scenario, backends, network, controller, clients, prober, clock, logs, reporter, told
+    )
     stack.callback(parts.undeploy, network_stays=net is not None)
     stack.callback(network.halt)
     return parts
+
+
+def _load_s(scenario: Scenario, amount: Amount) -> float:
+    """How long a bench lasts, in model time."""
+    total_rps = sum(at_its_busiest(scenario).demand_rps.values())
+    return amount.or_default(scenario).expected_s(total_rps)
+
+
+def tell_if_long(reporter: Reporter, wall_s: float, clock: Clock, has_events: bool) -> bool:
+    """Warn of a load that takes over ten minutes, and say whether this one does."""
+    if not _LONG_S < wall_s < inf:
+        return False
+    cures = ["fewer --requests or a shorter --duration", *["earlier events"] * has_events]
+    cures += [f"a --dilation below {clock.dilation:g}, at more error"] * (clock.dilation > 1)
+    reporter.warn(
+        f"The load will take about {span(wall_s)}. To shorten it, give {', or '.join(cures)}. "
+        "The long-run verdict needs no long load, and `rpwa simulate` none at all."
+    )
+    return True
 
 
 def _choose_dilation(
@@ -156,7 +183,7 @@ def _choose_dilation(
     expected, busiest = settings.expected, at_its_busiest(scenario)
     given = expected.plan if busiest == scenario else None
     plan = given or scaling.draft_plan(busiest, expected.method)
-    load_s = expected.amount.or_default(scenario).expected_s(sum(busiest.demand_rps.values()))
+    load_s = _load_s(scenario, expected.amount or Amount())
     limits = network.limits(scenario)
     factor, reason = scaling.choose_dilation(busiest, plan, prober.overhead, load_s, limits)
     settings.reporter.say(f"Time dilation: {factor:g}, {reason}")

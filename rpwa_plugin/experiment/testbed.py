@@ -19,7 +19,8 @@ from rpwa_plugin.errors import InputError, TestbedError
 from rpwa_plugin.experiment.bench import Baseline, offer_load
 from rpwa_plugin.experiment.changes import EventScheduler, make, subjects_of
 from rpwa_plugin.experiment.parts import Expected, Parts, Reporter, Settings, start_parts
-from rpwa_plugin.planning import Plan, repredict, verify_plan
+from rpwa_plugin.planning import Plan, repredict
+from rpwa_plugin.planning.verify import check_deployable
 from rpwa_plugin.results.record import Delays, Happened
 from rpwa_plugin.results.results import Results, evaluate
 from rpwa_plugin.scenario import (
@@ -245,8 +246,12 @@ class Testbed:
             self._disturbed = len(history.events) > len(baseline.changes) or any(
                 (history.steps, history.faults, record.offered.unfinished)
             )
-        results = evaluate(record)
-        if error := record.offered.cut_short_by:
+        try:
+            results, error = evaluate(record), record.offered.cut_short_by
+        except KeyboardInterrupt as interrupt:  # the measurements are whole, so keep them
+            results, error = evaluate(record, simulate=False), interrupt
+            results = replace(results, notes=(*results.notes, "Ctrl-C left out the long run."))
+        if error:
             vars(error)["results"] = results
             raise error
         return results
@@ -316,15 +321,6 @@ def _report(parts: Parts, delays: Delays) -> None:
         )
     if dead := [f"{link.a} to {link.b}" for link in delays.dead_links()]:
         reporter.warn(f"No probe came back over {listing(dead)}. The plan will do without.")
-
-
-def check_deployable(scenario: Scenario, plan: Plan, delays: Any, name: str = "The plan") -> None:
-    """A plan that only misses deadlines may be deployed: the run will show by how much."""
-    faults = [f.message for f in verify_plan(scenario, plan, delays) if f.kind != "deadline"]
-    if faults:
-        raise InputError(
-            f"{name} does not fit {scenario.source}. {listing(faults, ' ')} Plan again."
-        )
 
 
 def scenario_on(source: Topo | Mininet, path: PathLike) -> Scenario:

@@ -1,14 +1,18 @@
 """What is known of a running testbed from its probes, port states and counters."""
 
 import time
+from collections import defaultdict
 from collections.abc import Iterator
+from math import inf
 from typing import NamedTuple
 
-from rpwa_plugin.experiment.detectors import AppWatch, LinkWatch, RateWatch
+from rpwa_plugin.experiment.detectors import AppWatch, LinkWatch, RateWatch, rare_wait_s
 from rpwa_plugin.experiment.parts import Parts
+from rpwa_plugin.planning.queueing import under_demand
 from rpwa_plugin.results.record import Delays
-from rpwa_plugin.scenario.events import Subject
+from rpwa_plugin.scenario.events import Subject, at_its_busiest
 from rpwa_plugin.scenario.model import Load, Scenario
+from rpwa_plugin.simulation.flows import flows_of, link_usage
 from rpwa_plugin.steering.controller import Observation, PortChange
 from rpwa_plugin.steering.rules import OFFERED, REPLIES, REQUESTS
 from rpwa_plugin.testbed.container import Container
@@ -44,9 +48,16 @@ class Watch:
         self.dead_apps: set[str] = set()
         deadline_ms = min(kind.deadline_ms for kind in known.types.values())
         noise_s = 3 * hop_s + 1e-3 + self._clock.wall_s(deadline_ms / 200)
+        links = parts.scenario.topology.links
+        self._probe_gap_s = max(_PROBE_EVERY_S / max(len(links), 1), _HOPS_A_PROBE * hop_s)
+        queueing_s = self._queueing_s(delays, self._probe_gap_s * len(links))
         self._links = [
-            LinkWatch(ms and self._clock.wall_s(ms), Shape.of(link, self._clock), noise_s)
-            for ms, link in zip(self.measured_ms, parts.scenario.topology.links, strict=True)
+            LinkWatch(
+                ms and self._clock.wall_s(ms),
+                Shape.of(link, self._clock),
+                noise_s + queueing_s[number],
+            )
+            for number, (ms, link) in enumerate(zip(self.measured_ms, links, strict=True))
         ]
         self._ends = [{(w.a, w.port_a), (w.b, w.port_b)} for w in parts.network.wires()]
         self._down_ports: set[tuple[str, int]] = set()
@@ -55,7 +66,7 @@ class Watch:
             (ap, name): (OFFERED, ap, service_of(known, name)[0])
             for name, kind in known.types.items()
             for ap in known.access_points
-            if kind_of(kind).is_measurable
+            if kind_of(kind).is_measurable and not kind.trace  # whose bursts are no change
         }
         self._rates = RateWatch(
             {
@@ -64,12 +75,26 @@ class Watch:
             }
         )
         self._estimated: set[Load] = set()
-        self._probe_gap_s = max(_PROBE_EVERY_S / max(len(self._links), 1), _HOPS_A_PROBE * hop_s)
         self._look_gap_s = max(_LOOK_EVERY_S, _LOOK_A_SWITCH_S * len(parts.network.switches))
         self._probe_at = self._look_at = self._looked_at = time.monotonic()
         self._probes = 0
         parts.prober.collect()
         self._untold = list(self._ports(parts.controller.observe()._replace(port_changes=[])))
+
+    def _queueing_s(self, delays: Delays, probe_every_s: float) -> dict[int, float]:
+        """For each link, what the load's own frames may add to its probes."""
+        busiest = at_its_busiest(self._known)
+        plan = under_demand(busiest, self._deployment.plan, delays.matrix())
+        flows, found = (
+            flows_of(busiest, plan, delays.paths_of(plan)),
+            defaultdict[int, float](float),
+        )
+        traced = {hop for f in flows if f.is_traced for hop in (*f.there.hops, *f.back.hops)}
+        for hop, used in link_usage(flows).items():
+            service_s = self._clock.wall_s(used.service_ms)
+            wait_s = rare_wait_s(service_s, used.utilisation, probe_every_s)
+            found[hop.number] += inf if hop in traced else wait_s / 2
+        return found
 
     def demand_rps(self) -> dict[Load, float]:
         """The known rates, with a safe estimate for each that has changed."""

@@ -18,6 +18,7 @@ from types import ModuleType
 
 from rpwa_plugin.errors import InputError, NoPlanError, RpwaError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
+from rpwa_plugin.planning.notes import burstier
 from rpwa_plugin.planning.plan import App, Plan, Served, Server, Status, with_loads
 from rpwa_plugin.planning.problem import Budget, Instance, Problem, Progress, Solution
 from rpwa_plugin.planning.queueing import repredict, under_demand, with_headroom
@@ -73,6 +74,7 @@ def make_plan(
     _refuse(name, _misnamed(grown, solution))
     plan = _as_plan(grown, name, solution, seconds)
     _refuse(name, [fault.message for fault in verify_plan(grown, plan, delays_ms)])
+    plan = replace(plan, notes=(*plan.notes, *burstier(scenario.types.values())))
     if headroom_percent == 0:
         return repredict(scenario, plan, delays_ms)
     notes = [*plan.notes]

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from math import inf, isclose
 from typing import Literal
 
+from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
 from rpwa_plugin.planning.plan import Plan, admitted_fraction
 from rpwa_plugin.planning.queueing import app_loads_rps, repredict
 from rpwa_plugin.scenario.model import Scenario
+from rpwa_plugin.wording import listing
 
 TOLERANCE = 1e-6
 FIGURE_TOLERANCE = 0.005  # relative: a plan written by hand rounds its predictions
@@ -177,3 +179,14 @@ def _delay_faults(scenario: Scenario, plan: Plan, delays_ms: Floats) -> Iterator
                 f"{who} is predicted at {stated.predicted_ms:.4g} ms; "
                 f"these delays give {load.predicted_ms:.4g} ms.",
             )
+
+
+def check_deployable(
+    scenario: Scenario, plan: Plan, delays: Floats | None, name: str = "The plan"
+) -> None:
+    """A plan that only misses deadlines may be deployed: the run will show by how much."""
+    faults = [f.message for f in verify_plan(scenario, plan, delays) if f.kind != "deadline"]
+    if faults:
+        raise InputError(
+            f"{name} does not fit {scenario.source}. {listing(faults, ' ')} Plan again."
+        )

@@ -10,6 +10,8 @@ from rpwa_plugin.planning.queueing import under_demand
 from rpwa_plugin.results.record import Delays, Happened, Record, Sample, Step
 from rpwa_plugin.scenario.events import Subject
 from rpwa_plugin.scenario.model import Load, Scenario
+from rpwa_plugin.simulation.flows import Flow, flows_of
+from rpwa_plugin.simulation.trips import Trip, round_trip
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,21 @@ class Phase:
     @cached_property
     def paths(self) -> dict[Load, tuple[int, ...]]:
         return self.delays.paths_of(self.plan)
+
+    @cached_property
+    def trips(self) -> dict[Load, tuple[Trip, Trip]]:
+        """Of each load's request and reply."""
+        links, types = self.scenario.topology.links, self.scenario.types
+        return {
+            (ap, name): round_trip(links, path, ap, types[name].messages)
+            for (ap, name), path in self.paths.items()
+        }
+
+    @cached_property
+    def flows(self) -> list[Flow]:
+        """The loads that can be answered."""
+        whole = {load: p for load, p in self.paths.items() if not self.needs(load) & self.down}
+        return flows_of(self.scenario, self.as_run, whole)
 
     @cached_property
     def as_run(self) -> Plan:

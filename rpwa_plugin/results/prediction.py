@@ -1,7 +1,7 @@
 """What M/M/1 queues predict for a plan's loads."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from math import exp, inf, isfinite, log, sqrt
 from typing import NamedTuple
 
@@ -9,7 +9,12 @@ from scipy.optimize import brentq
 
 from rpwa_plugin.planning.plan import Plan
 from rpwa_plugin.planning.queueing import app_loads_rps
-from rpwa_plugin.scenario.model import Scenario
+from rpwa_plugin.scenario.model import FRAME_BYTES, Scenario
+from rpwa_plugin.simulation.flows import Flow, link_usage
+from rpwa_plugin.wording import listing
+
+_LINK_BUSY = 0.3
+_LONG_SENDING = 0.05  # of a deadline
 
 
 class Response(NamedTuple):
@@ -72,3 +77,26 @@ def chance_error(loads: Sequence[Response], span_ms: float) -> float:
     noise_ms3 = sum(rps**2 * noise for (_, noise), rps in rates_rps.items())
     error_ms = sqrt(noise_ms3 / span_ms) / sum(rates_rps.values())
     return error_ms / (mean_ms - min(load.round_trip_ms for load in loads))
+
+
+def beyond_the_formula(states: Sequence[Sequence[Flow]]) -> Iterator[str]:
+    """Notes on what makes these loads slower than predicted, in any of a run's states."""
+    busy: dict[str, float] = {}
+    large: dict[str, None] = {}
+    for flows in states:
+        for hop, used in link_usage(flows).items():
+            if used.utilisation > _LINK_BUSY:
+                name = f"{hop.link.a} to {hop.link.b}"
+                busy[name] = max(used.utilisation, busy.get(name, 0.0))
+        for flow in flows:
+            trips = flow.there, flow.back
+            delays_ms = sum(link.delay_ms for trip in trips for link in trip.links)
+            sending_ms = sum(trip.idle_ms().mean() for trip in trips) - delays_ms
+            sized = max(flow.kind.request_bytes, flow.kind.reply_bytes) > FRAME_BYTES
+            if sized and sending_ms > _LONG_SENDING * flow.kind.deadline_ms:
+                large[flow.kind.name] = None
+    if busy:
+        named = listing([f"{name} ({used:.0%})" for name, used in busy.items()])
+        yield f"The prediction leaves out queueing on links, and these are busy: {named}."
+    if large:
+        yield f"The prediction leaves out the time to send the bytes of {listing(list(large))}."

@@ -165,11 +165,5 @@ class Record:
     setup: Setup
     versions: Mapping[str, str]  # of rpwa and of all that made the testbed
     history: History = History()
-    frame_bytes: int = 0  # of each request and reply
     unmeasured: frozenset[str] = frozenset()  # the types that the load source cannot ask
     caveats: Mapping[str, str] = field(default_factory=dict)  # on a type's kind of app
-
-    def crossing_ms(self, link: Link) -> float:
-        """The time that a request or a reply should take over a link."""
-        mbps = link.bandwidth_mbps
-        return link.delay_ms + (8 * self.frame_bytes / mbps / 1e3 if mbps else 0.0)

@@ -1,26 +1,61 @@
 """The emulator's own error, free of sampling noise.
 
 The run's arrivals and request sizes are replayed through the declared links and ideal FIFO
-processors. What differs, request by request, was added by the emulation.
+processors. What differs, request by request, was added by the emulation. On links that have a
+bandwidth, frames queue from the moments at which they really set out.
 
 Every request that an app served takes its place in the queue, also if its reply was lost. One that
 met a change of its link, route or app has no one ideal time. It is not judged, and holds the app
 for as long as it really did.
 """
 
+import heapq
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import copysign, inf, sqrt
 from typing import NamedTuple
 
 from rpwa_plugin.planning.plan import App
 from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.record import Record, Sample, Visit
-from rpwa_plugin.scenario.model import Link
+from rpwa_plugin.simulation.trips import Trip, idle_ms
 
 _FEWEST_OF_A_TYPE = 20  # for an error of its own
 _STANDARD_ERRORS = 3  # that the mean of the jitter may be off by chance
+
+
+@dataclass
+class Passage:
+    """A request or a reply on its trip."""
+
+    trip: Trip
+    left_ms: float
+    took_ms: float | None  # None if it was lost
+    declared_ms: float = 0.0  # by the links' delays and bandwidths, with the other traffic
+    jitter_ms: float = 0.0  # the part of its time that the declared jitter accounts for
+
+    @property
+    def reach_ms(self) -> float:
+        return sum(hop.link.jitter_ms for hop in self.trip.hops)
+
+    @property
+    def ideal_ms(self) -> float:
+        return self.declared_ms + self.jitter_ms
+
+
+class Served(NamedTuple):
+    """A request that an app served."""
+
+    sample: Sample
+    visit: Visit
+    service_ms: float = 0.0
+    there: Passage | None = None  # None if it met a change
+    back: Passage | None = None
+
+    @property
+    def arrival_ms(self) -> float:
+        return self.sample.sent_ms + self.there.ideal_ms if self.there else self.visit.arrived_ms
 
 
 class Replay(NamedTuple):
@@ -28,53 +63,33 @@ class Replay(NamedTuple):
 
     error_percent: float | None  # None if no request could be judged
     percent_by_type: Mapping[str, float]
-
-
-@dataclass
-class _Trip:
-    """One way over a path, and the part of its time that the declared jitter accounts for."""
-
-    path: tuple[Link, ...]
-    declared_ms: float
-    jitter_ms: float = 0.0
-
-    @classmethod
-    def timed(cls, record: Record, path: tuple[Link, ...], took_ms: float) -> "_Trip":
-        trip = cls(path, sum(map(record.crossing_ms, path)))
-        trip.jitter_ms = min(max(took_ms - trip.declared_ms, -trip.reach_ms), trip.reach_ms)
-        return trip
-
-    @property
-    def reach_ms(self) -> float:
-        return sum(link.jitter_ms for link in self.path)
-
-    @property
-    def ideal_ms(self) -> float:
-        return self.declared_ms + self.jitter_ms
-
-
-class _Request(NamedTuple):
-    sample: Sample
-    visit: Visit
-    service_ms: float = 0.0
-    there: _Trip | None = None  # None if it met a change
-    back: _Trip | None = None  # or if the reply was lost
-
-    @property
-    def arrival_ms(self) -> float:
-        return self.sample.sent_ms + self.there.ideal_ms if self.there else self.visit.arrived_ms
+    served: Sequence[Served] = ()
 
 
 def replay(record: Record, phases: Phases) -> Replay:
     """The emulation error of the requests that the built-in app served."""
-    requests = [
-        _request(record, phases, sample, visit)
-        for sample, visit in zip(record.offered.samples, record.offered.visits, strict=True)
-        if visit
-    ]
-    _center_jitter([trip for r in requests for trip in (r.there, r.back) if trip and trip.reach_ms])
+    served, passages = [], []
+    for sample, visit in zip(record.offered.samples, record.offered.visits, strict=True):
+        trips = phases.at(sample.sent_ms).trips.get((sample.ap, sample.type))
+        there = back = None
+        if trips and sample.cycles and sample.outcome != "rejected":
+            there = Passage(trips[0], sample.sent_ms, visit and visit.arrived_ms - sample.sent_ms)
+            passages.append(there)
+        if visit:
+            end_ms = sample.sent_ms + sample.latency_ms if sample.latency_ms else None
+            if trips:
+                back = Passage(trips[1], visit.replied_ms, end_ms and end_ms - visit.replied_ms)
+                passages.append(back)
+            if app := _steady_app(phases, sample, end_ms or visit.replied_ms):
+                service_ms = (sample.cycles or 0.0) / app.cpu_ghz / 1e6
+                served.append(Served(sample, visit, service_ms, there, back))
+            else:
+                served.append(Served(sample, visit))
+    # Of a lost message, all frames but one are taken to have crossed.
+    _cross_links([p for p in passages if p.took_ms is not None or p.trip.message.frames > 1])
+    _account_for_jitter([p for r in served for p in (r.there, r.back) if p and p.reach_ms])
     judged = defaultdict(list)
-    for kind, measured_ms, ideal_ms in _through_ideal_queues(requests):
+    for kind, measured_ms, ideal_ms in _through_ideal_queues(served):
         judged[kind].append((abs(measured_ms - ideal_ms), ideal_ms))
 
     def percent(pairs: Sequence[tuple[float, float]]) -> float:
@@ -83,49 +98,73 @@ def replay(record: Record, phases: Phases) -> Replay:
     return Replay(
         percent([pair for pairs in judged.values() for pair in pairs]) if judged else None,
         {kind: percent(pairs) for kind, pairs in judged.items() if len(pairs) >= _FEWEST_OF_A_TYPE},
+        served,
     )
 
 
-def _request(record: Record, phases: Phases, sample: Sample, visit: Visit) -> _Request:
-    end_ms = sample.sent_ms + sample.latency_ms if sample.latency_ms else visit.replied_ms
-    first, *later = (
-        _conditions(phase, sample)
-        for phase in phases.met_by(sample.sent_ms, end_ms - sample.sent_ms)
-    )
-    if first is None or any(other != first for other in later):
-        return _Request(sample, visit)
-    app, path = first
-    there = _Trip.timed(record, path, visit.arrived_ms - sample.sent_ms)
-    back = _Trip.timed(record, path, end_ms - visit.replied_ms) if sample.latency_ms else None
-    return _Request(sample, visit, (sample.cycles or 0.0) / app.cpu_ghz / 1e6, there, back)
+def _steady_app(phases: Phases, sample: Sample, end_ms: float) -> App | None:
+    """The app that served it, if nothing on its way changed meanwhile."""
+    met = phases.met_by(sample.sent_ms, end_ms - sample.sent_ms)
+    first, *later = (_conditions(phase, sample) for phase in met)
+    return first[0] if first and all(other == first for other in later) else None
 
 
-def _conditions(phase: Phase, sample: Sample) -> tuple[App, tuple[Link, ...]] | None:
-    """The app that served it and the links to it, if that was its way and all of it was up."""
+def _conditions(phase: Phase, sample: Sample) -> tuple[App, Trip] | None:
+    """The app that served it and the trip to it, if that was its way and all of it was up."""
     load = (sample.ap, sample.type)
     if sample.app is None or phase.assigned.get(load) != sample.app or load not in phase.paths:
         return None
     if phase.down and phase.down & phase.needs(load):
         return None
-    links = phase.scenario.topology.links
-    return phase.apps[sample.app], tuple(links[index] for index in phase.paths[load])
+    return phase.apps[sample.app], phase.trips[load][0]
 
 
-def _center_jitter(trips: Sequence[_Trip]) -> None:
-    """Jitter has a mean of 0. A shift beyond chance, of all trips or on one path, is error."""
+def _cross_links(passages: Sequence[Passage]) -> None:
+    """Set `declared_ms`, by following each frame through the links in order of time."""
+    under_way = []
+    for number, passage in enumerate(passages):
+        links = passage.trip.links
+        if any(link.bandwidth_mbps for link in links):
+            under_way += [(passage.left_ms, number, 0)] * passage.trip.message.frames
+        else:
+            passage.declared_ms = sum(link.delay_ms for link in links)
+    heapq.heapify(under_way)
+    free_ms: dict[tuple[int, str], float] = defaultdict(lambda: -inf)
+    while under_way:
+        at_ms, number, place = heapq.heappop(under_way)
+        passage = passages[number]
+        index, start, link = passage.trip.hops[place]
+        if sending_ms := link.sending_ms(passage.trip.message.frame_bytes):
+            at_ms = free_ms[index, start] = max(free_ms[index, start], at_ms) + sending_ms
+        if place + 1 < len(passage.trip.hops):
+            heapq.heappush(under_way, (at_ms + link.delay_ms, number, place + 1))
+        else:
+            passage.declared_ms = at_ms + link.delay_ms - passage.left_ms
+
+
+def _account_for_jitter(passages: Sequence[Passage]) -> None:
+    """Jitter has a known mean. A shift beyond chance, of all trips or on one path, is error."""
+    passages = [passage for passage in passages if passage.took_ms is not None]
     by_path = defaultdict(list)
-    for trip in trips:
-        by_path[trip.path].append(trip)
-    for group in (trips, *by_path.values()):
-        total_ms = sum(trip.jitter_ms for trip in group)
-        variance = sum(link.jitter_ms**2 / 3 for trip in group for link in trip.path)
+    moments = {}
+    for passage in passages:
+        off_ms, reach_ms = (passage.took_ms or 0.0) - passage.declared_ms, passage.reach_ms
+        passage.jitter_ms = min(max(off_ms, -reach_ms), reach_ms)
+        by_path[frozenset(passage.trip.links)].append(passage)
+        if (trip := passage.trip) not in moments:  # the last of several frames tends to be late
+            steady = tuple(replace(link, jitter_ms=0.0) for link in trip.links)
+            jitter_ms = trip.idle_ms() - idle_ms(steady, trip.message)
+            moments[trip] = float(jitter_ms.mean()), float(jitter_ms.var())
+    for group in (passages, *by_path.values()):
+        total_ms = sum(passage.jitter_ms - moments[passage.trip][0] for passage in group)
+        variance = sum(moments[passage.trip][1] for passage in group)
         shift_ms = copysign(sqrt(max(total_ms**2 - _STANDARD_ERRORS**2 * variance, 0)), total_ms)
-        reach_ms = sum(trip.reach_ms for trip in group)
-        for trip in group:
-            trip.jitter_ms -= shift_ms * trip.reach_ms / reach_ms
+        reach_ms = sum(passage.reach_ms for passage in group)
+        for passage in group:
+            passage.jitter_ms -= shift_ms * passage.reach_ms / reach_ms
 
 
-def _through_ideal_queues(requests: Sequence[_Request]) -> Iterator[tuple[str, float, float]]:
+def _through_ideal_queues(requests: Sequence[Served]) -> Iterator[tuple[str, float, float]]:
     """The type, the measured latency and the ideal one, of each request that can be judged."""
     free_ms: dict[str | None, float] = defaultdict(lambda: -inf)
     for request in sorted(requests, key=lambda request: request.arrival_ms):

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from rpwa_plugin.planning.plan import Plan
 from rpwa_plugin.results import trust
 from rpwa_plugin.results.folder import claim_folder, plan_file, write_results
+from rpwa_plugin.results.long_run import long_run_of
 from rpwa_plugin.results.outcomes import EventOutcomes, Outcome, timeline
 from rpwa_plugin.results.phases import Phases
 from rpwa_plugin.results.record import AppUsage, Record, Sample
@@ -42,8 +43,10 @@ class Results:
 
     @property
     def passed(self) -> bool:
-        """Trusted, and no deadline is shown to be missed: what `--check` asks."""
-        return self.trusted and all(row.verdict != MISSED for row in self.types)
+        """Trusted, and no deadline is missed, as measured or in the long run: `--check`."""
+        long_runs = [row.long_run for row in self.types if row.long_run]
+        verdicts = [row.verdict for row in self.types] + [row.verdict for row in long_runs]
+        return self.trusted and MISSED not in verdicts
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -83,11 +86,16 @@ class Results:
         return results_text(self.summary())
 
 
-def evaluate(record: Record) -> Results:
-    """Judge a run."""
+def evaluate(record: Record, *, simulate: bool = True) -> Results:
+    """Judge a run. Its long run takes seconds to simulate."""
     phases = Phases(record)
     types, loads, phase_rows = tabulate(record, phases)
     replayed, outcomes = replay(record, phases), EventOutcomes(record, phases)
+    long_runs, notes = long_run_of(record, phases, replayed.served) if simulate else ({}, [])
+    types, loads = (
+        tuple(replace(row, long_run=long_runs.get((row.ap, row.type))) for row in rows)
+        for rows in (types, loads)
+    )
     return Results(
         types=types,
         loads=loads,
@@ -98,7 +106,7 @@ def evaluate(record: Record) -> Results:
         events=tuple(outcomes.each()),
         emulation_error_percent=replayed.error_percent,
         warnings=tuple(trust.warnings(record, phases, outcomes, replayed)),
-        notes=tuple(trust.notes(record)),
+        notes=(*trust.notes(record, phases), *notes),
         _record=record,
         _stretches=phase_rows,
     )

@@ -14,13 +14,19 @@ from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.prediction import Response, chance_error, predicted_ms, responses
 from rpwa_plugin.results.record import Record, Sample
 from rpwa_plugin.scenario.model import AppType, Load
+from rpwa_plugin.simulation.long_run import (
+    LOSS_ALLOWED_PERCENT,
+    MET,
+    MISSED,
+    TOO_CLOSE,
+    TOO_FEW,
+    LongRun,
+)
 
-MET, MISSED, TOO_CLOSE, TOO_FEW = "met", "missed", "too close", "too few"
 TURNED_AWAY, NOT_MEASURED = "turned away", "not measured"
 
 _RISK = 0.05
 _WARM_UP_RELAXATIONS, _WARM_UP_SHARE = 3, 0.2
-_LOSS_ALLOWED_PERCENT = 1.0
 RELAXATIONS_FOR_A_VERDICT = _WARM_UP_RELAXATIONS + intervals.FEWEST_RELAXATIONS
 
 
@@ -50,6 +56,7 @@ class Row:
     rejected: int
     lost: int
     verdict: str
+    long_run: LongRun | None = None  # simulated; all else but `predicted_ms` is measured
 
 
 class PhaseRows(NamedTuple):
@@ -193,7 +200,7 @@ def _verdict(
     cautious: intervals.Interval | None,
 ) -> str:
     admitted = counts["ok"] + counts["lost"]
-    allowed_percent = 100 - kind.percentile if kind.percentile else _LOSS_ALLOWED_PERCENT
+    allowed_percent = 100 - kind.percentile if kind.percentile else LOSS_ALLOWED_PERCENT
     if counts["lost"] > 1 and counts["lost"] > admitted * allowed_percent / 100:
         return MISSED
     if found is None or cautious is None:

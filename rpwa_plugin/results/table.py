@@ -1,38 +1,87 @@
 """A run's summary as text for a terminal."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from rich.cells import cell_len
 
-from rpwa_plugin.results.rows import MISSED, TOO_FEW
+from rpwa_plugin.results.rows import MISSED, TOO_FEW, TURNED_AWAY
 
 _MOST_LOAD_ROWS, _FEWEST_IN_A_PHASE = 24, 20
 _HEADINGS = (
     *("type", "AP", "deadline", "predicted", "measured", "95% interval", "p95", "p99"),
     *("admitted", "rejected", "lost", "verdict"),
 )
-_LEFT_ALIGNED = {"type", "AP", "verdict"}
+_LONG_RUN = "long run (simulated)"
+_LEFT_ALIGNED = {"type", "AP", "verdict", _LONG_RUN}
+_UNITS = "Latency in ms: the mean, or the percentile that the deadline names."
+
+_Row = Mapping[str, Any]
 
 
 def results_text(summary: Mapping[str, Any]) -> str:
     return "\n".join(_lines(summary))
 
 
-def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
-    loads = summary["loads"]
-    shown = loads
+def simulation_text(summary: Mapping[str, Any]) -> str:
+    """Of a simulation on the declared values."""
+
+    def cells(row: _Row) -> tuple[str, ...]:
+        found = row["long_run"] or {"low_ms": None, "high_ms": None}
+        interval = interval_text(found["low_ms"], found["high_ms"])
+        return *_first_cells(row), long_run_ms(row["long_run"]), interval, _long_verdict(row)
+
+    rows, loads = _shown_rows(summary), summary["loads"]
+    headings = (*_HEADINGS[:4], "simulated", "95% interval", "verdict")
+    lines = [_UNITS, *aligned([headings, *map(cells, rows)], _LEFT_ALIGNED)]
     if len(loads) > _MOST_LOAD_ROWS:
-        shown = [row for row in loads if row["verdict"] == MISSED][:_MOST_LOAD_ROWS]
-    rows = []
-    for total in summary["types"]:
-        rows += [total, *(row for row in shown if row["type"] == total["type"])]
-    yield "Latency in ms: the mean, or the percentile that the deadline names."
-    yield from aligned([_HEADINGS, *map(_cells, rows)], _LEFT_ALIGNED)
-    if len(shown) < len(loads):
-        verdicts = Counter(row["verdict"] for row in loads).most_common()
-        counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts)
+        lines.append(
+            f"The {len(loads)} loads, each in --json: {_tally(map(_long_verdict, loads))}."
+        )
+    notes = (f"Note: {note}" for note in summary["notes"])
+    return "\n".join(
+        [*lines, "", *notes, "Simulated from the declared values. Nothing was measured."]
+    )
+
+
+def _shown_rows(summary: Mapping[str, Any]) -> list[_Row]:
+    """Each type, and under it its loads. Of many loads, only those that miss."""
+    loads = summary["loads"]
+    if len(loads) > _MOST_LOAD_ROWS:
+        missed = (row for row in loads if MISSED in (row.get("verdict"), _long_verdict(row)))
+        loads = list(missed)[:_MOST_LOAD_ROWS]
+    return [
+        row for total in summary["types"] for row in (total, *loads) if row["type"] == total["type"]
+    ]
+
+
+def _long_verdict(row: _Row) -> str:
+    if row["long_run"]:
+        return row["long_run"]["verdict"]
+    return TURNED_AWAY if row.get("verdict", TURNED_AWAY) == TURNED_AWAY else "unknown"
+
+
+def _tally(verdicts: Iterable[str]) -> str:
+    return ", ".join(f"{count} {verdict}" for verdict, count in Counter(verdicts).most_common())
+
+
+def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
+    loads, shown = summary["loads"], _shown_rows(summary)
+    rows = [_HEADINGS, *map(_cells, shown)]
+    if simulated := any(row["long_run"] for row in loads):
+        figures = [long_run_ms(row["long_run"]) for row in shown]
+        width = max(map(len, figures))
+        cells = (
+            f"{ms:>{width}} {_long_verdict(row) if row['long_run'] else ''}"
+            for ms, row in zip(figures, shown, strict=True)
+        )
+        rows = [(*row, cell) for row, cell in zip(rows, (_LONG_RUN, *cells), strict=True)]
+    yield _UNITS
+    yield from aligned(rows, _LEFT_ALIGNED)
+    if len(loads) > _MOST_LOAD_ROWS:
+        counts = _tally(row["verdict"] for row in loads)
+        counts += f". In the long run: {_tally(map(_long_verdict, loads))}" if simulated else ""
         yield f"The {len(loads)} loads, each in summary.json: {counts}."
     yield ""
     if summary["events"] or summary["phases"]:
@@ -45,7 +94,7 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
     stated = "unknown" if error is None else f"{error:.2f}%"
     ending = "The run can be trusted." if summary["trusted"] else "DO NOT TRUST THIS RUN:"
     if summary["trusted"] and any(row["verdict"] == TOO_FEW for row in summary["types"]):
-        ending = "The emulation can be trusted, but not the latencies marked 'too few'."
+        ending = "The emulation can be trusted, but not the measured latencies marked 'too few'."
     yield f"Emulation error {stated} at dilation {summary['dilation']:g}. {ending}"
     yield from (f"- {warning}" for warning in summary["warnings"])
 
@@ -93,7 +142,14 @@ def interval_text(low: float | None, high: float | None) -> str:
     return f"{milliseconds(low)} to {milliseconds(high)}" if high else f"above {milliseconds(low)}"
 
 
-def _cells(row: Mapping[str, Any]) -> tuple[str, ...]:
+def long_run_ms(found: Mapping[str, Any] | None) -> str:
+    """A long run's figure. One that misses with none has a queue that grows without end."""
+    if found and found["ms"] is None and found["verdict"] != TOO_FEW:
+        return "no limit"
+    return milliseconds(found["ms"] if found else None)
+
+
+def _first_cells(row: _Row) -> tuple[str, ...]:
     on = f"p{row['percentile']:g} " if row["percentile"] else ""
     whole_type = row["ap"] is None
     return (
@@ -101,6 +157,12 @@ def _cells(row: Mapping[str, Any]) -> tuple[str, ...]:
         "all" if whole_type else row["ap"],
         f"{on}{row['deadline_ms']:g}",
         milliseconds(row["predicted_ms"]),
+    )
+
+
+def _cells(row: _Row) -> tuple[str, ...]:
+    return (
+        *_first_cells(row),
         milliseconds(row["measured_ms"]),
         interval_text(row["low_ms"], row["high_ms"]),
         milliseconds(row["p95_ms"]),

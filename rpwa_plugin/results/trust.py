@@ -6,14 +6,15 @@ from math import ceil, isfinite, prod, sqrt
 
 from scipy.stats import binom
 
+from rpwa_plugin.planning.notes import burstier
 from rpwa_plugin.planning.queueing import app_loads_rps
 from rpwa_plugin.results.outcomes import EventOutcomes
 from rpwa_plugin.results.phases import Phase, Phases
-from rpwa_plugin.results.prediction import responses
+from rpwa_plugin.results.prediction import beyond_the_formula, responses
 from rpwa_plugin.results.record import Record, Sample
 from rpwa_plugin.results.replay import Replay
 from rpwa_plugin.results.rows import RELAXATIONS_FOR_A_VERDICT
-from rpwa_plugin.scenario.model import Link, Load
+from rpwa_plugin.scenario.model import FRAME_BYTES, Link, Load
 from rpwa_plugin.wording import counted, listing
 
 ERROR_LIMIT_PERCENT = 5.0
@@ -22,7 +23,6 @@ _BY_CHANCE = 1e-6  # that a faithful run is distrusted for a count
 _LINK_TOLERANCE = 0.1
 _LATENESS_LIMIT = 0.2  # of the mean gap between one app's requests
 _QUOTA_FULL_PERCENT = 95.0
-_LINK_BUSY = 0.3
 
 
 def warnings(
@@ -39,12 +39,11 @@ def warnings(
         *_strays(record, phases),
         *_lateness(record, phases),
         *_starved_apps(record),
-        *_busy_links(record, phases),
         *_resending(record, phases),
     ]
 
 
-def notes(record: Record) -> Iterator[str]:
+def notes(record: Record, phases: Phases) -> Iterator[str]:
     """Limits of a run that are no fault."""
     used = {load.type for load in record.plan.assignments}
     yield from (f"{name} {caveat}" for name, caveat in record.caveats.items() if name in used)
@@ -57,6 +56,8 @@ def notes(record: Record) -> Iterator[str]:
             "The verdict also counts the lost ones, as late."
         )
     yield from _too_short(record)
+    yield from beyond_the_formula([phase.flows for phase in phases.all])
+    yield from (n for n in burstier(record.scenario.types.values()) if n not in record.plan.notes)
     history = record.history
     if left := len(record.scenario.events) - len(history.events):
         yield f"The load ended before {counted(left, 'event')}. Give a longer --duration."
@@ -79,8 +80,8 @@ def _too_short(record: Record) -> Iterator[str]:
         cure = f" That takes {hours:.1f} hours; with --headroom, queues settle sooner."
         yield (
             f"The load lasted {span_ms:.0f} ms, too short for the queues of {listing(short)} to "
-            "settle. They start empty, so these latencies tend to be low. For a verdict, give "
-            f"--duration {needed_s:g}s or more.{cure if hours > 0.5 else ''}"
+            "settle. They start empty, so the measured latencies tend to be low. For a measured "
+            f"verdict, give --duration {needed_s:g}s or more.{cure if hours > 0.5 else ''}"
         )
 
 
@@ -129,15 +130,15 @@ def _links(record: Record) -> Iterator[str]:
         yield f"No probe came back over {listing(dead)}. The plan does without."
     overhead_ms = 3 * record.setup.clock.model_ms(record.setup.hop_overhead_wall_ms / 1e3)
     deadline_ms = min(kind.deadline_ms for kind in record.scenario.types.values())
+    declared_ms = (link.delay_ms + link.sending_ms(FRAME_BYTES) for link in delays.links)
     different = [
-        f"{_name(link)} ({found_ms:.3g} ms, declared {record.crossing_ms(link):.3g} ms)"
-        for link, found_ms in zip(delays.links, delays.measured_ms, strict=True)
+        f"{_name(link)} ({found_ms:.3g} ms, declared {due_ms:.3g} ms)"
+        for link, found_ms, due_ms in zip(
+            delays.links, delays.measured_ms, declared_ms, strict=True
+        )
         if found_ms is not None
-        and abs(found_ms - record.crossing_ms(link))
-        > _LINK_TOLERANCE * record.crossing_ms(link)
-        + link.jitter_ms / 8
-        + overhead_ms
-        + deadline_ms / 200
+        and abs(found_ms - due_ms)
+        > _LINK_TOLERANCE * due_ms + link.jitter_ms / 8 + overhead_ms + deadline_ms / 200
     ]
     if different:
         yield f"The measured delays differ from the declared ones: {listing(different)}."
@@ -151,8 +152,7 @@ def _surprises(record: Record, outcomes: EventOutcomes) -> Iterator[str]:
 
 def _loss_chance(phase: Phase, load: Load) -> float:
     """That the links drop a request of this load, or its reply."""
-    links = (phase.scenario.topology.links[index] for index in phase.paths.get(load, ()))
-    return 1 - prod((1 - link.loss_percent / 100) ** 2 for link in links)
+    return 1 - prod(trip.survival for trip in phase.trips.get(load, ()))
 
 
 def _losses(record: Record, phases: Phases, outcomes: EventOutcomes) -> Iterator[str]:
@@ -231,7 +231,7 @@ def _lateness(record: Record, phases: Phases) -> Iterator[str]:
     if late_ms / 1e3 * max(rates, default=0.0) > _LATENESS_LIMIT:
         yield (
             f"Requests left {late_ms:.3g} ms behind schedule on average, so the load was not "
-            f"Poisson. {_more_dilation(record)}"
+            f"as declared. {_more_dilation(record)}"
         )
 
 
@@ -244,19 +244,3 @@ def _starved_apps(record: Record) -> Iterator[str]:
             f"{listing(fast)} should be faster than one of this machine's cores can be. "
             f"Give --dilation {ceil(least)} or more."
         )
-
-
-def _busy_links(record: Record, phases: Phases) -> Iterator[str]:
-    busy: dict[str, float] = {}
-    for phase in phases.all:
-        mbps: dict[int, float] = defaultdict(float)
-        for load in phase.as_run.assignments:
-            for index in phase.paths.get((load.ap, load.type), ()):
-                mbps[index] += load.admitted_rps * 8 * record.frame_bytes / 1e6
-        for index, used in mbps.items():
-            link = phase.scenario.topology.links[index]
-            if link.bandwidth_mbps and used > _LINK_BUSY * link.bandwidth_mbps:
-                busy[_name(link)] = max(used / link.bandwidth_mbps, busy.get(_name(link), 0.0))
-    if busy:
-        named = listing([f"{name} ({used:.0%})" for name, used in busy.items()])
-        yield f"The prediction leaves out queueing on links, and these are busy: {named}."

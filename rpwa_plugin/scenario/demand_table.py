@@ -7,14 +7,15 @@ from pathlib import Path
 
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.names import suggestion
-from rpwa_plugin.scenario.spreadsheet import Numbers, Row, read_sheet
+from rpwa_plugin.scenario.spreadsheet import Numbers, Row, letters_of, read_sheet
 from rpwa_plugin.scenario.text import read_text
 from rpwa_plugin.wording import listing
 
 Loads = dict[tuple[str, str], float]  # requests/s by (access point, type)
 
+AP_HEADINGS = ("ap", "aps", "accesspoint", "accesspoints", "switch", "node", "site")
 _HEADINGS = {  # by their letters alone
-    "ap": ("ap", "aps", "accesspoint", "accesspoints", "switch", "node", "site"),
+    "ap": AP_HEADINGS,
     "type": ("type", "apptype", "requesttype"),
     "rate": ("rate", "rps", "raterps", "ratereqs", "raterequestss", "rates", "demand"),
 }
@@ -29,7 +30,7 @@ class _Cell:
     line: int
 
 
-class _Names:
+class Names:
     """Known names, found in any letter case that fits only one. Unknown where errors hide them."""
 
     def __init__(self, names: Collection[str] | None) -> None:
@@ -63,11 +64,11 @@ def read_demand_table(
 ) -> Loads:
     """The rates in a CSV file. The names are None where an earlier error hides them."""
     text = read_text(path, findings, [*(access_points or ()), *(types or ())])
-    return _Table(text, _Names(access_points), _Names(types), findings.about(path)).loads()
+    return _Table(text, Names(access_points), Names(types), findings.about(path)).loads()
 
 
 class _Table:
-    def __init__(self, text: str, access_points: _Names, types: _Names, findings: Findings) -> None:
+    def __init__(self, text: str, access_points: Names, types: Names, findings: Findings) -> None:
         self._access_points = access_points
         self._types = types
         self._findings = findings
@@ -158,7 +159,7 @@ class _Table:
             else:
                 yield self._name(self._access_points, text, "an access point", row.line), row
 
-    def _name(self, names: _Names, text: str, what: str, line: int) -> str | None:
+    def _name(self, names: Names, text: str, what: str, line: int) -> str | None:
         if not (name := names.find(text)):
             self._findings.error(line, names.complaint(text, what))
         return name
@@ -170,7 +171,7 @@ class _Table:
 
 def _columns(cells: list[str]) -> dict[str, int]:
     """Where `ap`, `type` and `rate` stand, as far as they do."""
-    letters = [re.sub(r"[\s_()\[\]/#-]", "", cell.casefold()) for cell in cells]
+    letters = list(map(letters_of, cells))
     found = {
         key: [letters.index(w) for w in words if w in letters] for key, words in _HEADINGS.items()
     }

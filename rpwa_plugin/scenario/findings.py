@@ -14,6 +14,7 @@ MAX_FILE_BYTES = 64 * 2**20
 MAX_NODES = 10_000
 MAX_LINKS = 100_000
 MAX_LOADS = 500_000  # access points × types
+MAX_MESSAGE_BYTES = 2**20  # of a request or a reply
 MAX_NAME_LENGTH = 200
 MAX_NESTING = 32
 MAX_VALUES = 2_000_000  # in one file, with every YAML alias expanded
@@ -81,6 +82,10 @@ class Findings:
             return
         except InputError as error:
             record(str(error))
+
+    @property
+    def has_errors(self) -> bool:
+        return bool(self._errors)
 
     def raise_errors(self) -> None:
         """Raise one InputError that lists all errors, if there are any."""

@@ -2,7 +2,10 @@
 
 import os
 from collections.abc import Collection
+from dataclasses import replace
+from math import isclose
 from pathlib import Path
+from statistics import fmean
 
 from rpwa_plugin.scenario import schema
 from rpwa_plugin.scenario.demand_table import Loads, read_demand_table
@@ -21,9 +24,11 @@ from rpwa_plugin.scenario.topology import (
     default_access_points,
     main_component,
 )
+from rpwa_plugin.scenario.traffic import read_arrivals, read_sizes
 from rpwa_plugin.wording import listing
 
 _SOURCES = ("links", "file", "mininet", "topohub")
+_NEAR = 0.05  # a stated value this near to a file's needs no warning
 
 
 def load_scenario(path: str | os.PathLike[str], *, topology: Topology | None = None) -> Scenario:
@@ -63,12 +68,10 @@ def resolve_scenario(root: Section, topology: Topology | None, folder: Path) -> 
     """Read all but the topology, which is None if it had errors."""
     access_points = _access_points(root["access_points"], topology)
     type_sections = _at_least_one(root["types"])
-    type_keys = {name: section.read(schema.TypeKeys) for name, section in type_sections.items()}
-    types = {
-        name: _app_type(name, keys, type_sections[name], folder)
-        for name, keys in type_keys.items()
-        if keys
-    }
+    types, rates = {}, {}
+    for name, section in type_sections.items():
+        if found := _app_type(name, section, access_points, folder):
+            types[name], rates[name] = found
     if len(access_points or ()) * len(types) > MAX_LOADS:
         message = f"more than the limit of {MAX_LOADS:,} loads (access points × types)."
         root.findings.stop(None, message)
@@ -80,7 +83,14 @@ def resolve_scenario(root: Section, topology: Topology | None, folder: Path) -> 
     events = read_events_section(root["events"], scope)
     root.findings.raise_errors()
     assert topology and access_points and cost
-    rates = {name: keys.rate for name, keys in type_keys.items() if keys}
+    for name, kind in types.items():
+        if trace := kind.trace:
+            traced = {(ap, name): trace.rate_rps(ap) for ap in access_points}
+            stated = ((stated_rps.get(load, rates[name]), rps) for load, rps in traced.items())
+            if any(given and not isclose(given, rps, rel_tol=_NEAR) for given, rps in stated):
+                message = "the trace sets the rates, so those in 'rate' and 'demand' are ignored."
+                type_sections[name]["arrivals"].warn(message)
+            stated_rps |= traced
     return Scenario(
         topology=topology,
         access_points=tuple(access_points),
@@ -132,10 +142,18 @@ def _choices(topology: Topology, access_points: Collection[str], part: set[str])
     return Choices(access_points, why_not)
 
 
-def _app_type(name: str, keys: schema.TypeKeys, section: Section, folder: Path) -> AppType:
+def _app_type(
+    name: str, section: Section, access_points: Collection[str] | None, folder: Path
+) -> tuple[AppType, float] | None:
+    """With its `rate`."""
+    arrivals = read_arrivals(section["arrivals"], access_points, folder)
+    sizes = read_sizes(section["sizes"], folder)
+    sized = section["arrivals"] or section["sizes"]
+    if (keys := section.read(schema.SizedTypeKeys if sized else schema.TypeKeys)) is None:
+        return None
     if keys.percentile and keys.percentile < 1:
         section["percentile"].warn(f"this is a percentage. Did you mean {100 * keys.percentile:g}?")
-    return AppType(
+    kind = AppType(
         name=name,
         deadline_ms=keys.deadline,
         cycles_per_request=keys.cycles_per_request,
@@ -144,7 +162,21 @@ def _app_type(name: str, keys: schema.TypeKeys, section: Section, folder: Path) 
         percentile=keys.percentile,
         max_instances=keys.max_instances,
         service=_service(section, keys, folder),
+        arrivals=arrivals,
+        sizes=sizes,
+        request_bytes=keys.request_bytes,
+        reply_bytes=keys.reply_bytes,
     )
+    if kind.trace and kind.trace.cycles and section["sizes"]:
+        section["sizes"].error("the trace has a column of cycles. Remove that, or this key.")
+    if kind.listed_cycles:
+        stated, mean = keys.cycles_per_request, fmean(kind.listed_cycles)
+        if stated and not isclose(stated, mean, rel_tol=_NEAR):
+            section["cycles_per_request"].warn(f"ignored: the file's mean is {mean:.4g}.")
+        kind = replace(kind, cycles_per_request=mean)
+    elif not keys.cycles_per_request and not section.findings.has_errors:
+        section.read(schema.TypeKeys)  # which says that it is missing
+    return kind, keys.rate
 
 
 def _service(section: Section, keys: schema.TypeKeys, folder: Path) -> Service | None:
@@ -153,6 +185,9 @@ def _service(section: Section, keys: schema.TypeKeys, folder: Path) -> Service |
             if section[key]:
                 section[key].error("applies to a program of your own. Add its 'command'.")
         return None
+    for key in ("request_bytes", "reply_bytes"):
+        if section[key]:
+            section[key].error("applies to the built-in app only. Remove it.")
     if section["path"] and keys.protocol != "http":
         section["path"].error("applies to HTTP only. Add 'protocol: http', or remove it.")
     if keys.port is None:

@@ -3,15 +3,22 @@
 All times are model time.
 """
 
-from collections.abc import Mapping
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from math import log
+from functools import cached_property
+from math import ceil, log
 from pathlib import Path
-from typing import Literal
+from random import Random
+from statistics import fmean
+from typing import Literal, NamedTuple
 
 from rpwa_plugin.scenario.events import Event
 
 Load = tuple[str, str]  # the requests of one type from one access point: (access point, type)
+
+FRAME_BYTES = 128  # of a probe, and by default of a request and a reply
+_SMALLEST_FRAME_BYTES, _LARGEST_FRAME_BYTES = 64, 1514  # Ethernet's
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,10 @@ class Link:
     bandwidth_mbps: float | None = None
     loss_percent: float = 0.0
     jitter_ms: float = 0.0  # the delay is uniform within plus or minus this
+
+    def sending_ms(self, frame_bytes: int) -> float:
+        """How long a frame keeps one direction of it busy."""
+        return 8 * frame_bytes / self.bandwidth_mbps / 1e3 if self.bandwidth_mbps else 0.0
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,44 @@ class Service:
     path: str = "/"  # what the load generator asks an http service for
 
 
+@dataclass(frozen=True, repr=False)
+class Trace:
+    """Recorded requests of one type, in order of time. After the last, they repeat."""
+
+    times_ms: tuple[float, ...]
+    aps: tuple[str, ...]
+    cycles: tuple[float, ...]  # empty if the type's `sizes` give them
+
+    @property
+    def period_ms(self) -> float:
+        """Its length, and one mean gap between the last request and the first again."""
+        count = len(self.times_ms)
+        return (self.times_ms[-1] - self.times_ms[0]) * count / (count - 1)
+
+    @cached_property
+    def rows(self) -> Mapping[str, Sequence[int]]:
+        """The numbers of each access point's requests."""
+        found: dict[str, list[int]] = {}
+        for number, ap in enumerate(self.aps):
+            found.setdefault(ap, []).append(number)
+        return found
+
+    def rate_rps(self, ap: str) -> float:
+        return 1e3 * len(self.rows.get(ap, ())) / self.period_ms
+
+
+class Message(NamedTuple):
+    """A request or a reply of the built-in app, as frames of one size."""
+
+    frames: int
+    frame_bytes: int  # with all headers
+
+    @classmethod
+    def of(cls, size_bytes: int) -> "Message":
+        frames = ceil(size_bytes / _LARGEST_FRAME_BYTES)
+        return cls(frames, max(round(size_bytes / frames), _SMALLEST_FRAME_BYTES))
+
+
 @dataclass(frozen=True)
 class AppType:
     name: str
@@ -57,6 +106,36 @@ class AppType:
     percentile: float | None = None  # None: the deadline is on the mean
     max_instances: int | None = None  # None: no limit
     service: Service | None = None  # None: the built-in app
+    arrivals: Literal["poisson", "periodic"] | Trace = "poisson"
+    sizes: Literal["exponential", "constant"] | tuple[float, ...] = "exponential"  # or drawn
+    request_bytes: int = FRAME_BYTES
+    reply_bytes: int = FRAME_BYTES
+
+    @property
+    def messages(self) -> tuple[Message, Message]:
+        """The request and the reply."""
+        return Message.of(self.request_bytes), Message.of(self.reply_bytes)
+
+    @property
+    def trace(self) -> Trace | None:
+        return self.arrivals if isinstance(self.arrivals, Trace) else None
+
+    @property
+    def listed_cycles(self) -> tuple[float, ...]:
+        """The sizes that a file gives, if one does."""
+        drawn = () if isinstance(self.sizes, str) else self.sizes
+        return self.trace.cycles or drawn if self.trace else drawn
+
+    @cached_property
+    def size_variability(self) -> float:
+        """The variance of a request's cycles over the square of their mean."""
+        if listed := self.listed_cycles:
+            return max(fmean(size**2 for size in listed) / fmean(listed) ** 2 - 1, 0.0)
+        return float(self.sizes == "exponential")
+
+    def phase(self, ap: str, seed: int) -> float:
+        """When an access point sends its first periodic request, as a share of the period."""
+        return Random(json.dumps([seed, ap, self.name, "phase"])).random()
 
     @property
     def tail_factor(self) -> float:

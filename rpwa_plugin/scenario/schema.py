@@ -18,6 +18,8 @@ from pydantic import (
 
 from rpwa_plugin.scenario import units
 from rpwa_plugin.scenario.events import QUANTITIES
+from rpwa_plugin.scenario.findings import MAX_MESSAGE_BYTES
+from rpwa_plugin.scenario.model import FRAME_BYTES
 from rpwa_plugin.scenario.names import parse_name, suggestion
 from rpwa_plugin.scenario.section import single
 
@@ -86,6 +88,12 @@ def _port(text: str) -> int:
     return port
 
 
+def _message_bytes(text: str) -> int:
+    if (size := units.parse_bytes(text)) > MAX_MESSAGE_BYTES:
+        raise ValueError(f"{text!r} is too large. Give at most {MAX_MESSAGE_BYTES >> 20} MiB.")
+    return size
+
+
 def _url_path(text: str) -> str:
     if not text.startswith("/") or not all("!" <= character <= "~" for character in text):
         raise ValueError(f"{text!r} is not a URL's path. Start with / and write a space as %20.")
@@ -109,6 +117,7 @@ Text = Annotated[str, _parsed_by(str)]
 Amount = Annotated[float, _parsed_by(units.parse_amount)]
 Count = Annotated[int, _parsed_by(units.parse_count)]
 Delay = Annotated[float, _parsed_by(units.parse_time_ms)]
+Bytes = Annotated[int, _parsed_by(_message_bytes, positive=True)]
 Cpu = Annotated[float, _parsed_by(units.parse_cpu_ghz, positive=True)]
 
 
@@ -161,6 +170,10 @@ class TypeKeys(BaseModel):
     max_cpu: Cpu = Field(description="the most that an app gets, such as 'max_cpu: 1.9GHz'")
     max_instances: Count | None = None
     rate: Amount = 0.0
+    arrivals: Nested = None
+    sizes: Nested = None
+    request_bytes: Bytes = FRAME_BYTES
+    reply_bytes: Bytes = FRAME_BYTES
     command: Annotated[tuple[str, ...], BeforeValidator(_command)] | None = None
     port: Annotated[int, _parsed_by(_port)] | None = None
     protocol: Annotated[Protocol, word_field("a protocol", *get_args(Protocol))] = "tcp"
@@ -174,6 +187,12 @@ class TypeKeys(BaseModel):
         if min_ghz > max_ghz:
             raise ValueError(f"min_cpu ({min_ghz:g}GHz) is above max_cpu ({max_ghz:g}GHz).")
         return max_ghz
+
+
+class SizedTypeKeys(TypeKeys):
+    """Of a type that may have its sizes from a file."""
+
+    cycles_per_request: Annotated[float, _parsed_by(units.parse_amount, positive=True)] = 0.0
 
 
 class ServerKeys(BaseModel):

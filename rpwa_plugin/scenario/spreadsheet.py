@@ -68,6 +68,11 @@ def read_sheet(
     return Sheet(delimiter, header, rows)
 
 
+def letters_of(heading: str) -> str:
+    """The same for `Access Point` and `access_point`."""
+    return re.sub(r"[\s_()\[\]/#-]", "", heading.casefold())
+
+
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1

@@ -45,6 +45,13 @@ def parse_bandwidth_mbps(text: str) -> float:
     return _amount(text, _MBPS_PER_UNIT, "a bandwidth", "100Mbps or 1Gbps")
 
 
+def parse_bytes(text: str) -> int:
+    """`20000`, `20kB` or `1.5 KiB`."""
+    factors = {"kb": "1e3", "kib": "1024", "mb": "1e6", "mib": "1048576"}
+    factors |= dict.fromkeys(("", "b", "bytes"), "1")
+    return round(_amount(text, factors, "a size in bytes", "400 or 20kB"))
+
+
 def parse_length_km(text: str) -> float:
     return _amount(text, {"km": "1", "m": "1e-3", "mi": "1.609344"}, "a distance", "120km")
 

@@ -6,8 +6,9 @@ from typing import Any
 import yaml
 
 from rpwa_plugin.scenario.events import Demand, Event
-from rpwa_plugin.scenario.model import AppType, Link, Scenario, Service, Topology
+from rpwa_plugin.scenario.model import FRAME_BYTES, AppType, Link, Scenario, Service, Topology
 from rpwa_plugin.scenario.schema import VERSION
+from rpwa_plugin.scenario.traffic import as_key
 
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
@@ -73,6 +74,10 @@ def _app_type(app_type: AppType) -> dict[str, Any]:
         max_cpu=_quantity(app_type.max_cpu_ghz, "GHz"),
         max_instances=app_type.max_instances,
         **(_service(app_type.service) if app_type.service else {}),
+        arrivals=None if app_type.arrivals == "poisson" else as_key(app_type.arrivals),
+        sizes=None if app_type.sizes == "exponential" else as_key(app_type.sizes),
+        request_bytes=None if app_type.request_bytes == FRAME_BYTES else app_type.request_bytes,
+        reply_bytes=None if app_type.reply_bytes == FRAME_BYTES else app_type.reply_bytes,
     )
 
 

@@ -16,6 +16,7 @@ MIRRORS = IPv4Network("198.19.16.0/20")  # stand-ins for the services while a co
 GATEWAY = "198.19.255.254"  # no one has it: hosts send to it so that they never need ARP
 
 REFUSAL_PORT = 9  # a request that is turned away comes back to this port of its client
+UNCOUNTED_DSCP = 1  # marks a packet that is no new request: a SYN sent again, or a part of one
 
 
 class Wire(NamedTuple):

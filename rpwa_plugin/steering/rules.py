@@ -21,7 +21,6 @@ IN_PORT, LOCAL = 0xFFFFFFF8, 0xFFFFFFFE
 PROBE_ETHERTYPE = 0x88B5  # IEEE's first type for local experiments
 PROBE_OUT, PROBE_BACK = "02:01:00:00:00:01", "02:01:00:00:00:02"
 ADMISSION_BITS = 12
-RESENT_DSCP = 1  # the load source's mark on a SYN that is not a connection's first
 OFFERED, REQUESTS, REPLIES = "offered", "requests", "replies"
 
 _IP = 0x0800
@@ -89,6 +88,7 @@ def admitted_ports(fraction: float) -> list[tuple[int, int]]:
     A select group could only split in steps of 1/16 to 1/256, and no seed would repeat it.
     Bits 1 to 12 are read as a binary fraction, lowest first. Linux leaves bit 0 even for TCP and
     steps through ports in order, so the low bits above it are the ones that vary most.
+    A later IP fragment reads as port 0, which the first pattern lets pass.
     """
     steps = int(fraction * 2**ADMISSION_BITS + 1e-6)
     patterns, value, mask = [], 0, 0
@@ -116,7 +116,9 @@ def path_rules(load: Traffic, server: Endpoint, hops: Sequence[Wire]) -> Iterato
     for hop in hops:
         yield Rule(hop.a, FORWARD, 20, request + label, output=hop.port_a)
         yield Rule(hop.b, FORWARD, 20, reply + label, output=hop.port_b)
-    yield _deliver(server, 30, _ip(ipv4_dst=load.app_address))._replace(counts=REQUESTS)
+    to_app = _ip(ipv4_dst=load.app_address)
+    yield _deliver(server, 31, to_app + _fields(ip_dscp=addresses.UNCOUNTED_DSCP))
+    yield _deliver(server, 30, to_app)._replace(counts=REQUESTS)
     yield _deliver(client, 30, reply, ipv4_src=load.service_address)
 
 
@@ -136,8 +138,9 @@ def entry_rules(load: Traffic, hops: Sequence[Wire] | None) -> Iterator[Rule]:
     """Count a load at its access point, admit it and put it on its path. No path: turn it away."""
     switch, service = load.client.switch, _ip(ipv4_dst=load.service_address)
     offered = service + _fields(in_port=load.client.port, ip_proto=_IP_PROTOCOL[load.protocol])
+    offered += _fields(ip_dscp=0)  # not UNCOUNTED_DSCP
     if load.protocol == "tcp":
-        offered += _fields(tcp_flags=(_SYN, _SYN | _ACK), ip_dscp=0)  # not RESENT_DSCP
+        offered += _fields(tcp_flags=(_SYN, _SYN | _ACK))
     yield Rule(switch, CLASSIFY, PRIORITY + 2, offered, goto=ADMIT, counts=OFFERED)
     if hops is None:
         yield from _admission_rules(load._replace(admitted_fraction=0.0))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import socket
 from collections import deque
 from collections.abc import Iterator
@@ -9,6 +10,15 @@ from contextlib import suppress
 from typing import Any
 
 FD_VARIABLE = "RPWA_CHANNEL_FD"
+
+
+def packed(value: object) -> str:
+    """An object as part of a message, from rpwa to one of its own processes only."""
+    return pickle.dumps(value).hex()
+
+
+def unpacked(text: str) -> Any:
+    return pickle.loads(bytes.fromhex(text))
 
 
 class Channel:

@@ -11,6 +11,7 @@ from mininet.node import Host
 from rpwa_plugin.clock import Clock
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.planning import App
+from rpwa_plugin.system.channel import packed
 from rpwa_plugin.system.processes import Helper
 from rpwa_plugin.testbed.cgroups import LEAST_CORES, Cgroup, shortest_period_s
 from rpwa_plugin.workload.apps import AppKind
@@ -52,7 +53,7 @@ class Container:
         self.process = Helper(f"app {app.name!r}", module, log, fds=[self._visits_fd])
         self.process.send(
             {
-                "kind": kind.packed(),
+                "kind": packed(kind),
                 "name": app.name,
                 "hostname": host.name,
                 "host_pid": host.pid,

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import NoReturn
 
 from rpwa_plugin.system import linux
-from rpwa_plugin.system.channel import Channel
+from rpwa_plugin.system.channel import Channel, unpacked
 from rpwa_plugin.workload.apps.kind import AppKind, Launch
 
 
 def main() -> None:
     channel = Channel.to_parent()
     order = channel.receive()
-    kind = AppKind.unpacked(order["kind"])
+    kind: AppKind = unpacked(order["kind"])
     if pid := linux.fork_first_process():
         channel.close()
         _end_like(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))

@@ -12,7 +12,7 @@ from rpwa_plugin.scenario import Scenario
 from rpwa_plugin.steering import addresses
 from rpwa_plugin.steering.addresses import Traffic
 from rpwa_plugin.steering.controller import Controller
-from rpwa_plugin.testbed import cgroups, scaling
+from rpwa_plugin.testbed import cgroups, ovs, scaling
 from rpwa_plugin.testbed.container import Container
 from rpwa_plugin.testbed.hosts import Hosts, Plugged, unplug
 from rpwa_plugin.testbed.network import Network
@@ -47,7 +47,8 @@ class Deployment:
         self._clock, self._logs = clock, logs
         self._cores_per_ghz = scaling.cores_per_ghz(scenario, plan, clock)
         self._groups: dict[str, cgroups.Cgroup] = {}  # by site
-        self._hosts, self._stack = Hosts(network), ExitStack()
+        self._network, self._hosts, self._stack = network, Hosts(network), ExitStack()
+        self._seeing_fragments: set[str] = set()  # access points
 
     def start(self) -> None:
         """Start the servers and apps, and steer to them. Call `stop` even if this fails."""
@@ -109,6 +110,13 @@ class Deployment:
 
     def steer(self) -> None:
         """Install the rules for the plan, along the controller's present routes."""
+        for load in self.plan.assignments:
+            kind = kind_of(self._scenario.types[load.type])
+            thinned = 0 < load.admitted_rps < load.offered_rps
+            if thinned and kind.may_fragment and load.ap not in self._seeing_fragments:
+                self._seeing_fragments.add(load.ap)
+                bridge = self._network.switches[load.ap].name
+                self._stack.enter_context(ovs.ports_of_fragments(bridge))
         self._controller.steer(list(self._traffic()))
 
     def _traffic(self) -> Iterator[Traffic]:

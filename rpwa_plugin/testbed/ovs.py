@@ -3,7 +3,8 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rpwa_plugin.errors import TestbedError
@@ -66,6 +67,19 @@ def port_bits(bridge: str, protocol: str = "OpenFlow13") -> dict[int, set[str]]:
     output = run("ovs-ofctl", "-O", protocol, "dump-ports-desc", bridge)
     ports = re.findall(r"^ (\d+)\(.*\n +config:(.*)", output, re.M)
     return {int(number): set(re.findall(r"NO_\w+", bits)) for number, bits in ports}
+
+
+@contextmanager
+def ports_of_fragments(bridge: str) -> Iterator[None]:
+    """Meanwhile, rules see the ports in a datagram's first IP fragment. By default they don't."""
+    tool = ("ovs-ofctl", "-O", "OpenFlow13")
+    before = run(*tool, "get-frags", bridge).strip()
+    try:
+        run(*tool, "set-frags", bridge, "nx-match")
+        yield
+    finally:
+        with suppress(TestbedError):  # the switch may have gone
+            run(*tool, "set-frags", bridge, before)
 
 
 def version() -> str:

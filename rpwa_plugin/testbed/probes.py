@@ -17,11 +17,11 @@ from typing import NamedTuple
 from rpwa_plugin.clock import Clock
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.scenario import Link
+from rpwa_plugin.scenario.model import FRAME_BYTES
 from rpwa_plugin.steering.rules import PROBE_BACK, PROBE_ETHERTYPE, PROBE_OUT, probe_address
 from rpwa_plugin.system import linux
 from rpwa_plugin.testbed.network import Network
 from rpwa_plugin.testbed.shaping import Shape
-from rpwa_plugin.workload.apps.built_in import FRAME_BYTES
 
 _ANSWERS = 9  # their median shrugs off four stalls
 _ANSWERS_WITH_JITTER = 201

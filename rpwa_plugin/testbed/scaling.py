@@ -23,6 +23,7 @@ _PATIENCE_S = 40.0  # of load; past this, accuracy is traded for time down to _T
 _PERIODS_A_REQUEST = 5
 _FORWARDING_CORES = 0.25
 _HOSTS_S = 1e-3  # a request's cost in the client and the app, which probes don't see
+_A_FURTHER_FRAME = 0.25  # of a hop's cost, most of which is for waking the processes
 _STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 _DRAFT_TIME_LIMIT_S = 1.0
 
@@ -99,10 +100,12 @@ def _overhead(scenario: Scenario, plan: Plan, overhead: Overhead) -> tuple[float
     latency: dict[str, float] = defaultdict(float)
     busy_cores = 0.0
     for load in plan.assignments:
-        busy_cores += load.offered_rps * (overhead.edge_s + _HOSTS_S)
+        there, back = (message.frames for message in scenario.types[load.type].messages)
+        busy_cores += load.offered_rps * (there * overhead.edge_s + _HOSTS_S)
         if load.app and load.predicted_ms and isfinite(load.predicted_ms) and load.admitted_rps:
             hops = len(paths[sites[load.app]].get(load.ap, [load.ap])) - 1
             way_s = overhead.edge_s + 2 * hops * overhead.hop_s
+            way_s += (there + back - 2) * (hops + 1) * overhead.hop_s * _A_FURTHER_FRAME
             busy_cores += load.admitted_rps * way_s
             extra[load.type] += load.admitted_rps * (way_s + overhead.edge_s + _HOSTS_S)
             mean_s = load.predicted_ms / 1e3 / max(scenario.types[load.type].tail_factor, 1)

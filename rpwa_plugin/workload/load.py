@@ -16,6 +16,7 @@ from rpwa_plugin.errors import InputError, TestbedError
 from rpwa_plugin.results.record import Offered, Sample, Visit
 from rpwa_plugin.scenario.events import at_its_busiest
 from rpwa_plugin.scenario.model import Load, Scenario
+from rpwa_plugin.system.channel import packed
 from rpwa_plugin.system.processes import Helper
 from rpwa_plugin.workload.apps import kind_of
 from rpwa_plugin.workload.clients import Target
@@ -92,7 +93,7 @@ class LoadRun:
         self._targets, self._clock = [target_of(s.ap, s.type) for s in streams], clock
         self._index = {(stream.ap, stream.type): index for index, stream in enumerate(streams)}
         self._report: dict[str, Any] = {"sent": 0, "late_wall_s": 0.0, "done": False}
-        self._log = log
+        self._log, self._types = log, dict(scenario.types)
 
     @property
     def sending(self) -> bool:
@@ -128,7 +129,8 @@ class LoadRun:
         order = {
             "streams": self.streams,
             "targets": self._targets,
-            "kinds": [kind.packed() for kind in self._kinds],
+            "kinds": packed(self._kinds),
+            "types": packed(self._types),
             "rate_changes": [
                 (at_ms / 1e3, *change)
                 for at_ms, rates in rate_changes

@@ -9,7 +9,7 @@ from typing import Any
 
 from rpwa_plugin.clock import Clock
 from rpwa_plugin.system import linux
-from rpwa_plugin.system.channel import Channel
+from rpwa_plugin.system.channel import Channel, unpacked
 from rpwa_plugin.workload.apps import AppKind
 from rpwa_plugin.workload.apps.built_in import listen_for_refusals
 from rpwa_plugin.workload.clients import Answer, Request, Sockets, Target
@@ -23,13 +23,14 @@ _DRAIN_WHEN_STOPPED_S = 3.0
 class _Source:
     def __init__(self, channel: Channel, order: dict[str, Any]) -> None:
         self._channel, self._order, self._clock = channel, order, Clock(order["dilation"])
-        self._schedule = Schedule([Stream(*stream) for stream in order["streams"]], order["seed"])
+        streams = [Stream(*stream) for stream in order["streams"]]
+        self._schedule = Schedule(streams, order["seed"], unpacked(order["types"]))
         for change in order["rate_changes"]:
             self._schedule.set_rate(*change)
         self._sending = True
         self._sockets = Sockets()
         self._targets = [Target(*target) for target in order["targets"]]
-        self._kinds = [AppKind.unpacked(kind) for kind in order["kinds"]]
+        self._kinds: list[AppKind] = unpacked(order["kinds"])
         for host_pid in {target.host_pid for target in self._targets}:
             listen_for_refusals(self._sockets, host_pid)
         self._sockets.poller.register(channel, select.EPOLLIN)

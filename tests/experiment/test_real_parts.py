@@ -9,6 +9,7 @@ from statistics import mean
 import pytest
 
 from rpwa_plugin import Testbed
+from rpwa_plugin.system.processes import run
 from rpwa_plugin.testbed import ovs
 from rpwa_plugin.testbed.shaping import Shape
 from tests.rigs import DILATION, ring, wait_for
@@ -137,14 +138,14 @@ def test_nothing_listens_outside_the_sandbox(testbed):
 def test_without_the_steering_rules_requests_are_lost(testbed):
     deployed(testbed)
     switch = testbed.parts.network.switches["c"]
-    ovs.delete_flows(switch.name, "table=101")
+    run("ovs-ofctl", "-O", "OpenFlow13", "del-flows", switch.name, "table=101")
     results = testbed.bench(60)
     outcomes = {(sample.ap, sample.outcome) for sample in results.samples}
     assert outcomes == {("a", "ok"), ("b", "ok"), ("c", "lost"), ("d", "ok")}
     assert any("were lost" in warning for warning in results.warnings)
 
     # A switch that reconnects gets its rules back.
-    ovs.delete_flows(switch.name, "")
+    run("ovs-ofctl", "-O", "OpenFlow13", "del-flows", switch.name)
     (target,) = ovs.vsctl([(switch.name, ("get-controller", switch.name))])
     ovs.vsctl([(switch.name, ("del-controller", switch.name))])
     ovs.vsctl([(switch.name, ("set-controller", switch.name, target))])

@@ -188,7 +188,7 @@ def ideal_run(scenario, plan, seed=0, *, added_ms=lambda link: 0.0, lossless=Fal
     offered = Offered(tuple(samples), tuple(visits), 0, 0.0, None)
     setup = Setup(seed, None, LENGTH_MS / 1e3, 10, False, {}, 0.1, None)
     history = History(tuple(happened), tuple(findings), tuple(steps))
-    return Record(scenario, first, plan, offered, (), setup, {}, history, frame_bytes=128)
+    return Record(scenario, first, plan, offered, (), setup, {}, history)
 
 
 def with_samples(record, change):

@@ -1,15 +1,18 @@
 """A perfect testbed is trusted whatever the scenario, and a fault is found whatever hides it."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rpwa_plugin.results.results import evaluate
+from rpwa_plugin.results import results
 from rpwa_plugin.scenario import Demand, Event, Link, Service
 from tests.results.ideal_runs import cases, ideal_run, kind, plan_of, scenario_of, with_samples
+
+evaluate = partial(results.evaluate, simulate=False)
 
 
 def slower(factor, only=None):
@@ -105,9 +108,9 @@ def test_a_link_that_loses_less_than_declared_is_not_trusted():
 def test_a_link_that_an_event_makes_busy_is_named():
     link, more = Link("a", "b", 2.0, bandwidth_mbps=0.5), Event(3500, Demand({("b", "web"): 300}))
     faithful = {"rps": 50, "added_ms": lambda _: 2.048}  # the time to send 128 bytes
-    assert "busy" not in " ".join(evaluate(pair(link, kind("web"), **faithful)).warnings)
+    assert "busy" not in " ".join(evaluate(pair(link, kind("web"), **faithful)).notes)
     record = pair(link, kind("web"), events=[more], **faithful)
-    assert "busy: a to b (61%)" in " ".join(evaluate(record).warnings)
+    assert "busy: a to b (61%)" in " ".join(evaluate(record).notes)
 
 
 def test_tcp_over_a_lossy_link_is_not_trusted_under_dilation(tmp_path):

@@ -67,7 +67,7 @@ def test_an_ideal_run_has_no_error_and_agrees_with_the_prediction(ideal):
         (lambda r: spoilt(r, 500, app=lambda _: "web-9"), "4 requests reached another app"),
         (lambda r: unanswered(r, "lost"), "200 were lost"),
         (lambda r: unanswered(r, "rejected"), "200 requests were turned away"),
-        (lambda r: replace(r, offered=replace(r.offered, mean_lateness_ms=2)), "not Poisson"),
+        (lambda r: replace(r, offered=replace(r.offered, mean_lateness_ms=2)), "not as declared"),
         (lambda r: replace(r, delays=replace(r.delays, measured_ms=(6.0,))), "declared 4 ms"),
         (lambda r: replace(r, usage=(AppUsage("web-1", "a", 1, 0.1, 99, 80),)), "whole CPU quota"),
         (lambda r: replace(r, usage=(AppUsage("web-1", "a", 4, 1.6, 9, 0),)), "--dilation 16 or"),

@@ -6,8 +6,8 @@ from statistics import mean, median, pstdev
 import pytest
 
 from rpwa_plugin import Testbed
+from rpwa_plugin.scenario.model import FRAME_BYTES
 from rpwa_plugin.testbed.shaping import Shape
-from rpwa_plugin.workload.apps.built_in import FRAME_BYTES
 from tests.rigs import ring
 
 pytestmark = pytest.mark.root

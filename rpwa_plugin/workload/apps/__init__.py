@@ -14,7 +14,8 @@ if TYPE_CHECKING:  # every container imports this package, so it stays light
 def kind_of(app_type: "AppType") -> AppKind:
     """How this type's apps are started and asked."""
     if (service := app_type.service) is None:
-        return BuiltIn()
+        request, reply = app_type.messages
+        return BuiltIn(request=(*request,), reply=(*reply,))
     if service.protocol == "http":
         return HttpProgram(service.port, "tcp", service.command, service.directory, service.path)
     return Program(service.port, service.protocol, service.command, service.directory)

@@ -3,6 +3,9 @@
 A CPU quota is not a slower CPU: under it a request runs at full speed until the period's budget is
 gone. So the app burns real CPU for each request under its quota, and then holds the reply until a
 processor of its speed would have finished. If it gets too little CPU, the reply is late.
+
+A request or a reply that is larger than a frame goes as several datagrams. Unlike IP fragments,
+each has the ports that admission reads, and no timer of the kernel waits for the rest.
 """
 
 import gc
@@ -12,19 +15,20 @@ import select
 import socket
 import struct
 import time
+from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
-from rpwa_plugin.steering.addresses import REFUSAL_PORT
+from rpwa_plugin.steering.addresses import REFUSAL_PORT, UNCOUNTED_DSCP
 from rpwa_plugin.system import linux
 from rpwa_plugin.workload.apps.kind import NOBODY, AppKind, Launch
 from rpwa_plugin.workload.clients import Answer, Request, Sockets, Target
 from rpwa_plugin.workload.schedule import Arrival
 
-FRAME_BYTES = 128  # of requests, replies and probes alike, so a link's bandwidth treats all alike
 VISIT = struct.Struct("Qdd")  # in the app's log: a request's number, its arrival and its reply
-_PAYLOAD_BYTES = FRAME_BYTES - 42  # less the Ethernet, IP and UDP headers
+_FRAME_HEADER_BYTES = 42  # Ethernet, IP and UDP
+_BURST_FRAMES, _BURST_S = 16, 1e-3  # a switch's socket holds under a hundred frames
 _HEADER = struct.Struct("!4sQd")  # which of these two, the request's number, and its cycles
 _REQUEST, _REPLY = b"rpwQ", b"rpwA"
 
@@ -38,6 +42,8 @@ class BuiltIn(AppKind):
 
     port: int = 7000
     transport: str = "udp"
+    request: tuple[int, int] = field(kw_only=True)  # its frames, and the bytes of each
+    reply: tuple[int, int] = field(kw_only=True)
 
     def start(self, launch: Launch) -> NoReturn:
         sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
@@ -47,30 +53,37 @@ class BuiltIn(AppKind):
         linux.drop_privileges(*NOBODY)
         gc.freeze()
         launch.channel.send({})
-        _serve(sock, launch)
+        _serve(sock, launch, self.request[0], self.reply)
 
     def ask(self, sockets: Sockets, target: Target, number: int, arrival: Arrival) -> Request:
         sock = sockets.open(target.host_pid, socket.SOCK_DGRAM, arrival.source_port)
         service = target.address, self.port
+        missing = self.reply[0]
+        if missing > 1:
+            linux.widen_queue(sock)
 
         def on_reply() -> Answer | None:
+            nonlocal missing
             data, sender, at = linux.receive_stamped(sock)
             if sender != service or (reply := _read(_REPLY, data)) is None:
                 return None
+            if missing := missing - 1:
+                return None
             name = data[_HEADER.size :].rstrip(b"\0").decode(errors="replace")
-            return Answer(reply[0], "ok", at, name)
+            return Answer(reply[0], "ok", at, name or None)
 
         sockets.watch(sock, select.EPOLLIN, on_reply)
-        data = _datagram(_REQUEST, number, arrival.cycles)
+        data = _datagram(_REQUEST, number, arrival.cycles, self.request[1])
         request = Request(sock, time.monotonic())
         with suppress(OSError):  # the host's link is down: the request will be counted as lost
-            sock.sendto(data, service)
+            _send(sock, data, self.request[0], service)
         return request
 
 
 def listen_for_refusals(sockets: Sockets, host_pid: int) -> None:
     """A switch sends a request that it turns away back to this port of its client."""
     sock = sockets.open(host_pid, socket.SOCK_DGRAM, REFUSAL_PORT)
+    linux.widen_queue(sock)
 
     def on_refusal() -> Answer | None:
         data, _, at = linux.receive_stamped(sock)
@@ -80,14 +93,14 @@ def listen_for_refusals(sockets: Sockets, host_pid: int) -> None:
     sockets.watch(sock, select.EPOLLIN, on_refusal)
 
 
-def _serve(sock: socket.socket, launch: Launch) -> NoReturn:
+def _serve(sock: socket.socket, launch: Launch, frames: int, reply: tuple[int, int]) -> NoReturn:
     """Answer requests for ever. The channel gives the processor's speed and its share of a core.
 
     Each request is logged, as no client can tell that a lost one was served.
     """
     cycles_per_wall_s, cores = launch.channel.receive()
     free_at = 0.0
-    client: Any
+    parts: Counter[object] = Counter()  # of the requests that have come in part
     while True:
         data, client, arrived_at = linux.receive_stamped(sock)
         for speed in launch.channel.waiting():
@@ -95,13 +108,29 @@ def _serve(sock: socket.socket, launch: Launch) -> NoReturn:
         if (request := _read(_REQUEST, data)) is None:
             continue
         number, cycles = request
+        parts[client, request] += 1
+        if parts[client, request] < frames:
+            continue
+        del parts[client, request]
         service_s = cycles / cycles_per_wall_s
         free_at = max(free_at, arrived_at) + service_s
         _burn(service_s * cores * _WORK_SHARE)
         if (early_s := free_at - time.monotonic()) > 0:
             time.sleep(early_s)
         os.write(launch.visits_fd, VISIT.pack(number, arrived_at, time.monotonic()))
-        sock.sendto(_datagram(_REPLY, number, 0, launch.name), client)
+        _send(sock, _datagram(_REPLY, number, 0, reply[1], launch.name), reply[0], client)
+
+
+def _send(sock: socket.socket, data: bytes, frames: int, to: Any) -> None:
+    """All but the last frame are marked, so that the switches count the message once."""
+    if frames > 1:
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, UNCOUNTED_DSCP << 2)
+        for sent in range(1, frames):
+            sock.sendto(data, to)
+            if sent % _BURST_FRAMES == 0:
+                time.sleep(_BURST_S)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, 0)
+    sock.sendto(data, to)
 
 
 def _burn(cpu_s: float) -> None:
@@ -111,8 +140,11 @@ def _burn(cpu_s: float) -> None:
         hashlib.sha256(_BLOCK).digest()
 
 
-def _datagram(mark: bytes, number: int, cycles: float, app: str = "") -> bytes:
-    return (_HEADER.pack(mark, number, cycles) + app.encode()).ljust(_PAYLOAD_BYTES, b"\0")
+def _datagram(mark: bytes, number: int, cycles: float, frame_bytes: int, app: str = "") -> bytes:
+    """With the app's name if that fits. Its log tells too."""
+    head, size = _HEADER.pack(mark, number, cycles), frame_bytes - _FRAME_HEADER_BYTES
+    named = head + app.encode()
+    return (named if len(named) <= size else head).ljust(size, b"\0")
 
 
 def _read(mark: bytes, data: bytes) -> tuple[int, float] | None:

@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 import h11
 
-from rpwa_plugin.steering.rules import RESENT_DSCP
+from rpwa_plugin.steering.addresses import UNCOUNTED_DSCP
 from rpwa_plugin.workload.apps.program import Program
 from rpwa_plugin.workload.clients import Answer, Request, Sockets, Target
 from rpwa_plugin.workload.schedule import Arrival
@@ -54,7 +54,7 @@ class _Exchange(Request):
         super().__init__(sock, time.monotonic())
         self._error = sock.connect_ex(service)
         # The first SYN has left. Any other is marked, so that the switch counts the request once.
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, RESENT_DSCP << 2)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, UNCOUNTED_DSCP << 2)
         sockets.watch(sock, select.EPOLLOUT, self._on_connected)
 
     def _on_connected(self) -> Answer | None:

@@ -1,6 +1,5 @@
 """What rpwa needs to know of an app: how to start it, when it is ready, and how to ask it."""
 
-import pickle
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, NoReturn
@@ -35,6 +34,11 @@ class AppKind(ABC):
     port: int
     transport: str  # udp or tcp
 
+    @property
+    def may_fragment(self) -> bool:
+        """Whether a request can come as IP fragments, of which only the first has ports."""
+        return self.does_real_work and self.transport == "udp"
+
     @abstractmethod
     def start(self, launch: Launch) -> NoReturn:
         """In the container, as root: give up root, send `{}` on the channel, and be the app."""
@@ -46,11 +50,3 @@ class AppKind(ABC):
     def ask(self, sockets: Sockets, target: Target, number: int, arrival: Arrival) -> Request:
         """In the load source: send one request. Its answer comes through `sockets`."""
         raise NotImplementedError
-
-    def packed(self) -> str:
-        """For a message from rpwa to one of its own processes."""
-        return pickle.dumps(self).hex()
-
-    @staticmethod
-    def unpacked(text: str) -> "AppKind":
-        return pickle.loads(bytes.fromhex(text))

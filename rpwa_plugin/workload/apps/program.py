@@ -7,6 +7,7 @@ import stat
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn
@@ -17,6 +18,7 @@ from rpwa_plugin.system.processes import Helper
 from rpwa_plugin.workload.apps.kind import NOBODY, AppKind, Launch
 
 _START_S = 60.0
+_FRAGMENTS_BYTES = 256 << 20
 _TCP_LISTENING, _UDP_UNCONNECTED = "0A", "07"
 _LOOPBACK = ("0100007F", "00000000000000000000000001000000")  # as /proc/net writes them
 
@@ -44,6 +46,9 @@ class Program(AppKind):
             _open_the_way(path, needed, user[0])
         os.chdir(self.directory)
         Path("/proc/sys/net/ipv4/ip_unprivileged_port_start").write_text("0")
+        # Admission refuses a datagram by its first fragment. The others wait here, and expire.
+        with suppress(OSError):
+            Path("/proc/sys/net/ipv4/ipfrag_high_thresh").write_text(str(_FRAGMENTS_BYTES))
         linux.drop_privileges(*user)
         os.environ.update(
             RPWA_APP=launch.name, RPWA_PORT=str(self.port), RPWA_DILATION=f"{launch.dilation:g}"

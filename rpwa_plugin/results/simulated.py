@@ -1,0 +1,98 @@
+"""A plan's long run on the declared values alone. Nothing here is measured."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from rpwa_plugin.errors import InputError
+from rpwa_plugin.planning import Plan, repredict
+from rpwa_plugin.planning.notes import burstier
+from rpwa_plugin.planning.verify import check_deployable
+from rpwa_plugin.results.prediction import beyond_the_formula, predicted_ms, responses
+from rpwa_plugin.results.table import simulation_text
+from rpwa_plugin.scenario.model import Scenario
+from rpwa_plugin.simulation.flows import flows_of, least_delay_paths
+from rpwa_plugin.simulation.long_run import MISSED, LongRun, long_runs
+from rpwa_plugin.wording import counted, listing
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class SimulatedRow:
+    """One load, or with `ap` None all loads of a type. One that is turned away has no figures."""
+
+    ap: str | None
+    type: str
+    app: str | None
+    deadline_ms: float
+    percentile: float | None
+    predicted_ms: float | None
+    long_run: LongRun | None
+
+
+@dataclass(frozen=True, repr=False)
+class Simulated:
+    types: tuple[SimulatedRow, ...]
+    loads: tuple[SimulatedRow, ...]
+    plan: Plan
+    seed: int
+    notes: tuple[str, ...]
+
+    @property
+    def passed(self) -> bool:
+        """No deadline is missed: `--check`."""
+        return not any(row.long_run and row.long_run.verdict == MISSED for row in self.types)
+
+    def summary(self) -> dict[str, Any]:
+        """What `rpwa simulate --json` prints."""
+        return {
+            "version": FORMAT_VERSION,
+            "simulated": True,
+            "notes": list(self.notes),
+            "method": self.plan.method,
+            "cost": self.plan.cost,
+            "admitted_fraction": self.plan.admitted_fraction,
+            "seed": self.seed,
+            "types": [asdict(row) for row in self.types],
+            "loads": [asdict(row) for row in self.loads],
+        }
+
+    def __str__(self) -> str:
+        return simulation_text(self.summary())
+
+
+def simulate(scenario: Scenario, plan: Plan, *, seed: int = 0) -> Simulated:
+    """Simulate the queues of a plan's apps and links, on the paths of least declared delay."""
+    if seed < 0:
+        raise InputError(f"The seed is {seed}. Give 0 or more.")
+    check_deployable(scenario, plan, None)
+    plan = repredict(scenario, plan, None)
+    flows = flows_of(scenario, plan, least_delay_paths(scenario, plan))
+    found, expected = long_runs(flows, seed), responses(scenario, plan)
+
+    def row(ap: str | None, name: str, app: str | None) -> SimulatedRow:
+        kind = scenario.types[name]
+        loads = [(ap, name)] if ap else [load for load in expected if load[1] == name]
+        ms = predicted_ms([expected[load] for load in loads if load in expected], kind.percentile)
+        deadline = kind.deadline_ms, kind.percentile
+        return SimulatedRow(ap, name, app, *deadline, ms, found.get((ap, name)))
+
+    names = [name for name in scenario.types if any(x.type == name for x in plan.assignments)]
+    loads = (row(x.ap, name, x.app) for name in names for x in plan.assignments if x.type == name)
+    return Simulated(
+        types=tuple(row(None, name, None) for name in names),
+        loads=tuple(loads),
+        plan=plan,
+        seed=seed,
+        notes=(*beyond_the_formula([flows]), *_notes(scenario, plan)),
+    )
+
+
+def _notes(scenario: Scenario, plan: Plan) -> Iterator[str]:
+    yield from (note for note in burstier(scenario.types.values()) if note not in plan.notes)
+    if own := [name for name, kind in scenario.types.items() if kind.service]:
+        yield f"No program was run for {listing(own)}: the service times are the declared ones."
+    if scenario.events:
+        events = counted(len(scenario.events), "event")
+        yield f"The simulation leaves out the scenario's {events}. `rpwa run` has them happen."

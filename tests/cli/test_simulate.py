@@ -1,0 +1,37 @@
+import json
+
+import pytest
+
+from tests.rigs import ring, rpwa
+
+
+def test_the_json_has_each_load_beside_its_prediction_and_the_seed_repeats_it(tmp_path):
+    words = "simulate", ring(tmp_path), "--method", "delay-aware", "--json"
+    first, again, other = (json.loads(rpwa(*words, "--seed", n).stdout) for n in (1, 1, 2))
+    assert [row["ap"] for row in (*first["types"], *first["loads"])] == [None, *"abcd"]
+    for row in (*first["types"], *first["loads"]):
+        assert row["long_run"]["ms"] == pytest.approx(row["predicted_ms"], rel=0.03)
+        assert row["long_run"]["verdict"] == "met"
+    assert first == again and first["loads"] != other["loads"]
+
+
+def test_a_given_plan_is_judged_on_the_scenarios_traffic(tmp_path):
+    plan = tmp_path / "plan.json"
+    assert rpwa("plan", ring(tmp_path), "--method", "delay-aware", "-o", plan).returncode == 0
+    bursts = (f"{1000 * burst},{ap}" for burst in range(21) for ap in "abcd" * 60)
+    (tmp_path / "bursts.csv").write_text("\n".join(["time_ms,ap", *bursts]))
+    bursty = ring(tmp_path, kind={"arrivals": "bursts.csv"})
+    stale = rpwa("simulate", bursty, "--plan", plan)
+    assert stale.returncode == 2 and "plan.json does not fit" in stale.stderr
+
+    done = rpwa("simulate", bursty, "--method", "delay-aware", "--check")
+    assert done.returncode == 1 and "missed" in done.stdout
+    assert done.stdout.count("burstier than Poisson") == 1
+    assert "Nothing was measured" in done.stdout
+
+
+def test_a_load_that_is_turned_away_has_no_figure(tmp_path):
+    done = rpwa("simulate", ring(tmp_path, kind={"deadline": "5ms"}), "--json", "--check")
+    rows = {row["ap"]: row for row in json.loads(done.stdout)["loads"]}
+    refused = [row for row in rows.values() if row["app"] is None]
+    assert refused and all(row["long_run"] is row["predicted_ms"] is None for row in refused)
