@@ -155,7 +155,7 @@ class RateWatch:
             self._moments.clear()
             self._estimates.clear()
         self._total, self._raw = self._total + np.maximum(raw - self._raw, 0), raw
-        changed = self._test(now) if self._moments else []
+        changed = self._test(now) if self._moments and self._loads else []
         due = [e for e in self._estimates if now - e.start > _REFINE_AFTER * e.span_s]
         for estimate in due:
             self._estimate(estimate, now)

@@ -149,9 +149,13 @@ def _sizes(text: str, findings: Findings) -> tuple[float, ...]:
         letters = list(map(letters_of, cells))
         return [letters.index(heading) for heading in _SIZE_HEADINGS if heading in letters]
 
-    sheet = read_sheet(text, lambda cells: len(places(cells)), findings)
-    if sheet is None and (bare := read_sheet(text, lambda cells: len(cells) == 1, findings)):
-        sheet = Sheet(bare.delimiter, Row(["cycles"], 1), [bare.header, *bare.rows])
+    def score(cells: list[str]) -> int:
+        return len(places(cells))
+
+    sheet = read_sheet(text, score, findings)
+    if sheet is None and (bare := read_sheet(f"cycles\n{text}", score, findings)):
+        rows = [Row(row.cells, row.line - 1) for row in bare.rows]
+        sheet = Sheet(bare.delimiter, bare.header, rows)
     if sheet is None or not sheet.rows:
         findings.stop(1, "expected the header 'cycles', and under it a size on each line.")
     column = places(sheet.header.cells)[0]

@@ -31,7 +31,8 @@ def test_a_given_plan_is_judged_on_the_scenarios_traffic(tmp_path):
 
 
 def test_a_load_that_is_turned_away_has_no_figure(tmp_path):
-    done = rpwa("simulate", ring(tmp_path, kind={"deadline": "5ms"}), "--json", "--check")
+    tight = ring(tmp_path, kind={"deadline": "5ms", "max_instances": 2})
+    done = rpwa("simulate", tight, "--method", "delay-aware", "--json", "--check")
     rows = {row["ap"]: row for row in json.loads(done.stdout)["loads"]}
     refused = [row for row in rows.values() if row["app"] is None]
     assert refused and all(row["long_run"] is row["predicted_ms"] is None for row in refused)

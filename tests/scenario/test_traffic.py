@@ -69,7 +69,7 @@ def test_a_bad_table_is_refused_with_its_line(tmp_path, key, text, words):
         ({"arrivals": "periodc"}, "periodic"),
         ({"sizes": "gone.csv"}, "gone.csv"),
         ({"request_bytes": 0}, "request_bytes"),
-        ({"reply_bytes": "9GB"}, "too large"),
+        ({"reply_bytes": "9MB"}, "too large"),
         ({"request_bytes": 500, "command": "true", "port": 80}, "built-in app only"),
     ],
 )
