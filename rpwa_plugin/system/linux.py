@@ -138,13 +138,13 @@ def drop_privileges(uid: int, gid: int) -> None:
     _prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)  # a change of user clears it
 
 
-def prefer(pid: int = 0) -> None:
+def prefer(pid: int = 0, *, real_time: bool = True) -> None:
     """Let a thread that moves packets run ahead of the apps, as far as the machine allows."""
-    try:
-        os.sched_setscheduler(pid, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(1))
-    except OSError:
+    with suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, pid, -15)
+    if real_time:
         with suppress(OSError):
-            os.setpriority(os.PRIO_PROCESS, pid, -15)
+            os.sched_setscheduler(pid, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(1))
 
 
 def allow_open_files(count: int) -> None:

@@ -21,7 +21,7 @@ _MOST_CORES_AN_APP = 0.25
 _AIM, _TOLERABLE = 0.005, 0.015  # overhead as a share of the predicted latency
 _PATIENCE_S = 40.0  # of load; past this, accuracy is traded for time down to _TOLERABLE
 _PERIODS_A_REQUEST = 5
-_FORWARDING_CORES = 0.25
+_FORWARDING_SHARE = 0.35  # of the machine, up to two cores: one process delays all frames
 _HOSTS_S = 1e-3  # a request's cost in the client and the app, which probes don't see
 _A_FURTHER_FRAME = 0.25  # of a hop's cost, most of which is for waking the processes
 _STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
@@ -78,7 +78,10 @@ def choose_dilation(
     factor, reason = max(
         (1.0, "as this machine is fast enough"),
         (min(share / _AIM, affordable), "for the overhead of forwarding"),
-        (busy_cores / _FORWARDING_CORES, "for the CPU that forwarding needs"),
+        (
+            busy_cores / _FORWARDING_SHARE / min(usable_cores(), 2),
+            "for the CPU that forwarding needs",
+        ),
         (max(*for_apps, _for_quotas(scenario, plan)), "for the CPU that the apps need"),
     )
     decade = 10 ** floor(log10(factor))

@@ -22,6 +22,7 @@ from rpwa_plugin.system.processes import PATIENCE_S, Daemon, depending_on, run, 
 SCRATCH = Path("/run/rpwa")  # holds the sockets and the databases of each private instance
 ONE_DAEMON = "RPWA_ONE_DAEMON"  # an environment variable, for users of ovs-vsctl
 _PORTS_A_DAEMON = 40
+_MOST_IN_REAL_TIME = 4  # a change of an interface sets all to work, and many would starve the rest
 # Housekeeping runs on the thread that forwards in the userspace datapath, so keep it rare.
 _SETTINGS = {
     "stats-update-interval": 3_600_000,
@@ -77,7 +78,7 @@ class SwitchDaemons:
                     run("ip", "link", "set", "ovs-netdev", "name", f"ovs-netdev{number}")
                     stack.enter_context(paused([daemon]))
         for daemon in self.switches:
-            linux.prefer(daemon.pid)
+            linux.prefer(daemon.pid, real_time=len(self.switches) <= _MOST_IN_REAL_TIME)
 
     def _start_database(self, number: int) -> Path:
         file = self._folder / f"conf{number}.db"
