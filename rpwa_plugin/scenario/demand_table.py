@@ -148,7 +148,7 @@ class _Table:
         for row in self._sheet.rows:
             text = row.at(column)
             if not self._access_points.has(text):
-                if row.at(0).startswith("#"):
+                if row.is_comment:
                     continue
                 if _folded(text) in _SUMS:
                     self._findings.warn(f"{text!r} is ignored.", row.line)

@@ -24,6 +24,11 @@ class Row:
     cells: list[str]
     line: int
 
+    @property
+    def is_comment(self) -> bool:
+        """A spreadsheet's errors, such as #REF! and #N/A, are none."""
+        return bool(re.match(r"#(?![A-Z/0]+[!?]$|N/A$)", self.at(0)))
+
     def at(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
 

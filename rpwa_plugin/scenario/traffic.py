@@ -80,7 +80,7 @@ def _rows(sheet: Sheet, findings: Findings, used: Collection[int]) -> Iterator[R
     if others := [header.at(i) or f"column {i + 1}" for i in sheet.used_columns() if i not in used]:
         findings.warn(f"these columns are ignored: {listing(others, most=8)}.")
     for row in sheet.rows:
-        if row.at(0).startswith("#"):
+        if row.is_comment:
             continue
         if any(row.cells[len(header.cells) :]):
             message = "there are more cells than headings. Quote a value that holds"

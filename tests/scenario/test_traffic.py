@@ -109,3 +109,9 @@ def test_a_written_scenario_holds_its_trace(tmp_path_factory, rows):
     (folder / "table.csv").unlink()
     (folder / "kept.yaml").write_text(scenario_yaml(scenario))
     assert load_scenario(folder / "kept.yaml") == scenario
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "#NAME?"])
+def test_a_spreadsheets_error_is_no_comment(tmp_path, cell):
+    with pytest.raises(InputError, match="line 4"):
+        with_table(tmp_path, f"time,ap\n# a remark\n0,a\n{cell},b\n2,c\n", "arrivals")
