@@ -22,18 +22,18 @@ from typing import NamedTuple
 
 from traces import Traces, dead_cgroups
 
-SCENARIO = Path(__file__).parents[1] / "topologies" / "ring.yaml"
-DILATION, LOAD_S, HANG_S = 15, 8, 60
-# By a piece of the command line, and which of several such processes.
-PARTS = {
+SCENARIO = Path(__file__).parent / "networks" / "polska.yaml"  # has several switch daemons
+DILATION, LOAD_S, HANG_S = 60, 8, 60
+# By a piece of the command line, and which of several such processes. None: any one.
+PARTS: dict[str, tuple[str, int | None]] = {
     "rpwa": ("rpwa_plugin run", 0),
     "rpwa's sandbox": ("rpwa_plugin run", 1),
     "controller": ("steering.manager", 0),
     "delay line": ("testbed.delay_line", 0),
     "load source": ("workload.source", 0),
     "app": ("testbed.container_init", 1),
-    "ovs-vswitchd": ("ovs-vswitchd unix", 0),
-    "ovsdb-server": ("ovsdb-server /", 0),
+    "ovs-vswitchd": ("ovs-vswitchd unix", None),
+    "ovsdb-server": ("ovsdb-server /", None),
     "a host's shell": ("mininet:client1", 0),
 }
 
@@ -49,6 +49,7 @@ def running(load_s: float) -> Iterator[tuple["subprocess.Popen[str]", Traces, Pa
     traces = Traces()
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as output:
         words = ["--dilation", str(DILATION), "--duration", f"{load_s / DILATION}s", "--no-report"]
+        words += ["--method", "delay-aware", "--time-limit", "1"]
         command = [sys.executable, "-m", "rpwa_plugin", "run", str(SCENARIO), "-o", folder, *words]
         with subprocess.Popen(
             command, env=traces.environment, stdout=output, stderr=subprocess.PIPE, text=True
@@ -59,9 +60,11 @@ def running(load_s: float) -> Iterator[tuple["subprocess.Popen[str]", Traces, Pa
                 process.kill()
 
 
-def pid_of(part: str, traces: Traces) -> int | None:
+def pid_of(part: str, traces: Traces, which: float = 0.0) -> int | None:
+    """`which`, below 1, picks among the switch daemons."""
     piece, nth = PARTS[part]
-    return next(iter(traces.pids_of(piece)[nth:]), None)
+    pids = traces.pids_of(piece)
+    return next(iter(pids[int(which * len(pids)) if nth is None else nth :]), None)
 
 
 def lifetimes() -> dict[str, float]:
@@ -76,13 +79,13 @@ def lifetimes() -> dict[str, float]:
     return {part: times[-1] - times[0] for part, times in seen.items()}
 
 
-def kill(part: str, at_s: float) -> Ending | None:
+def kill(part: str, which: float, at_s: float) -> Ending | None:
     """None if the part had ended by then."""
     with running(LOAD_S) as (process, traces, _):
         while process.poll() is None and not pid_of(part, traces):
             time.sleep(0.02)
         time.sleep(at_s)
-        if not (pid := pid_of(part, traces)):
+        if not (pid := pid_of(part, traces, which)):
             return None
         with suppress(ProcessLookupError):
             os.kill(pid, signal.SIGKILL)
@@ -102,7 +105,7 @@ def kill_many(count: int, seed: int, only: list[str]) -> int:
     endings: dict[str, list[Ending]] = defaultdict(list)
     parts = itertools.cycle(only or ["rpwa", "controller", "rpwa", *lives_s])
     while sum(map(len, endings.values())) < count:
-        if ending := kill(part := next(parts), draw.uniform(0, lives_s[part])):
+        if ending := kill(part := next(parts), draw.random(), draw.uniform(0, lives_s[part])):
             endings[part].append(ending)
     lifetimes()  # the next run
     print("| killed | times | exit status | slowest end | hangs or leftovers |")
@@ -140,7 +143,7 @@ def watch_memory(minutes: float) -> None:
     for part, found in readings.items():
         cells = " | ".join(f"{mb:.1f}" for mb in found)
         print(f"| {part} | {cells} | {found[-1] / found[0] - 1:.1%} |")
-    (total,) = summary["types"]
+    total = {key: sum(row[key] for row in summary["types"]) for key in ("sent", "lost")}
     print(
         f"\n{total['sent']} requests, {total['lost']} lost, {len(summary['plans']) - 1} new plans, "
         f"{len(summary['timeline'])} timeline entries, emulation error "

@@ -1,5 +1,6 @@
 """The main job as a user watches it, for `rpwa run`, `mn --test rpwa` and the prompt."""
 
+import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,6 +19,8 @@ from rpwa_plugin.report import write_report
 from rpwa_plugin.results import folder as run_folder
 from rpwa_plugin.scenario import Event, Scenario
 from rpwa_plugin.wording import listing
+
+_MOST_LOADS_AFTER_CTRL_C = 60  # a report of more takes too long for someone who wants to stop
 
 
 class TerminalReporter(Reporter):
@@ -108,12 +111,16 @@ def finish(
             raise
         results, cut_short_by = vars(error)["results"], error
     results.write_into(folder)
-    text = run_folder.summary_json(results.summary()) if as_json else f"\n{results}\n"
+    summary = results.summary()
+    text = run_folder.summary_json(summary) if as_json else f"\n{results}\n"
     print(text, end="", flush=True)
     if not results.trusted and (as_json or not sys.stdout.isatty()):
         warn(f"Do not trust this run. {' '.join(results.warnings)}")
     print(f"Results are in {folder}", file=sys.stderr, flush=True)
-    if not bench.no_report:
+    large = len(summary["loads"]) > _MOST_LOADS_AFTER_CTRL_C
+    if large and isinstance(cut_short_by, KeyboardInterrupt) and not bench.no_report:
+        print(f"For the report, run: rpwa report {shlex.quote(str(folder))}", file=sys.stderr)
+    elif not bench.no_report:
         print(f"Report: {write_report(folder)}", file=sys.stderr, flush=True)
     if cut_short_by:
         raise cut_short_by
