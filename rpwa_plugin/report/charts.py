@@ -1,7 +1,7 @@
 """A run's charts. Each function gives None if the run has nothing for it to show."""
 
 from collections.abc import Sequence
-from math import ceil, isfinite
+from math import ceil, inf, isfinite
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from rpwa_plugin.report.figures import (
     FAINT,
     GREY,
     INK,
+    NO_LIMIT,
     legend,
     log_scale,
     new_figure,
@@ -26,7 +27,7 @@ from rpwa_plugin.report.figures import (
 from rpwa_plugin.report.run_folder import LinkDelay, Request, Run, Summary
 from rpwa_plugin.results.prediction import responses
 from rpwa_plugin.results.record import AppUsage
-from rpwa_plugin.results.rows import Row
+from rpwa_plugin.results.rows import TOO_FEW, Row
 
 _WIDTH_IN = 9.0
 _DEADLINE: dict[str, Any] = {"color": INK, "linestyle": ":", "linewidth": 1.3}
@@ -42,6 +43,8 @@ _MOST_WINDOWS, _FEWEST_IN_WINDOW = 60, 12
 _UNANSWERED = (("lost", "x", COLOURS[1], 1.0), ("rejected", "|", GREY, 0.94))
 _REACTIONS = {"detected": "v", "rerouted": ">", "replanned": "s", "fault": "X"}
 _NUMBER = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK, "linewidth": 0.8}
+
+_Point = tuple[Row, float, float | None, float | None]  # a load, its ms and their interval
 
 
 def deadline_text(row: Row) -> str:
@@ -110,32 +113,59 @@ def _distribution(axes: Axes, run: Run, row: Row) -> dict[str, Line2D]:
 
 
 def loads_figure(loads: Sequence[Row]) -> Figure | None:
-    """Each load's measured latency against its prediction, both as shares of its deadline."""
-    shown = [row for row in loads if row.predicted_ms and row.measured_ms]
-    if not shown:
+    """Each load's latency against its prediction: one panel as measured, one for the long run."""
+    predicted = [row for row in loads if row.predicted_ms]
+    measured: list[_Point] = [
+        (x, x.measured_ms, x.low_ms, x.high_ms) for x in predicted if x.measured_ms
+    ]
+    simulated: list[_Point] = [
+        (row, found.ms or inf, found.low_ms, found.high_ms or inf)
+        for row in predicted
+        if (found := row.long_run) and (found.ms or found.verdict != TOO_FEW)
+    ]
+    panels = {"measured": measured, "long run (simulated)": simulated}
+    if not (panels := {title: points for title, points in panels.items() if points}):
         return None
-    with new_figure(_WIDTH_IN * 0.75, 3.8) as figure:
-        axes, entries = figure.subplots(), []
-        for index, name in enumerate(dict.fromkeys(row.type for row in loads)):
-            if not (own := [row for row in shown if row.type == name]):
-                continue
-            cells = [(row.predicted_ms, row.measured_ms, row.low_ms, row.high_ms) for row in own]
-            x, y, low, high = np.array(cells, float).T / own[0].deadline_ms
-            style = series(index)
-            style.update(linestyle="", markersize=5 if len(shown) < 60 else 3.5)
-            axes.vlines(x, low, high, color=style["color"], linewidth=0.8, alpha=0.5)
-            entries.append((axes.plot(x, y, **style)[0], shortened(name)))
-        entries.append((axes.axline((0, 0), slope=1, **_EQUAL), "as predicted"))
-        entries.append((axes.axhline(1, **_DEADLINE), "deadline"))
-        axes.set(
-            xlabel="predicted, as a share of the deadline",
-            ylabel="measured, as a share of the deadline",
-        )
-        axes.set(xlim=(0, max(axes.get_xlim()[1], 1.05)), ylim=(0, max(axes.get_ylim()[1], 1.1)))
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter(PercentFormatter(1, decimals=0))
-        legend(figure, entries, loc="outside right upper", ncols=1)
+    types = list(dict.fromkeys(row.type for row in loads))
+    with new_figure(_WIDTH_IN * (0.75 if len(panels) == 1 else 1), 3.8) as figure:
+        grid = figure.subplots(1, len(panels), sharex=True, squeeze=False)[0]
+        entries: dict[tuple[int, str], Line2D] = {}
+        for axes, (title, points) in zip(grid, panels.items(), strict=True):
+            entries |= _against_prediction(axes, points, types)
+            axes.set(title=title, ylabel="latency, as a share of the deadline")
+        ordered = [(line, text) for (_, text), line in sorted(entries.items())]
+        legend(figure, ordered, loc="outside right upper", ncols=1)
     return figure
+
+
+def _against_prediction(
+    axes: Axes,
+    points: Sequence[_Point],
+    types: Sequence[str],
+) -> dict[tuple[int, str], Line2D]:
+    """Draw one panel, and give the legend's entries by their place and text."""
+    shares = [np.array((row.predicted_ms, *ms), float) / row.deadline_ms for row, *ms in points]
+    x, y, low, high = np.array(shares).T
+    endless, kinds = np.isinf(y), np.array([types.index(row.type) for row, *_ in points])
+    highest = y[~endless].max(initial=1)
+    top = 1.1 * min(high[np.isfinite(high)].max(initial=highest), 2 * highest)
+    entries = {}
+    for index in np.unique(kinds).tolist():
+        own, style = kinds == index, series(index)
+        style.update(linestyle="", markersize=5 if len(points) < 60 else 3.5)
+        colour = style["color"]
+        axes.vlines(x[own], low[own], high[own].clip(max=top), colour, linewidth=0.8, alpha=0.5)
+        (entries[index, shortened(types[index])],) = axes.plot(x[own], y[own], **style)
+        if (beyond := x[own & endless]).size:
+            axes.plot(beyond, [top] * beyond.size, color=colour, **NO_LIMIT)
+            entries[len(types), "no limit"] = Line2D([], [], color=GREY, **NO_LIMIT)
+    entries[len(types), "as predicted"] = axes.axline((0, 0), slope=1, **_EQUAL)
+    entries[len(types), "deadline"] = axes.axhline(1, **_DEADLINE)
+    axes.set(xlim=(0, max(axes.get_xlim()[1], 1.05 * x.max(initial=1))), ylim=(0, top))
+    axes.set_xlabel("predicted, as a share of the deadline")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return entries
 
 
 def delays_figure(delays: Sequence[LinkDelay]) -> Figure | None:

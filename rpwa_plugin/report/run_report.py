@@ -1,8 +1,7 @@
 """A run's report.html, section by section."""
 
 import shlex
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,6 +24,10 @@ _MEANINGS = {
     TOO_FEW: "“Too few” means that the run was too short for an interval. Queues start empty, so "
     "a short run can measure much less than the prediction.",
 }
+_LONG_RUN = (
+    "The long run is not measured: it is a simulation of the plan's queues, fed with the network "
+    "times and app speeds that this run measured."
+)
 
 
 def write_run_report(folder: Path) -> Path:
@@ -70,6 +73,8 @@ def _top(run: Run) -> Iterator[str]:
         "for what the deadline is on.",
         *(text for verdict, text in _MEANINGS.items() if verdict in verdicts),
     ]
+    if any(row.long_run for row in summary.loads):
+        remarks.append(_LONG_RUN)
     if len(summary.phases) > 1:
         remarks.append(
             f"These rows span {len(summary.phases)} stretches between changes, which the timeline "
@@ -105,6 +110,8 @@ def _latency(run: Run) -> Iterator[str]:
     caption = "Each point is one access point's load of one type, with its 95% interval if known"
     caption += ", before the first change." if len(summary.phases) > 1 else "."
     loads = summary.phases[0].loads if len(summary.phases) > 1 else summary.loads
+    if any(row.long_run for row in loads):
+        caption += f" {_LONG_RUN}"
     yield _shown(run, charts.loads_figure(loads), "loads", caption)
     yield tables.folded_if_long(len(summary.loads), "loads", tables.latencies(summary.loads))
 
@@ -177,25 +184,43 @@ def headline(run: Run) -> Markup:
         of = "by the first plan and by the last"
     bought = f"{counted(len(plan.servers), 'server')} and {counted(len(plan.apps), 'app')}"
     trusted = page.span("Yes", "good") if summary.trusted else page.span("No", "bad")
+    measured = {row.type: row.verdict for row in summary.types}
     facts = page.facts(
-        ("Deadlines", *_deadlines(summary.types, summary.trusted)),
+        ("Deadlines", *_deadlines(measured, summary.trusted)),
+        *_long_run_card(summary.types, summary.trusted),
         ("Cost", f"{plan.cost:,.8g}", bought),
         ("Admitted load", admitted, of),
         ("Can be trusted", trusted, f"emulation error {stated} at dilation {summary.dilation:g}"),
     )
     warning = page.paragraph(page.tag("strong", "Do not trust this run's numbers."))
     alert = page.alert(warning, page.bullets(summary.warnings))
-    return page.joined([facts, "" if summary.trusted else alert])
+    return page.joined([facts, "" if summary.trusted else alert, _long_run_alert(summary.loads)])
 
 
-def _deadlines(types: Sequence[Row], trusted: bool) -> tuple[str, str]:
-    """The verdict on all types together, and its grounds."""
-    counts = Counter(row.verdict for row in types)
+def _long_run_card(types: Sequence[Row], trusted: bool) -> Iterator[tuple[str, str, str]]:
+    if any(row.long_run for row in types):
+        verdicts = {x.type: TURNED_AWAY if x.verdict == TURNED_AWAY else "unknown" for x in types}
+        verdicts |= {x.type: x.long_run.verdict for x in types if x.long_run}
+        yield "Long run (simulated)", *_deadlines(verdicts, trusted)
+
+
+def _long_run_alert(loads: Sequence[Row]) -> Markup:
+    """Name the loads that miss, since their type's figure may be within its deadline."""
+    missed = [f"{x.type} at {x.ap}" for x in loads if x.long_run and x.long_run.verdict == MISSED]
+    if not missed:
+        return Markup()
+    lead = page.tag("strong", "In the long run (simulated), a deadline is missed: ")
+    return page.alert(page.paragraph(lead, f"{listing(missed)}."))
+
+
+def _deadlines(verdicts: Mapping[str, str], trusted: bool) -> tuple[str, str]:
+    """From each type's verdict, the one on all types together, and its grounds."""
+    found = dict.fromkeys(verdicts.values())
     grounds = "; ".join(
-        f"{verdict}: {listing([row.type for row in types if row.verdict == verdict])}"
-        for verdict in sorted(counts, key=lambda verdict: verdict != MISSED)
+        f"{verdict}: {listing([name for name in verdicts if verdicts[name] == verdict])}"
+        for verdict in sorted(found, key=lambda verdict: verdict != MISSED)
     )
-    served = counts.keys() - {TURNED_AWAY}
+    served = found.keys() - {TURNED_AWAY}
     grounds += "" if trusted else " (not to be trusted)"
     if MISSED in served:
         return page.span("Missed", "bad"), grounds

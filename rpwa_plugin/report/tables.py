@@ -1,6 +1,7 @@
 """The tables of a run's report."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 
 from markupsafe import Markup
 
@@ -10,11 +11,12 @@ from rpwa_plugin.report.charts import deadline_text
 from rpwa_plugin.report.run_folder import EventResult, LinkDelay, Moment, Phase, PlanInForce
 from rpwa_plugin.results.record import AppUsage
 from rpwa_plugin.results.rows import MET, MISSED, Row
-from rpwa_plugin.results.table import interval_text, milliseconds
+from rpwa_plugin.results.table import interval_text, long_run_ms, milliseconds
 from rpwa_plugin.wording import share
 
 _MOST_UNFOLDED = 12
 _MEASURES = ("verdict", "deadline", "predicted", "measured", "95% interval")
+_LONG_RUN = ("long run (simulated)", "95% interval (simulated)", "verdict (simulated)")
 _COUNTS = ("admitted", "rejected", "lost")
 
 
@@ -27,9 +29,10 @@ def folded_if_long(count: int, plural: str, table: Markup) -> Markup:
 
 def latencies(rows: Sequence[Row]) -> Markup:
     """Rows of types, or rows of loads."""
+    measures = (*_MEASURES, *(_LONG_RUN if any(row.long_run for row in rows) else ()))
     if any(row.ap for row in rows):
-        return _latency_table(("type", "AP", "app", *_MEASURES, *_COUNTS), map(_latency, rows))
-    return _latency_table(("type", *_MEASURES, "p95", "p99", *_COUNTS), map(_latency, rows))
+        return _latency_table(("type", "AP", "app", *measures, *_COUNTS), map(_latency, rows))
+    return _latency_table(("type", *measures, "p95", "p99", *_COUNTS), map(_latency, rows))
 
 
 def phases(stretches: Sequence[Phase]) -> Markup:
@@ -49,11 +52,22 @@ def phases(stretches: Sequence[Phase]) -> Markup:
 
 def _latency_table(headings: Sequence[str], lines: Iterable[dict[str, str]]) -> Markup:
     rows = ([cells[heading] for heading in headings] for cells in lines)
-    return page.table(headings, rows, left={"type", "AP", "app", "verdict"})
+    return page.table(headings, rows, left={"type", "AP", "app", "verdict", _LONG_RUN[-1]})
 
 
 def _word(text: str | None, tone: str = "") -> Markup:
     return page.span(text or "-", f"word {tone}".strip())
+
+
+def _verdict(verdict: str) -> Markup:
+    return _word(verdict, {MET: "good", MISSED: "bad"}.get(verdict, ""))
+
+
+def _long_run(row: Row) -> tuple[str, str, str]:
+    if not (found := row.long_run):
+        return "-", "-", "-"
+    interval = interval_text(found.low_ms, found.high_ms)
+    return long_run_ms(asdict(found)), interval, _verdict(found.verdict)
 
 
 def _latency(row: Row) -> dict[str, str]:
@@ -61,11 +75,12 @@ def _latency(row: Row) -> dict[str, str]:
         "type": _word(row.type),
         "AP": _word(row.ap),
         "app": _word(row.app),
-        "verdict": _word(row.verdict, {MET: "good", MISSED: "bad"}.get(row.verdict, "")),
+        "verdict": _verdict(row.verdict),
         "deadline": deadline_text(row),
         "predicted": milliseconds(row.predicted_ms),
         "measured": milliseconds(row.measured_ms),
         "95% interval": interval_text(row.low_ms, row.high_ms),
+        **dict(zip(_LONG_RUN, _long_run(row), strict=True)),
         "p95": milliseconds(row.p95_ms),
         "p99": milliseconds(row.p99_ms),
         "admitted": f"{row.admitted:,}",

@@ -94,12 +94,15 @@ def test_a_figure_shows_whole_and_is_saved(page, finished_run, name):
 def test_the_first_screen_has_the_runs_numbers(page, summary):
     facts = page.locator(".facts")
     shown = [card.locator("dd").first.inner_text() for card in facts.locator("div").all()]
-    assert shown[1:] == ["6.5", "100%", "Yes" if summary["trusted"] else "No"]
+    assert shown[-3:] == ["6.5", "100%", "Yes" if summary["trusted"] else "No"]
+    assert len(shown) == 4 + any(row["long_run"] for row in summary["types"])
     assert f"{summary['emulation_error_percent']:.2f}%" in facts.inner_text()
     assert facts.bounding_box()["y"] < 200
     for cells, row in zip(rows(page.locator("table").first), summary["types"], strict=True):
         assert (cells["type"], cells["verdict"]) == (row["type"], row["verdict"])
         assert float(cells["measured"]) == pytest.approx(row["measured_ms"], rel=0.006)
+        if found := row["long_run"]:
+            assert float(cells["long run (simulated)"]) == pytest.approx(found["ms"], rel=0.006)
         assert int(cells["admitted"]) == row["admitted"] > 0
 
 
