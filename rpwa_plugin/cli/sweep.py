@@ -42,15 +42,18 @@ def sweep(
     ] = None,
     jobs: Annotated[
         int | None,
-        typer.Option(min=1, metavar="N", help="Plans to make at once.  [default: one a core]"),
+        typer.Option(min=1, metavar="N", help="Points to do at once.  [default: one a core]"),
     ] = None,
     retry: Annotated[bool, typer.Option("--retry", help="Try failed points again.")] = False,
     check: Annotated[
-        bool, typer.Option("--check", help="Exit with 1 if a point failed or a run is untrusted.")
+        bool,
+        typer.Option(
+            "--check", help="Exit with 1 on a failed point, an untrusted run or a long-run miss."
+        ),
     ] = False,
     force: Force = False,
 ) -> None:
-    """Plan or run a scenario over many values. The same command resumes."""
+    """Plan, simulate or run a scenario over many values. The same command resumes."""
     from rpwa_plugin.sweep.folder import REPORT, TABLE, write_series
     from rpwa_plugin.sweep.points import expand
     from rpwa_plugin.sweep.report import write_overview
@@ -69,7 +72,7 @@ def sweep(
         for warning in warnings:
             warn(warning)
         work[top / file.stem if several else top] = read.design, points
-    reliable = True
+    passed = True
     with ExitStack() as stack:
         run = _runner(stack, scheduler, jobs)
         stack.enter_context(_resumable())
@@ -87,11 +90,11 @@ def sweep(
                     on_start=shown.start,
                     on_point=shown.point,
                 )
-            reliable &= _show(table, folder / TABLE)
+            passed &= _show(table, folder / TABLE)
     if several:
         write_overview(top, list(work))
     _say(f"The report is {top / REPORT}")
-    if check and not reliable:
+    if check and not passed:
         raise typer.Exit(CHECK_FAILED)
 
 
@@ -188,7 +191,7 @@ class _Progress:
 
 
 def _show(table: "Table", path: Path) -> bool:
-    """Print the results, and tell whether all can be relied on."""
+    """Print the results, and tell whether they pass `--check`."""
     from rich import box
     from rich.table import Column
     from rich.table import Table as RichTable
@@ -209,8 +212,13 @@ def _show(table: "Table", path: Path) -> bool:
         console().print(shown)
     tally = ", ".join(f"{count} {status}" for status, count in table.statuses.items())
     print(f"{counted(len(table.points), 'point')} in {path}: {tally}", flush=True)
+    if table.design.simulated:
+        print("Simulated from the declared values. Nothing was measured.", flush=True)
     if failed := table.statuses[FAILED]:
         warn(f"{counted(failed, 'point')} failed: see the column 'message'. --retry tries again.")
     if table.untrusted:
         warn(f"Do not trust {counted(len(table.untrusted), 'run')} (†): see the column 'message'.")
-    return not failed and not table.untrusted
+    if missed := table.missed_in_long_run:
+        points = counted(len(missed), "point")
+        warn(f"In the long run (simulated), a deadline is missed at {points}.")
+    return not (failed or table.untrusted or missed)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from rpwa_plugin import __version__
 
@@ -35,13 +35,24 @@ TYPE_MEASURES = {
     "rejected": "requests rejected",
     "lost": "requests lost",
 }
-MEASURES = PLAN_MEASURES | RUN_MEASURES | TYPE_MEASURES
+LONG_RUN_MS, LONG_RUN_VERDICT = "long_run_ms", "long_run_verdict"
+LONG_RUN_MEASURES = {LONG_RUN_MS: "long-run latency (simulated, ms)"}
+MEASURES = PLAN_MEASURES | RUN_MEASURES | TYPE_MEASURES | LONG_RUN_MEASURES
 
 PLAN_COLUMNS = ("status", *PLAN_MEASURES)
 RUN_COLUMNS = ("trusted", *RUN_MEASURES, "dilation_used")
 TYPE_COLUMNS = (TYPE, "verdict", "deadline_ms", "percentile", "low_ms", "high_ms", *TYPE_MEASURES)
+DECLARED_TYPE_COLUMNS = (TYPE, "deadline_ms", "percentile", "predicted_ms")
+LONG_RUN_COLUMNS = (LONG_RUN_MS, "long_run_low_ms", "long_run_high_ms", LONG_RUN_VERDICT)
 LAST_COLUMNS = ("message", "machine", "folder")
-COLUMNS = ("point", *PLAN_COLUMNS, *RUN_COLUMNS, *TYPE_COLUMNS, *LAST_COLUMNS)
+
+PLAN, SIMULATE, RUN = "plan", "simulate", "run"
+MODE_COLUMNS = {  # what a point yields in each mode
+    PLAN: PLAN_COLUMNS,
+    SIMULATE: (*PLAN_COLUMNS, *DECLARED_TYPE_COLUMNS, *LONG_RUN_COLUMNS),
+    RUN: (*PLAN_COLUMNS, *RUN_COLUMNS, *TYPE_COLUMNS, *LONG_RUN_COLUMNS),
+}
+COLUMNS = ("point", *MODE_COLUMNS[RUN], *LAST_COLUMNS)
 
 NO_PLAN, FAILED, PENDING = "no plan", "failed", "pending"
 SCENARIO_FILE = ".scenario.yaml"  # in a task's scratch folder, beside the user's files
@@ -57,6 +68,13 @@ class Plot:
     x_label: str | None = None
     y_label: str | None = None
 
+    @property
+    def y_text(self) -> str:
+        """What a figure calls `y`. A simulated number says so, whatever its label."""
+        text = self.y_label or MEASURES[self.y]
+        unsaid = self.y in LONG_RUN_MEASURES and "simulat" not in text.lower()
+        return f"{text} (simulated)" if unsaid else text
+
 
 @dataclass(frozen=True)
 class Design:
@@ -67,6 +85,11 @@ class Design:
     emulated: bool
     axes: Mapping[str, tuple[str, ...]]  # the labels of each axis's values
     plots: tuple[Plot, ...]
+    simulated: bool = False  # from the declared values, in place of an emulation
+
+    @property
+    def mode(self) -> str:
+        return RUN if self.emulated else SIMULATE if self.simulated else PLAN
 
     @property
     def factors(self) -> list[str]:
@@ -88,12 +111,14 @@ class Task:
     settings: Mapping[str, Any]
     files: Mapping[str, File] = field(default_factory=dict)  # by relative path
     rpwa_version: str = __version__
+    simulated: ClassVar[bool] = False
 
     @cached_property
     def key(self) -> str:
         """The same for tasks that ask the same thing, wherever they stand in a sweep."""
         files = {name: _digest(file.content) for name, file in self.files.items()}
-        parts = [self.scenario, self.emulated, self.settings, files, self.rpwa_version]
+        kind = SIMULATE if self.simulated else self.emulated
+        parts = [self.scenario, kind, self.settings, files, self.rpwa_version]
         return _digest(json.dumps(parts, sort_keys=True).encode())
 
     def unpack(self, folder: Path) -> None:
@@ -105,6 +130,15 @@ class Task:
             (folder / name).chmod(0o755 if file.executable else 0o644)
 
 
+class SimulatedTask(Task):
+    """A plan and its long run.
+
+    As a class of its own, it cannot be unpickled by a worker whose rpwa would only plan it.
+    """
+
+    simulated = True
+
+
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
@@ -112,7 +146,7 @@ def _digest(data: bytes) -> str:
 @dataclass(frozen=True)
 class Outcome:
     cells: Mapping[str, Any]  # by column; `status` is always there
-    types: tuple[Mapping[str, Any], ...] = ()  # more cells, for each type of an emulation
+    types: tuple[Mapping[str, Any], ...] = ()  # more cells, for each type, unless only planned
     files: Mapping[str, bytes] = field(default_factory=dict)  # for the point's folder
 
 

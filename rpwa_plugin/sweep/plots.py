@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from math import ceil, isfinite, nan
+from math import ceil, inf, isfinite, nan
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -11,24 +11,35 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from rpwa_plugin.report.figures import GREY, INK, legend, log_scale, new_figure, series, shortened
-from rpwa_plugin.sweep.model import MEASURES, METHOD, PENDING, TYPE, TYPE_MEASURES, Plot
+from rpwa_plugin.report.figures import (
+    GREY,
+    INK,
+    NO_LIMIT,
+    legend,
+    log_scale,
+    new_figure,
+    series,
+    shortened,
+)
+from rpwa_plugin.sweep.model import LONG_RUN_MS, METHOD, PENDING, TYPE, TYPE_MEASURES, Plot
 from rpwa_plugin.sweep.table import Row, Table, estimate, grouped
 
 MAX_LINES, MAX_PANELS = 20, 12
 _MAX_TICKS = 10
+_PREDICTABLE = ("measured_ms", LONG_RUN_MS)
 _QUANTITY = re.compile(r"(\d+\.?\d*(?:e[+-]?\d+)?)\s*([^\d\s]*)")
 _MARKS: dict[str, dict[str, Any]] = {
     "predicted": {"marker": "*", "markersize": 8, "mec": INK, "mew": 0.5, "zorder": 3},
     "lacks a seed, or not trusted": {"marker": "o", "markersize": 13, "mfc": "none"},
     "no value": {"marker": "x", "markersize": 5},
+    "no limit": NO_LIMIT,
 }
-_PREDICTED, _DOUBTFUL, _MISSING = _MARKS
+_PREDICTED, _DOUBTFUL, _MISSING, _ENDLESS = _MARKS
 
 
 def draw(table: Table, plot: Plot) -> Figure | None:
     """A plot's figure, or None if there are too many lines or panels to tell apart."""
-    by_type = plot.y in TYPE_MEASURES
+    by_type = plot.y in (*TYPE_MEASURES, LONG_RUN_MS)
     rows = table.by_type() if by_type else table.points
     panel_axes = [plot.panels] if plot.panels else [TYPE] if by_type else []
     factors = [*table.design.factors, *([TYPE] if by_type else [])]
@@ -53,15 +64,19 @@ def draw(table: Table, plot: Plot) -> Figure | None:
         for axes in grid[len(panels) :]:
             axes.remove()
         for axes in grid[::columns]:
-            axes.set_ylabel(plot.y_label or MEASURES[plot.y])
+            axes.set_ylabel(plot.y_text)
         _fit(grid[0], plot.y, rows, _MISSING in marks)
+        if _ENDLESS in marks:  # room above, so that these are not read as values
+            low, high = grid[0].get_ylim()
+            grid[0].set_yticks([tick for tick in grid[0].get_yticks() if low <= tick <= high])
+            grid[0].set_ylim(low, high + 0.16 * (high - low))
         entries = [
             (Line2D([], [], **_style(number, scale)), _name(line_axes, labels))
             for number, labels in enumerate(lines)
             if labels
         ]
         entries += [
-            (Line2D([], [], color=GREY, linestyle="none", **style), name)
+            (Line2D([], [], color=GREY, **{"ls": "none", **style}), name)
             for name, style in _MARKS.items()
             if name in marks
         ]
@@ -127,10 +142,12 @@ def _line(
         axes.plot([x], [y], **style)
         marks.add(name)
 
-    axes.plot(
-        list(found), [it.mean if it else nan for it in found.values()], **_style(number, scale)
-    )
+    means = [it.mean if it and it.mean < inf else nan for it in found.values()]
+    axes.plot(list(found), means, **_style(number, scale))
     for x, it in found.items():
+        if it and it.mean == inf:
+            height = 1 - 0.1 * number / count
+            mark(_ENDLESS, x, height, transform=axes.get_xaxis_transform(), scaley=False)
         if it and it.margin:
             axes.errorbar(x, it.mean, it.margin, color=colour, capsize=3, linewidth=1)
         if it and it.doubtful:
@@ -138,7 +155,7 @@ def _line(
         if not it and any(row["status"] != PENDING for row in groups[x]):
             height = 0.025 + 0.1 * number / count
             mark(_MISSING, x, height, transform=axes.get_xaxis_transform(), scaley=False)
-        if measure == "measured_ms" and (predicted := estimate(groups[x], "predicted_ms")):
+        if measure in _PREDICTABLE and (predicted := estimate(groups[x], "predicted_ms")):
             mark(_PREDICTED, x, predicted.mean)
     return marks
 

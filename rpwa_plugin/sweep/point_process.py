@@ -1,6 +1,6 @@
 """The process that does one point, and the Outcome that it gives.
 
-A plan is made by `main`, and an emulation by `rpwa run`. Either way a crash costs only that point.
+`main` plans and simulates, and `rpwa run` emulates. Either way a crash costs only that point.
 """
 
 import json
@@ -10,15 +10,18 @@ import queue
 import shutil
 import sys
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from rpwa_plugin.errors import NoPlanError, RpwaError
 from rpwa_plugin.planning import METHODS, Plan, make_plan, plan_json, read_plan
-from rpwa_plugin.scenario import load_scenario
+from rpwa_plugin.scenario import Scenario, load_scenario
 from rpwa_plugin.sweep.model import (
+    DECLARED_TYPE_COLUMNS,
     FAILED,
+    LONG_RUN_COLUMNS,
+    LONG_RUN_VERDICT,
     NO_PLAN,
     SCENARIO_FILE,
     TYPE_COLUMNS,
@@ -48,18 +51,33 @@ def _plan_cells(plan: Plan) -> dict[str, Any]:
     }
 
 
+def _type_cells(summary: Mapping[str, Any], columns: Sequence[str]) -> tuple[dict[str, Any], ...]:
+    """For each type of a run or a simulation, these columns and its long run."""
+    from rpwa_plugin.results.rows import TURNED_AWAY  # slow to import, and plans don't need it
+
+    types = []
+    for row in summary["types"]:
+        cells, found = {column: row[column] for column in columns}, row["long_run"]
+        if found:
+            cells |= {name: found[name.removeprefix("long_run_")] for name in LONG_RUN_COLUMNS}
+        elif row.get("verdict", TURNED_AWAY) == TURNED_AWAY:  # a simulation lacks no other
+            cells[LONG_RUN_VERDICT] = TURNED_AWAY
+        types.append(cells)
+    return tuple(types)
+
+
 def main() -> None:
-    """Make one plan after another: read (settings, scratch folder), and answer with an Outcome."""
+    """Do one point after another: read (settings, simulated, scratch), and write an Outcome."""
     orders, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     # On Windows, loading a library can hang while another thread reads standard input.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what a method prints must not mix with the answers
-    requests: queue.SimpleQueue[tuple[Mapping[str, Any], Path]] = queue.SimpleQueue()
+    requests: queue.SimpleQueue[tuple[Mapping[str, Any], bool, Path]] = queue.SimpleQueue()
     threading.Thread(target=_receive, args=[orders, requests], daemon=True).start()
     while True:
-        settings, scratch = requests.get()
+        settings, simulated, scratch = requests.get()
         os.chdir(scratch)
-        outcome = _plan(settings)
+        outcome = _plan(settings, simulated)
         if settings["method"] not in METHODS:
             _forget_modules(scratch)
         os.chdir("/")
@@ -72,24 +90,26 @@ def _receive(orders: BinaryIO, requests: "queue.SimpleQueue[Any]") -> None:
     scratch = None
     try:
         while True:
-            settings, scratch = pickle.load(orders)
-            requests.put((settings, scratch))
+            settings, simulated, scratch = pickle.load(orders)
+            requests.put((settings, simulated, scratch))
     finally:
         if scratch:  # a sweep that was killed could not remove it
             shutil.rmtree(scratch, ignore_errors=True)
         os._exit(0)
 
 
-def _plan(settings: Mapping[str, Any]) -> Outcome:
+def _plan(settings: Mapping[str, Any], simulated: bool) -> Outcome:
     try:
+        scenario = load_scenario(SCENARIO_FILE)
         plan = make_plan(
-            load_scenario(SCENARIO_FILE),
+            scenario,
             settings["method"],
             time_limit_s=settings.get("time_limit"),
             work_limit=settings.get("work_limit"),
             headroom_percent=settings.get("headroom", 0.0),
             seed=settings["seed"],
         )
+        summary = _simulate(scenario, plan, settings["seed"]) if simulated else None
     except NoPlanError as error:
         return without_plan(NO_PLAN, str(error))
     except RpwaError as error:
@@ -97,7 +117,18 @@ def _plan(settings: Mapping[str, Any]) -> Outcome:
     except Exception as error:
         return without_plan(FAILED, f"{type(error).__name__}: {error}")
     cells = _plan_cells(plan) | {"message": " ".join(plan.notes)}
-    return Outcome(cells, files={"plan.json": plan_json(plan).encode()})
+    files = {"plan.json": plan_json(plan).encode()}
+    if summary is None:
+        return Outcome(cells, files=files)
+    cells["message"] = " ".join([*summary["notes"], *plan.notes])
+    files["simulation.json"] = f"{json.dumps(summary, indent=2)}\n".encode()
+    return Outcome(cells, _type_cells(summary, DECLARED_TYPE_COLUMNS), files)
+
+
+def _simulate(scenario: Scenario, plan: Plan, seed: int) -> dict[str, Any]:
+    from rpwa_plugin.results.simulated import simulate
+
+    return simulate(scenario, plan, seed=seed).summary()
 
 
 def _forget_modules(scratch: Path) -> None:
@@ -143,5 +174,4 @@ def run_outcome(status: int, log: str, results: Path) -> Outcome:
         "dilation_used": summary["dilation"],
         "message": " ".join([*summary["warnings"], *summary["notes"], *plan.notes]),
     }
-    types = tuple({column: row[column] for column in TYPE_COLUMNS} for row in summary["types"])
-    return Outcome(cells, types, files)
+    return Outcome(cells, _type_cells(summary, TYPE_COLUMNS), files)

@@ -17,8 +17,9 @@ from rpwa_plugin.scenario.findings import MAX_FILE_BYTES
 from rpwa_plugin.scenario.section import Section, single
 from rpwa_plugin.scenario.text import absolute, locate, read_bytes
 from rpwa_plugin.sweep.fields import BaseScenario
-from rpwa_plugin.sweep.model import File, Task
+from rpwa_plugin.sweep.model import File, SimulatedTask, Task
 from rpwa_plugin.sweep.sweep_file import SETTINGS, USERS, Changes, Sweep
+from rpwa_plugin.wording import listing
 
 _DEFAULTS: dict[str, Any] = {"method": "rpwa-d", "seed": 0}
 
@@ -103,6 +104,9 @@ class _TaskBuilder:
             self._scenarios[edit] = self._bases[file].changed(fields[0], fields[1:])
             self.warnings |= dict.fromkeys(self._scenarios[edit].warnings)
         users = _users(settings, given)
+        if users and (traced := [n for n, t in self._scenarios[edit].types.items() if t.trace]):
+            message = f"random users do not change {listing(traced)}: a trace sets the rates."
+            self.warnings[f"{self._sweep.path}: {message}"] = None
         variant = edit, users, method if attached.files else None
         if variant not in self._texts:
             scenario = attached.relocated(self._scenarios[edit])
@@ -110,7 +114,9 @@ class _TaskBuilder:
                 _with_users(scenario, *users) if users else scenario
             )
         settings["method"] = attached.method
-        return Task(self._texts[variant], self._sweep.design.emulated, settings, attached.files)
+        design = self._sweep.design
+        kind = SimulatedTask if design.simulated else Task
+        return kind(self._texts[variant], design.emulated, settings, attached.files)
 
 
 def _users(settings: dict[str, Any], given: Changes) -> tuple[int, float, float, int] | None:

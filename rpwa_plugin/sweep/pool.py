@@ -125,7 +125,7 @@ class ProcessPool:
         assert process.stdin and process.stdout
         try:
             with self._in_use(process):
-                pickle.dump((task.settings, scratch), process.stdin)
+                pickle.dump((task.settings, task.simulated, scratch), process.stdin)
                 process.stdin.flush()
                 outcome: Outcome = pickle.load(process.stdout)
         except (EOFError, OSError, pickle.UnpicklingError):  # on Windows, EPIPE is EINVAL

@@ -9,12 +9,23 @@ from markupsafe import Markup
 from rpwa_plugin.files import write_atomically
 from rpwa_plugin.report import page
 from rpwa_plugin.sweep.folder import FIGURES, INDEX, REPORT, SERIES, TABLE, read_series
-from rpwa_plugin.sweep.model import FAILED, MEASURES, NO_PLAN, PENDING, SEED
+from rpwa_plugin.sweep.model import (
+    FAILED,
+    LONG_RUN_MS,
+    NO_PLAN,
+    PENDING,
+    PLAN,
+    RUN,
+    SEED,
+    SIMULATE,
+    Plot,
+)
 from rpwa_plugin.sweep.table import Row, Table, read_table, summary
 from rpwa_plugin.wording import counted
 
 _MAX_ROWS = 1000
 _MAX_OPEN_ROWS = 20
+_HOW = {PLAN: "planned from declared delays", SIMULATE: "planned and simulated", RUN: "emulated"}
 
 
 def is_sweep(folder: str | os.PathLike[str]) -> bool:
@@ -73,18 +84,22 @@ def _opening(table: Table) -> list[str]:
         alerts.append(f"{counted(statuses[FAILED], 'point')} failed.")
     if table.untrusted:
         alerts.append(f"Do not trust {counted(len(table.untrusted), 'run')}, marked † below.")
+    if missed := table.missed_in_long_run:
+        points = counted(len(missed), "point")
+        alerts.append(f"In the long run (simulated), a deadline is missed at {points}.")
+    simulated = "Simulated from the declared values. Nothing was measured."
     return [
         page.paragraph(table.design.description) if table.design.description else "",
+        page.paragraph(simulated) if table.design.simulated else "",
         page.alert(*map(page.paragraph, alerts)) if alerts else "",
     ]
 
 
 def _facts(table: Table) -> Markup:
     statuses, design = table.statuses, table.design
-    how = "emulated" if design.emulated else "planned from declared delays"
     planned = statuses["optimal"] + statuses["feasible"]
     entries = [
-        ("Points", str(len(table.points)), f"{how} by rpwa {table.rpwa_version}"),
+        ("Points", str(len(table.points)), f"{_HOW[design.mode]} by rpwa {table.rpwa_version}"),
         ("With a plan", str(planned), f"{statuses['optimal']} proved optimal for their method"),
         ("No plan", str(statuses[NO_PLAN]), "the method found none"),
         ("Failed", str(statuses[FAILED]), ""),
@@ -94,20 +109,21 @@ def _facts(table: Table) -> Markup:
     return page.facts(*entries)
 
 
-def _names(table: Table) -> list[str]:
-    """The figures' file names."""
+def _plots(table: Table) -> dict[str, Plot]:
+    """By file name. That of the long run is left out until some point has one."""
     measures = [plot.y for plot in table.design.plots]
-    return [
-        measure if measure not in measures[:at] else f"{measure}-{at + 1}"
-        for at, measure in enumerate(measures)
-    ]
+    return {
+        plot.y if plot.y not in measures[:at] else f"{plot.y}-{at + 1}": plot
+        for at, plot in enumerate(table.design.plots)
+        if plot.y != LONG_RUN_MS or table.has_long_run
+    }
 
 
 def _save_figures(table: Table, folder: Path) -> None:
     from rpwa_plugin.report.figures import save_figure
     from rpwa_plugin.sweep.plots import draw
 
-    for name, plot in zip(_names(table), table.design.plots, strict=True):
+    for name, plot in _plots(table).items():
         if figure := draw(table, plot):
             save_figure(figure, folder / FIGURES, name)
 
@@ -116,8 +132,8 @@ def _figures(table: Table, folder: Path, href: str, prefix: str = "") -> list[Ma
     seeds = len(table.design.axes.get(SEED, ()))
     bars = f" Means of {seeds} seeds; bars are 95% confidence intervals." if seeds > 1 else ""
     parts = []
-    for name, plot in zip(_names(table), table.design.plots, strict=True):
-        what = plot.y_label or MEASURES[plot.y]
+    for name, plot in _plots(table).items():
+        what = plot.y_text
         caption = what[0].upper() + what[1:] + (f" by {plot.x_label or plot.x}" if plot.x else "")
         path = folder / FIGURES / f"{name}.svg"
         if not path.is_file():
@@ -136,6 +152,10 @@ def _values(table: Table, href: str) -> list[Markup]:
         notes.append("Means over seeds, ± half the 95% confidence interval where seeds differ.")
     if any(cell.endswith("†") for line in lines for cell in line[len(words) :]):
         notes.append("† A seed has no value, or a run is not to be trusted.")
+    if table.has_long_run:
+        if table.design.emulated:
+            notes.append("The long run is simulated, from what each run measured.")
+        notes.append("A type misses its deadline in the long run if any one of its loads does.")
     if table.statuses["feasible"]:
         notes.append("A feasible plan is not proved to be its method's best.")
     return [
@@ -147,9 +167,13 @@ def _values(table: Table, href: str) -> list[Markup]:
 
 
 def _points(table: Table) -> list[Markup]:
+    missed = {point["point"] for point in table.missed_in_long_run}
+
     def listing(points: Sequence[Row]) -> Markup:
         headings = ["point", *table.design.axes, "status", "remarks"]
-        return _listing(headings, [_point(table, point) for point in points], headings)
+        return _listing(
+            headings, [_point(table, p, p["point"] in missed) for p in points], headings
+        )
 
     troubled = [p for p in table.points if p["status"] == FAILED or p.get("trusted") is False]
     if not troubled:
@@ -158,9 +182,10 @@ def _points(table: Table) -> list[Markup]:
     return [headings[0], listing(troubled), headings[1], listing(table.points)]
 
 
-def _point(table: Table, point: Row) -> list[str]:
+def _point(table: Table, point: Row, missed: bool) -> list[str]:
     number = str(point["point"])
     status = point["status"] + (", not trusted" if point.get("trusted") is False else "")
+    status += ", missed in the long run (simulated)" if missed else ""
     return [
         page.link(number, f"{point['folder']}/") if "folder" in point else number,
         *(point[axis] for axis in table.design.axes),

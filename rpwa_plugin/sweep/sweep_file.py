@@ -17,7 +17,19 @@ from rpwa_plugin.scenario.names import parse_name, suggestion
 from rpwa_plugin.scenario.schema import Name, Nested, ScenarioKeys, Text, version_field, word_field
 from rpwa_plugin.scenario.section import Node, Section, parse_yaml
 from rpwa_plugin.scenario.text import read_text
-from rpwa_plugin.sweep.model import COLUMNS, MEASURES, METHOD, PLAN_MEASURES, SEED, Design, Plot
+from rpwa_plugin.sweep.model import (
+    COLUMNS,
+    LONG_RUN_MS,
+    MEASURES,
+    METHOD,
+    MODE_COLUMNS,
+    PLAN,
+    RUN,
+    SEED,
+    SIMULATE,
+    Design,
+    Plot,
+)
 
 VERSION = 1
 _SECTIONS = [name for name in ScenarioKeys.model_fields if name != "version"]
@@ -51,7 +63,7 @@ class SweepKeys(BaseModel):
     title: Name | None = None
     description: Text = ""
     scenario: Nested = None
-    mode: Annotated[str, word_field("a mode", "plan", "run")] = "plan"
+    mode: Annotated[str, word_field("a mode", *MODE_COLUMNS)] = PLAN
     set: Nested = None
     vary: Nested = Field(description="what to vary, such as 'vary: {seed: 1 to 5}'")
     plots: Nested = None
@@ -76,7 +88,8 @@ def read_sweep(path: Path) -> Sweep:
     if root["types"] and not root["vary"]:
         findings.stop(None, "this is a scenario. Name it as 'scenario' in a sweep file.")
     keys = root.read(SweepKeys)
-    emulated = root.peek(SweepKeys, "mode") == "run"
+    mode = root.peek(SweepKeys, "mode") or PLAN
+    emulated = mode == RUN
     fixed = {"scenario": root["scenario"]} if root["scenario"] else {}
     fixed |= root["set"].named()
     axes = {name: _axis(name, section) for name, section in root["vary"].named().items()}
@@ -87,7 +100,7 @@ def read_sweep(path: Path) -> Sweep:
     for changes in (fixed, *(changes for axis in axes.values() for changes in axis.values())):
         _check(changes, emulated)
     _check_overlap(axes)
-    plots = _plots(root["plots"], [name for name in axes if name != SEED], emulated)
+    plots = _plots(root["plots"], [name for name in axes if name != SEED], mode)
     files = tuple(item for item in root["files"].items() if item.value(str))
     findings.raise_errors()
     assert keys
@@ -96,7 +109,8 @@ def read_sweep(path: Path) -> Sweep:
     ):
         findings.stop(None, "'scenario' is missing. Add the path of the base scenario.")
     labels = {name: tuple(axis) for name, axis in axes.items()}
-    design = Design(keys.title or path.stem, keys.description.strip(), emulated, labels, plots)
+    title, description = keys.title or path.stem, keys.description.strip()
+    design = Design(title, description, emulated, labels, plots, simulated=mode == SIMULATE)
     return Sweep(path, design, fixed, axes, files, tuple(findings.warnings))
 
 
@@ -161,16 +175,16 @@ def _check_overlap(axes: Mapping[str, Axis]) -> None:
             changed[later][key].error(f"the axis {earlier!r} sets {key} too. Keep it in one.")
 
 
-def _plots(section: Section, factors: Collection[str], emulated: bool) -> tuple[Plot, ...]:
+def _plots(section: Section, factors: Collection[str], mode: str) -> tuple[Plot, ...]:
+    measures = [name for name in MEASURES if name in MODE_COLUMNS[mode]]
     first = next((name for name in factors if name != METHOD), next(iter(factors), None))
     if not section:
         panels = METHOD if METHOD in factors and len(factors) > 2 else None
         usual = (Plot("cost", first, panels), Plot("admitted_percent", first, panels))
-        return (Plot("measured_ms", first), *usual) if emulated else usual
+        return (*(Plot(y, first) for y in ("measured_ms", LONG_RUN_MS) if y in measures), *usual)
     plots = []
     for item in section.items():
         if keys := item.read(PlotKeys):
-            measures = MEASURES if emulated else PLAN_MEASURES
             item["y"].is_among(keys.y, measures, "a number that this sweep yields")
             for key, axis in (("x", keys.x), ("panels", keys.panels)):
                 if axis:

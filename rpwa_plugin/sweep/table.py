@@ -3,17 +3,20 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from math import floor, log10, sqrt
+from math import floor, inf, log10, sqrt
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
 from rpwa_plugin.csv_text import csv_text
+from rpwa_plugin.simulation.long_run import MISSED, TOO_CLOSE
 from rpwa_plugin.sweep import model
 from rpwa_plugin.sweep.folder import POINTS, outcome_of, read_index
-from rpwa_plugin.sweep.model import PENDING, Design
+from rpwa_plugin.sweep.model import LONG_RUN_MS, LONG_RUN_VERDICT, PENDING, Design
 
 Row = Mapping[str, Any]
+
+_WORD_HEADINGS = {LONG_RUN_VERDICT: "long-run verdict (simulated)"}
 
 
 @dataclass(frozen=True)
@@ -21,11 +24,11 @@ class Table:
     design: Design
     rpwa_version: str
     points: Sequence[Row]
-    rows: Sequence[Row]  # the points, but an emulated one has a row for each type
+    rows: Sequence[Row]  # the points, but an emulated or simulated one has a row for each type
 
     def csv(self) -> str:
-        emulated = (*model.RUN_COLUMNS, *model.TYPE_COLUMNS) if self.design.emulated else ()
-        header = ["point", *self.design.axes, *model.PLAN_COLUMNS, *emulated, *model.LAST_COLUMNS]
+        results = model.MODE_COLUMNS[self.design.mode]
+        header = ["point", *self.design.axes, *results, *model.LAST_COLUMNS]
         return csv_text(header, ([row.get(column) for column in header] for row in self.rows))
 
     @property
@@ -35,6 +38,16 @@ class Table:
     @property
     def untrusted(self) -> list[Row]:
         return [point for point in self.points if point.get("trusted") is False]
+
+    @property
+    def has_long_run(self) -> bool:
+        return any(LONG_RUN_MS in row for row in self.rows)
+
+    @property
+    def missed_in_long_run(self) -> list[Row]:
+        """The points at which some type misses its deadline in the long run."""
+        missed = {row["point"] for row in self.rows if row.get(LONG_RUN_VERDICT) == MISSED}
+        return [point for point in self.points if point["point"] in missed]
 
     def by_type(self) -> list[Row]:
         """The rows, where a point without results counts against every type."""
@@ -70,28 +83,35 @@ def grouped(rows: Iterable[Row], columns: Sequence[str]) -> dict[tuple[str, ...]
 
 @dataclass(frozen=True)
 class Estimate:
-    mean: float
+    mean: float  # infinite if a seed's queue grows without end
     margin: float | None  # half the width of the 95% interval; None for a single value
     doubtful: bool  # a seed has no value, or a run is not to be trusted
 
     def __str__(self) -> str:
         margin = f" ± {_number(self.margin, 2)}" if self.margin else ""
-        return f"{_number(self.mean, 4)}{margin}{' †' if self.doubtful else ''}"
+        mean = "no limit" if self.mean == inf else _number(self.mean, 4)
+        return f"{mean}{margin}{' †' if self.doubtful else ''}"
 
 
 def estimate(rows: Sequence[Row], measure: str) -> Estimate | None:
     """The mean over rows that differ in their seed alone, with Student's t interval."""
-    values = [row[measure] for row in rows if row.get(measure) is not None]
+    values = [value for row in rows if (value := _value(row, measure)) is not None]
     if not values:
         return None
     doubtful = len(values) < len(rows) or any(row.get("trusted") is False for row in rows)
-    if len(values) == 1:
-        return Estimate(values[0], None, doubtful)
+    if len(values) == 1 or inf in values:
+        return Estimate(max(values), None, doubtful)
     from scipy.special import stdtrit
 
     margin = float(stdtrit(len(values) - 1, 0.975)) * stdev(values) / sqrt(len(values))
     mean = fmean(values)
     return Estimate(mean, margin if margin > 1e-9 * abs(mean) else 0.0, doubtful)
+
+
+def _value(row: Row, measure: str) -> float | None:
+    """A long run that is judged but has no figure has no limit. A mean must not leave it out."""
+    judged = measure == LONG_RUN_MS and row.get(LONG_RUN_VERDICT) in (MISSED, TOO_CLOSE)
+    return inf if judged and row.get(measure) is None else row.get(measure)
 
 
 def _number(value: float, digits: int) -> str:
@@ -105,10 +125,15 @@ def summary(table: Table) -> tuple[list[str], list[list[str]], list[str]]:
     design = table.design
     measures = ["cost", "admitted_percent", *(plot.y for plot in design.plots)]
     factors, words, rows = design.factors, ["status"], table.points
-    if design.emulated:
-        measures += ["predicted_ms", "measured_ms"]
-        factors, words, rows = [*factors, model.TYPE], [*words, "verdict"], table.by_type()
-    measures = list(dict.fromkeys(measures))
+    if design.mode != model.PLAN:
+        factors, rows = [*factors, model.TYPE], table.by_type()
+        words += ["verdict", LONG_RUN_VERDICT]
+        measures += ["predicted_ms", "measured_ms", LONG_RUN_MS]
+    shown = set(model.MODE_COLUMNS[design.mode])
+    if not table.has_long_run:
+        shown -= set(model.LONG_RUN_COLUMNS)
+    words = [word for word in words if word in shown]
+    measures = [measure for measure in dict.fromkeys(measures) if measure in shown]
     lines = [
         [
             *labels,
@@ -117,8 +142,8 @@ def summary(table: Table) -> tuple[list[str], list[list[str]], list[str]]:
         ]
         for labels, group in grouped(rows, factors).items()
     ]
-    headings = [*factors, *words, *(model.MEASURES[measure] for measure in measures)]
-    return headings, lines, [*factors, *words]
+    left = [*factors, *(_WORD_HEADINGS.get(word, word) for word in words)]
+    return [*left, *(model.MEASURES[measure] for measure in measures)], lines, left
 
 
 def _tally(rows: Sequence[Row], column: str) -> str:

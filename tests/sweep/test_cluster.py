@@ -100,6 +100,16 @@ def test_a_killed_worker_loses_no_point_and_the_rows_are_those_of_a_local_sweep(
     until(lambda: has_ended(held[1][1]))
 
 
+def test_simulated_points_are_those_of_a_local_sweep(rpwa, cluster):
+    cluster.add_workers("")
+    Path("sizes.csv").write_text("cycles\n1e6\n3e6\n")
+    sweep_file("mode: simulate\nset: {types.*.sizes: sizes.csv}\nplots: []\nvary: {seed: [1]}")
+    assert rpwa("sweep", "sweep.yaml", "-o", "local")[0] == 0
+    assert rpwa("sweep", "sweep.yaml", "-o", "far", "--scheduler", cluster.address)[0] == 0
+    assert rows("far", without=["solve_seconds"]) == rows("local", without=["solve_seconds"])
+    assert [row["long_run_verdict"] for row in rows("far")] == ["met"]
+
+
 def test_an_unusable_worker_is_left_out_and_a_lost_scheduler_is_reported(
     rpwa, cluster, monkeypatch
 ):
@@ -203,5 +213,8 @@ def test_emulated_points_come_back_whole(rpwa, cluster):
     summary = json.loads(Path("run/summary.json").read_text())
     assert summary["seed"] == 7
     assert float(ran["measured_ms"]) == pytest.approx(summary["types"][0]["measured_ms"])
+    long_run = summary["types"][0]["long_run"]
+    assert float(ran["long_run_ms"]) == pytest.approx(long_run["ms"])
+    assert (ran["long_run_verdict"], none["long_run_verdict"]) == (long_run["verdict"], "")
     assert ran["trusted"] == str(summary["trusted"])
     assert len(Path("run/samples.csv").read_text().splitlines()) == 101
