@@ -31,8 +31,9 @@ INK, GREY, FAINT = "#1a1a1a", "#6b6b6b", "#c9c9c9"
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 _DASHES = ("-", (0, (5, 2)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (2.5, 2.5)))
+_ARROW = [(0, 4), (3, 0), (0.8, 0), (0.8, -4), (-0.8, -4), (-0.8, 0), (-3, 0), (0, 4)]
 # For a latency that grows without end, on the top edge of a plot.
-NO_LIMIT: dict[str, Any] = {"marker": "^", "markersize": 9, "ls": "none", "clip_on": False}
+NO_LIMIT: dict[str, Any] = {"marker": _ARROW, "markersize": 9, "ls": "none", "clip_on": False}
 
 FORMATS = ("svg", "pdf", "png")
 _UNDATED: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
