@@ -27,7 +27,7 @@ _SET_PARENT_DEATH_SIGNAL = 1
 _SET_NO_NEW_PRIVILEGES = 38
 _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 33, 35
 _QUEUE_BYTES = 64 << 20
-_TIMESPEC = struct.Struct("@ll")
+_TIMESPEC, _POLLFD = struct.Struct("@ll"), struct.Struct("@ihh")
 
 
 def is_linux() -> bool:
@@ -156,7 +156,11 @@ def allow_open_files(count: int) -> None:
 
 def ready(poller: "select.epoll", timeout_s: float | None) -> list[int]:
     """Wait for events. epoll alone would round the timeout up to a whole millisecond."""
-    select.select([poller], [], [], None if timeout_s is None else max(0.0, timeout_s))
+    seconds, rest = divmod(max(0.0, timeout_s or 0.0), 1)
+    timeout = None if timeout_s is None else _TIMESPEC.pack(int(seconds), int(rest * 1e9))
+    # Not select, which takes no descriptor above 1023.
+    wanted = ctypes.create_string_buffer(_POLLFD.pack(poller.fileno(), select.POLLIN, 0))
+    _libc().ppoll(wanted, 1, timeout, None)
     return [fd for fd, _ in poller.poll(0)]
 
 

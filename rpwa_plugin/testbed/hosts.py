@@ -121,7 +121,7 @@ def _connect(link: MininetLink, address: str, *more: str) -> None:
     peer = f"peer name {intf.name} address {intf.mac} netns {intf.node.pid}"
     ip_batch([f"link add name {near.name} address {near.mac} type veth {peer}"])
     silence(near.name)
-    ip_batch([f"link set {near.name} up", *more])
+    ip_batch([f"link set {near.name} promisc on up", *more])
     with linux.network_of(intf.node.pid):
         ip_batch(
             [
