@@ -5,11 +5,12 @@ import os
 import pickle
 import socket
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
 FD_VARIABLE = "RPWA_CHANNEL_FD"
+_MOST_FDS = 16
 
 
 def packed(value: object) -> str:
@@ -56,6 +57,17 @@ class Channel:
         finally:
             self._socket.settimeout(None)
         return json.loads(self._lines.popleft())
+
+    def send_fds(self, fds: Sequence[int]) -> None:
+        """Pass open files, on a channel that carries no messages in that direction."""
+        socket.send_fds(self._socket, [b"\n"], fds)
+
+    def receive_fds(self) -> list[int]:
+        """The next files, or none once the other side is gone."""
+        fds = socket.recv_fds(self._socket, 1, _MOST_FDS)[1]
+        for fd in fds:
+            os.set_inheritable(fd, False)
+        return fds
 
     def waiting(self) -> Iterator[Any]:
         """The messages that have come, without waiting for more."""

@@ -108,6 +108,10 @@ def network_of(pid: int) -> Iterator[None]:
         yield
 
 
+def die_with_parent() -> None:
+    _prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+
+
 def fork_first_process() -> int:
     """Fork, with the child as the first process of a new PID namespace.
 
@@ -123,7 +127,7 @@ def fork_first_process() -> int:
             os.close(lifeline)
             return pid
     os.close(held)
-    _prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+    die_with_parent()
     if select.select([lifeline], [], [], 0)[0]:  # the parent died before the line above
         os._exit(1)
     os.close(lifeline)
@@ -135,7 +139,7 @@ def drop_privileges(uid: int, gid: int) -> None:
     os.setgroups([])
     os.setresgid(gid, gid, gid)
     os.setresuid(uid, uid, uid)
-    _prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)  # a change of user clears it
+    die_with_parent()  # a change of user clears it
 
 
 def prefer(pid: int = 0, *, real_time: bool = True) -> None:

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.system.channel import FD_VARIABLE, Channel
@@ -94,6 +94,17 @@ def _start_on_own_thread(command: Sequence[str], **options: Any) -> subprocess.P
     return started.result()
 
 
+class _Process(Protocol):
+    """What is used of Popen."""
+
+    pid: int
+    returncode: Any
+
+    def poll(self) -> int | None: ...
+    def wait(self, timeout: float | None = None) -> int: ...
+    def kill(self) -> None: ...
+
+
 class Daemon:
     """A long-running process. It writes to a log, and dies when we do."""
 
@@ -108,7 +119,7 @@ class Daemon:
     ) -> None:
         self.name, self.log = name, log
         with log.open("ab") as output:
-            self._process = _start_on_own_thread(
+            self._process: _Process = _start_on_own_thread(
                 [*DIE_WITH_PARENT, *command],
                 stdin=subprocess.DEVNULL,
                 stdout=output,
@@ -168,7 +179,6 @@ class Helper(Daemon):
         module: str,
         log: Path,
         arguments: Sequence[str] = (),
-        fds: Sequence[int] = (),
     ) -> None:
         ours, theirs = socket.socketpair()
         with theirs:
@@ -177,7 +187,7 @@ class Helper(Daemon):
                 [*python_module(module), *arguments],
                 log,
                 environment={FD_VARIABLE: str(theirs.fileno()), "PYTHONUNBUFFERED": "1"},
-                pass_fds=[theirs.fileno(), *fds],
+                pass_fds=[theirs.fileno()],
             )
         self._channel = Channel(ours)
 

@@ -3,7 +3,6 @@
 import os
 import time
 from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 from mininet.node import Host
@@ -12,7 +11,7 @@ from rpwa_plugin.clock import Clock
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.planning import App
 from rpwa_plugin.system.channel import packed
-from rpwa_plugin.system.processes import Helper
+from rpwa_plugin.system.fork_server import ForkServer
 from rpwa_plugin.testbed.cgroups import LEAST_CORES, Cgroup, shortest_period_s
 from rpwa_plugin.workload.apps import AppKind
 from rpwa_plugin.workload.apps.built_in import VISIT
@@ -41,7 +40,7 @@ class Container:
         cgroup: Cgroup,
         cores_per_ghz: float,
         clock: Clock,
-        logs: Path,
+        starter: ForkServer,
     ) -> None:
         self.app, self.kind, self.host, self.cgroup = app, kind, host, cgroup
         self._cores_per_ghz, self._clock = cores_per_ghz, clock
@@ -49,8 +48,8 @@ class Container:
         self._granted_s, self._resized_at = 0.0, time.monotonic()
         self._at_start: CpuTime | None = None
         self._visits_fd, self._visits_read = os.memfd_create("visits"), 0
-        module, log = "rpwa_plugin.testbed.container_init", logs / f"{host.name}.log"
-        self.process = Helper(f"app {app.name!r}", module, log, fds=[self._visits_fd])
+        log = starter.log.with_name(f"{host.name}.log")
+        self.process = starter.fork(f"app {app.name!r}", log, [self._visits_fd])
         self.process.send(
             {
                 "kind": packed(kind),
@@ -59,7 +58,6 @@ class Container:
                 "host_pid": host.pid,
                 "cgroups": [str(path) for path in cgroup.paths],
                 "dilation": clock.dilation,
-                "visits_fd": self._visits_fd,
             }
         )
 

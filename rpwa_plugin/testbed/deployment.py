@@ -12,6 +12,7 @@ from rpwa_plugin.scenario import Scenario
 from rpwa_plugin.steering import addresses
 from rpwa_plugin.steering.addresses import Traffic
 from rpwa_plugin.steering.controller import Controller
+from rpwa_plugin.system.fork_server import ForkServer
 from rpwa_plugin.testbed import cgroups, ovs, scaling
 from rpwa_plugin.testbed.container import Container
 from rpwa_plugin.testbed.hosts import Hosts, Plugged, unplug
@@ -53,6 +54,9 @@ class Deployment:
     def start(self) -> None:
         """Start the servers and apps, and steer to them. Call `stop` even if this fails."""
         run_group = self._stack.enter_context(cgroups.run_group())
+        module, log = "rpwa_plugin.testbed.container_init", self._logs / "containers.log"
+        self._starter = ForkServer("starter of the containers", module, log)
+        self._stack.callback(self._starter.stop)
         sites = (server.site for server in self.plan.servers)
         self.servers = self._hosts.plug_in(
             "edge", {site: addresses.nth(addresses.SERVERS, n) for n, site in enumerate(sites)}
@@ -94,7 +98,7 @@ class Deployment:
         kind, group = kind_of(self._scenario.types[app.type]), self._groups[app.site]
         per_ghz = self._cores_per_ghz[app.type]
         container = Container(
-            app, kind, host, group.child(host.name), per_ghz, self._clock, self._logs
+            app, kind, host, group.child(host.name), per_ghz, self._clock, self._starter
         )
         self._stack.callback(container.close)
         self.containers[app.name] = container
