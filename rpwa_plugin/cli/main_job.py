@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -95,6 +95,7 @@ def finish(
     events: Sequence[Event] = (),
     as_json: bool = False,
     check: bool = False,
+    before_report: Callable[[], object] = lambda: None,
 ) -> int:
     """Offer the load, save and show the results, and give the exit status."""
     amount, cut_short_by = bench.amount(), None
@@ -117,6 +118,7 @@ def finish(
     if not results.trusted and (as_json or not sys.stdout.isatty()):
         warn(f"Do not trust this run. {' '.join(results.warnings)}")
     print(f"Results are in {folder}", file=sys.stderr, flush=True)
+    before_report()
     large = len(summary["loads"]) > _MOST_LOADS_AFTER_CTRL_C
     if large and isinstance(cut_short_by, KeyboardInterrupt) and not bench.no_report:
         print(f"For the report, run: rpwa report {shlex.quote(str(folder))}", file=sys.stderr)

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -71,13 +71,22 @@ def run(
     testbed = Testbed(scenario, expected=expected, **settings)
 
     def in_sandbox() -> int:
-        with closing(reporter), testbed:
+        with closing(reporter), ExitStack() as running:
+            running.enter_context(testbed)
             main_job.prepare(
                 testbed, folder, planning, plan, seed, as_json=as_json, connect_hosts=cli
             )
             if cli:
                 return open_prompt(testbed)
-            return main_job.finish(testbed, folder, bench, seed, as_json=as_json, check=check)
+            return main_job.finish(
+                testbed,
+                folder,
+                bench,
+                seed,
+                as_json=as_json,
+                check=check,
+                before_report=running.close,
+            )
 
     raise typer.Exit(run_sandboxed(lambda: exit_status_of(in_sandbox)))
 

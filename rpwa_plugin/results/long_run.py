@@ -22,6 +22,7 @@ from rpwa_plugin.wording import listing
 LongRuns = Mapping[tuple[str | None, str], LongRun]
 
 _RISK = 0.025
+_NOTICEABLY_SLOW = 1.01
 _FEWEST = 5  # samples that tell their own spread; with fewer, that of all is taken
 _FEWEST_WITH_JITTER, _PROBES_WITH_JITTER = 20, 201
 
@@ -53,6 +54,13 @@ def long_run_of(
         notes.append(
             f"{listing(sorted(broken))} ended with a load that could get no answer, which has no "
             "long run."
+        )
+    apps = sorted({flow.app.name for flow in last.flows} & slowness.keys())
+    if slow := [name for name in apps if slowness[name].low > _NOTICEABLY_SLOW]:
+        notes.append(
+            f"{listing(slow)} worked up to {max(slowness[name].best for name in slow) - 1:.0%} "
+            "slower than planned, and the long run includes that. If you did not intend it, raise "
+            "--dilation."
         )
     if known and len(phases.all) > 1:
         notes.append(f"The long run is that of the last state, from {last.from_ms:.0f} ms on.")

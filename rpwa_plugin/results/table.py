@@ -70,7 +70,7 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
     loads, shown = summary["loads"], _shown_rows(summary)
     rows = [_HEADINGS, *map(_cells, shown)]
     if simulated := any(row["long_run"] for row in loads):
-        figures = [long_run_ms(row["long_run"]) for row in shown]
+        figures = [long_run_ms(row["long_run"]).replace("limit", "limit,") for row in shown]
         width = max(map(len, figures))
         cells = (
             f"{ms:>{width}} {_long_verdict(row) if row['long_run'] else ''}"

@@ -112,7 +112,9 @@ class RpwaSteering(app_manager.OSKenApp):
     def __route(self, delays_ms: list[float | None], among: list[str]) -> Iterator[None]:
         self.__policy.delays_ms = delays_ms
         routes = self.__policy.routes(self.__down_ports())
-        self.__channel.send([[routes.links(a, b) for b in among] for a in among])
+        # As text: lists of numbers for all pairs of 500 switches take hundreds of megabytes.
+        paths = (routes.links(a, b) for a in among for b in among)
+        self.__channel.send([None if p is None else " ".join(map(str, p)) for p in paths])
         yield
 
     def __update(self, **state: Any) -> Iterator[None]:

@@ -4,6 +4,8 @@ import importlib.util
 import socket
 import time
 from collections.abc import Mapping, Sequence
+from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -111,10 +113,10 @@ class Controller:
         aps, measured_ms = scenario.access_points, tuple(measured_ms)
         table = self._ask("route", delays_ms=measured_ms, among=aps)
         self._network["delays_ms"] = measured_ms
+        number = cache(int)  # one object for each link
         paths = {
-            (source, target): tuple(links)
-            for source, row in zip(aps, table, strict=True)
-            for target, links in zip(aps, row, strict=True)
+            (source, target): tuple(map(number, links.split()))
+            for (source, target), links in zip(product(aps, aps), table, strict=True)
             if links is not None
         }
         return Delays(scenario.topology.links, measured_ms, aps, paths)

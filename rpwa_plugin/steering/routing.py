@@ -13,10 +13,14 @@ RouteFunction = Callable[[nx.Graph, str, str], Sequence[str]]
 
 def least_delay(graph: nx.Graph, source: str, target: str) -> Sequence[str]:
     """The switches on the path with the least measured delay."""
-    trees = graph.graph.setdefault("least_delay_paths", {})
+    trees = graph.graph.setdefault("least_delay_trees", {})
     if source not in trees:
-        trees[source] = nx.single_source_dijkstra_path(graph, source, weight="delay_ms")
-    return trees[source][target]
+        before, _ = nx.dijkstra_predecessor_and_distance(graph, source, weight="delay_ms")
+        trees[source] = {switch: ways[0] for switch, ways in before.items() if switch != source}
+    path = [target]
+    while path[-1] != source:
+        path.append(trees[source][path[-1]])
+    return path[::-1]
 
 
 class Routes:

@@ -21,7 +21,7 @@ from rpwa_plugin.system.processes import PATIENCE_S, Daemon, depending_on, run, 
 
 SCRATCH = Path("/run/rpwa")  # holds the sockets and the databases of each private instance
 ONE_DAEMON = "RPWA_ONE_DAEMON"  # an environment variable, for users of ovs-vsctl
-_PORTS_A_DAEMON = 40
+_PORTS_A_DAEMON = 50  # fewer make a hop faster, but each daemon takes 20 MB
 _MOST_IN_REAL_TIME = 4  # a change of an interface sets all to work, and many would starve the rest
 # Housekeeping runs on the thread that forwards in the userspace datapath, so keep it rare.
 _SETTINGS = {

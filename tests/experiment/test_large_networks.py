@@ -20,7 +20,7 @@ def comb(folder):
 
 
 def test_each_switch_gets_one_daemon_and_a_large_one_its_own(monkeypatch):
-    ports = {"s1": 30, "s2": 10, "s3": 1, "s4": 90, "s5": 2}
+    ports = {"s1": 30, "s2": 20, "s3": 1, "s4": 90, "s5": 2}
     assert share_out(ports, userspace=True) == [["s1", "s2"], ["s3"], ["s4"], ["s5"]]
     assert share_out(ports, userspace=False) == [list(ports)]
     monkeypatch.setenv(ONE_DAEMON, "1")

@@ -40,6 +40,7 @@ def test_a_run_that_was_cut_short_says_so(folder, kept):
     lines = (folder / "samples.csv").read_bytes().splitlines(keepends=True)
     (folder / "samples.csv").write_bytes(b"".join(lines[: 1 + kept]))
     missing = dict.fromkeys(("measured_ms", "low_ms", "high_ms", "mean_ms", "p95_ms", "p99_ms"))
+    missing["long_run"] = None
     before = json.loads((folder / "summary.json").read_bytes())
     change_summary(
         folder,

@@ -39,6 +39,13 @@ def test_an_app_that_is_a_little_slow_fails_the_check_of_a_trusted_run():
     assert late.trusted and late.types[0].verdict == "too few" and not late.passed
 
 
+def test_a_clearly_slow_app_is_named():
+    record = pair(LINK, WEB, rps=400)
+    starved = with_samples(record, lambda sample: sample._replace(cycles=sample.cycles / 1.04))
+    assert "up to 4% slower than planned" in " ".join(evaluate(starved).notes)
+    assert "slower than planned" not in " ".join(evaluate(record).notes)
+
+
 def test_it_is_of_the_state_after_the_last_event():
     results = evaluate(pair(LINK, WEB, rps=400, events=[Event(2000, LinkDelay("a", "b", 5.0))]))
     assert results.types[0].long_run.ms == pytest.approx(20, rel=0.03)

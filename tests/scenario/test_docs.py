@@ -18,17 +18,26 @@ def blocks(page, language):
 
 
 def test_the_example_loads_with_either_table(page, write):
-    (example,) = blocks(page, "yaml")
+    example, _ = blocks(page, "yaml")
     assert list(load_scenario(write("s.yaml", example)).demand_rps.values()) == [60, 120]
     path = write("s.yaml", example.replace("ap2: {vision: 120}", "d.csv"))
-    long, wide = blocks(page, "csv")
+    long, wide, _ = blocks(page, "csv")
     for table in (long, wide):
         write("d.csv", table)
         assert list(load_scenario(path).demand_rps.values()) == [30, 7.5]
 
 
+def test_the_example_takes_the_other_traffic(page, write):
+    (example, camera), trace = blocks(page, "yaml"), blocks(page, "csv")[-1]
+    write("trace.csv", trace)
+    for keys in (camera, "    arrivals: trace.csv\n"):
+        text = example.replace("    deadline:", f"{keys}    deadline:", 1)
+        scenario = load_scenario(write("s.yaml", text))
+        assert scenario.types["vision"].arrivals != "poisson" and len(scenario.demand_rps) == 2
+
+
 def test_the_errors_shown_are_real(page, write, monkeypatch, tmp_path):
-    (example,) = blocks(page, "yaml")
+    example, _ = blocks(page, "yaml")
     write("s.yaml", example.replace("2ms", "2").replace("tile", "til").replace("60", "-60"))
     monkeypatch.chdir(tmp_path)
     with pytest.raises(InputError) as caught:
