@@ -44,7 +44,9 @@ def long_run_of(
     broken = {x.type for x in routed if (x.ap, x.type) not in flowing}
     notes = []
     if own:
-        notes.append(f"{listing(own)} has no long run: a program's service times are not measured.")
+        notes.append(
+            f"There is no long run for {listing(own)}: a program's service times are not measured."
+        )
     if unseen:
         notes.append(
             f"No answered request measured {listing(sorted({f.app.name for f in unseen}))}, so "
