@@ -10,7 +10,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from rpwa_plugin.cli.options import Bench, Planning
 from rpwa_plugin.cli.output import CHECK_FAILED, console, warn
-from rpwa_plugin.cli.planning import print_plan, solve_live
+from rpwa_plugin.cli.planning import INTERRUPTED, print_plan, solve_live
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.experiment.parts import Reporter
 from rpwa_plugin.experiment.testbed import Testbed
@@ -78,7 +78,12 @@ def prepare(
     run_folder.write_scenario(folder, testbed.parts.scenario)
     delays, scenario = testbed.measure(), testbed.parts.scenario
     run_folder.write_delays(folder, delays)
-    plan = plan or testbed.plan(**planning.keywords(), seed=seed)
+    if plan is None:
+        plan = testbed.plan(**planning.keywords(), seed=seed)
+        if INTERRUPTED in plan.notes:
+            run_folder.write_plan(folder, plan)
+            print(f"The best plan so far is in {folder}", file=sys.stderr)
+            raise KeyboardInterrupt
     plan = testbed.deploy(plan, connect_hosts=connect_hosts)
     run_folder.write_plan(folder, plan)
     print_plan(scenario, plan, console(stderr=as_json))

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from rpwa_plugin.planning import Plan, Progress
     from rpwa_plugin.scenario.model import Scenario
 
+INTERRUPTED = "Ctrl-C ended the search: this is the best plan found until then."
 _MAX_ROWS = 40
 _QUIET_S = 1.0  # a solve that is done by then shows no progress
 _REDRAW_S = 0.2
@@ -42,8 +43,7 @@ def solve_live(scenario: "Scenario", method: str, **options: Any) -> "Plan":
                 raise KeyboardInterrupt from None
             raise
     if stop.is_set():
-        note = "Ctrl-C ended the search: this is the best plan found until then."
-        return replace(plan, notes=(*plan.notes, note))
+        return replace(plan, notes=(*plan.notes, INTERRUPTED))
     return plan
 
 

@@ -2,12 +2,13 @@
 
 import os
 import signal
+from pathlib import Path
 
 import pytest
 
 from rpwa_plugin import Testbed
 from rpwa_plugin.testbed.switch_daemons import ONE_DAEMON, share_out
-from tests.rigs import DILATION, ring, samples_of, summary_of, under_load
+from tests.rigs import DILATION, ring, rpwa, samples_of, summary_of, under_load
 
 LEAVES = [f"leaf{n}" for n in range(20)]
 
@@ -57,3 +58,32 @@ def test_a_long_load_is_announced_once_before_anything_is_measured(tmp_path):
         errors = process.communicate(timeout=60)[1]
     assert errors.count(f"will take about {DILATION}.0 hours") == 1 and "--duration" in errors
     assert errors.index("will take about") < errors.index("Measured 4 links")
+
+
+@pytest.mark.root
+def test_ctrl_c_during_planning_ends_the_run_and_keeps_the_plan(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import signal\n"
+        "from rpwa_plugin.planning.rpwa_d.method import solve as paper\n"
+        "def solve(problem):\n"
+        "    found = paper(problem)\n"
+        "    signal.raise_signal(signal.SIGINT)\n"
+        "    return found\n"
+    )
+    scenario, folder = ring(tmp_path), tmp_path / "run"
+    words = ("run", scenario, "--dilation", DILATION, "--requests", 20, "--no-report")
+    stopped = rpwa(*words, "--method", f"{tmp_path / 'mine.py'}:solve", "-o", folder)
+    assert stopped.returncode == 130 and "Load:" not in stopped.stderr, stopped.stderr
+    assert rpwa(*words, "--plan", folder / "plan.json", "-o", tmp_path / "again").returncode == 0
+
+
+@pytest.mark.root
+def test_the_death_of_the_containers_starter_ends_the_run_and_leaves_nothing(tmp_path):
+    with under_load(ring(tmp_path), tmp_path / "run", "--requests", 10_000) as (process, traces):
+        pids = traces.pids_of("testbed.container_init")
+        parents = {p: int(Path(f"/proc/{p}/stat").read_text().split()[3]) for p in pids}
+        (starter,) = (pid for pid in pids if parents[pid] not in pids)
+        os.kill(starter, signal.SIGKILL)
+        errors = process.communicate(timeout=120)[1]
+    assert process.returncode == 4 and "starter of the containers was killed" in errors
+    assert not summary_of(tmp_path / "run")["trusted"] and traces.left_behind() == []
