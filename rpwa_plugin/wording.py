@@ -28,6 +28,12 @@ def share(fraction: float) -> str:
     return "100%" if fraction >= 1 else f"{min(fraction, 0.9999):.2%}"
 
 
+def scientific(number: float) -> str:
+    """As one would type it in a scenario: 6.21e6."""
+    digits, _, power = f"{number:.2e}".partition("e")
+    return f"{float(digits):g}e{int(power)}"
+
+
 def span(seconds: float) -> str:
     """A wall time, in the unit that suits it."""
     if not isfinite(seconds):

@@ -17,6 +17,8 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${RPWA_VENV:-$root/.venv}
 python=${PYTHON:-python3}
 packages=(ethtool iproute2 iputils-ping kmod mininet net-tools openvswitch-switch python3 python3-venv)
+packages+=(crun skopeo umoci) # for apps from OCI images
+for_tests=(busybox-static docker-registry git mosquitto ruby)
 extras=""
 
 fail() {
@@ -44,8 +46,8 @@ make_environment() {
 
 case "${1:-}" in
     "") ;;
-    --test) packages+=(git ruby); extras="[test]" ;;
-    --qemu) packages+=(git ruby busybox-static qemu-system-x86); extras="[test]" ;;
+    --test) packages+=("${for_tests[@]}"); extras="[test]" ;;
+    --qemu) packages+=("${for_tests[@]}" qemu-system-x86); extras="[test]" ;;
     --quick) extras="[test]"; make_environment; exit ;;
     *) echo "usage: $0 [--test | --qemu | --quick]" >&2; exit 2 ;;
 esac
@@ -74,6 +76,12 @@ if [ ${#missing[@]} -gt 0 ]; then
     as_root apt-get update -qq >&2
     as_root env DEBIAN_FRONTEND=noninteractive \
         apt-get install -y -qq --no-install-recommends "${missing[@]}" >&2
+    # The tests start these themselves. Installing them has also started them as services.
+    for service in docker-registry mosquitto; do
+        if [ -d /run/systemd/system ] && [[ " ${missing[*]} " = *" $service "* ]]; then
+            as_root systemctl disable --now "$service" >&2
+        fi
+    done
 fi
 
 make_environment

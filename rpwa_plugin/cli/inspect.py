@@ -73,6 +73,7 @@ def _type_row(app_type: Mapping[str, Any]) -> dict[str, str]:
         "CPU": f"{app_type['min_cpu_ghz']:g} to {app_type['max_cpu_ghz']:g} GHz",
         "most apps": str(app_type["max_instances"] or ""),
         "total load": f"{sum(app_type['demand_rps'].values()):g}/s",
+        "image": app_type["image"] or "",
         "command": " ".join(app_type["command"] or ()),
         "arrivals": app_type["arrivals"].replace("poisson", ""),
         "sizes": app_type["sizes"].replace("exponential", ""),

@@ -51,7 +51,7 @@ def run(
 
     from rpwa_plugin.cli import main_job
     from rpwa_plugin.cli.mn.prompt import open_prompt
-    from rpwa_plugin.experiment.parts import Expected
+    from rpwa_plugin.experiment.parts import Expected, check_files
     from rpwa_plugin.experiment.testbed import Testbed
     from rpwa_plugin.planning.verify import check_deployable
     from rpwa_plugin.results.folder import LOGS, folder_for_run
@@ -60,6 +60,7 @@ def run(
 
     # Bad input must be refused before an earlier run's folder is emptied.
     check_controller(settings["controller"], settings["apps"])
+    check_files(scenario)
     if plan:
         check_deployable(scenario, plan, None, str(plan_file))
     if not cli:
@@ -103,16 +104,18 @@ _BACKENDS = {
 
 def doctor(as_json: options.Json = False) -> None:
     """Show what this machine has, and which back ends a run would use."""
+    from rpwa_plugin.system.linux import is_linux
     from rpwa_plugin.testbed import machine
 
     needs = list(machine.requirements())
     ready = not any(need.cure for need in needs)
     backends = asdict(machine.probe_backends()) if ready else None
+    optional = [machine.image_tools()] if is_linux() else []
     if as_json:
         found = {"ready": ready, "needs": [need._asdict() for need in needs], "backends": backends}
-        print(json.dumps(found, indent=2))
+        print(json.dumps({**found, "optional": [need._asdict() for need in optional]}, indent=2))
     else:
-        for need in needs:
+        for need in (*needs, *optional):
             print(f"missing  {need.name}. {need.cure}" if need.cure else f"ok       {need.name}")
         if backends:
             print("", *(_BACKENDS[name] for name in backends.values()), sep="\n")

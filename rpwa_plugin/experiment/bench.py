@@ -25,6 +25,7 @@ from rpwa_plugin.simulation.flows import flows_of, link_usage
 from rpwa_plugin.testbed import ovs
 from rpwa_plugin.testbed.container import CpuTime
 from rpwa_plugin.testbed.deployment import Deployment, service_of
+from rpwa_plugin.testbed.machine import core_ghz
 from rpwa_plugin.wording import span
 from rpwa_plugin.workload.apps import kind_of
 from rpwa_plugin.workload.clients import Target
@@ -57,12 +58,14 @@ def offer_load(
     controller.route_as(baseline.delays)  # not a later `measure`'s
     earlier = (Event(0.0, event.change) for event in baseline.changes)
     scenario = replace(baseline.scenario, events=(*earlier, *scheduler.events))
-    timeouts = _timeouts(scenario, baseline, parts.clock)
+    alone_ms = max((container.alone_ms for container in deployment.running()), default=0.0)
+    timeouts = _timeouts(scenario, baseline, parts.clock, alone_ms)
 
     def target_of(ap: str, name: str) -> Target:
         return Target(parts.clients[ap].host.pid, service_of(scenario, name)[0])
 
-    load = LoadRun(parts.scenario, target_of, parts.clock, parts.logs / "load-source.log")
+    clients = {ap: client.endpoint.address for ap, client in parts.clients.items()}
+    load = LoadRun(parts.scenario, target_of, clients, parts.clock, parts.logs)
     total_rps = sum(stream.rate_rps for stream in load.streams)
     model_s = amount.expected_s(total_rps)
     count = "" if scheduler.events else f"about {model_s * total_rps:.0f} requests in "
@@ -94,12 +97,16 @@ def offer_load(
         scheduler.stop()
         reporter.progress(_STAGE, 1.0)
     kinds = {name: kind_of(app_type) for name, app_type in scenario.types.items()}
+    used = {
+        name: container.cpu_time().since(before.get(name, CpuTime()))
+        for name, container in deployment.containers.items()
+    }
     return Record(
         scenario=scenario,
         delays=baseline.delays,
         plan=baseline.plan,
         offered=offered,
-        usage=tuple(_usage(deployment, before)),
+        usage=tuple(_usage(deployment, used)),
         setup=Setup(
             seed=seed,
             requests=amount.requests,
@@ -120,6 +127,8 @@ def offer_load(
         ),
         unmeasured=frozenset(name for name, kind in kinds.items() if not kind.is_measurable),
         caveats={name: kind.caveat for name, kind in kinds.items() if kind.caveat},
+        workers={name: c.profile.workers for name, c in deployment.containers.items() if c.profile},
+        cycles_used={name: times.cpu_s * core_ghz() * 1e9 for name, times in used.items()},
     )
 
 
@@ -133,10 +142,13 @@ def _dead_apps(deployment: Deployment) -> Iterator[str]:
                 yield str(error)
 
 
-def _timeouts(scenario: Scenario, baseline: Baseline, clock: Clock) -> Timeouts:
-    """So long that a healthy app's slowest reply is never taken for a loss."""
+def _timeouts(scenario: Scenario, baseline: Baseline, clock: Clock, alone_ms: float) -> Timeouts:
+    """So long that a healthy app's slowest reply is never taken for a loss.
+
+    `alone_ms` is what the slowest of the user's programs was found to take for one request.
+    """
     types, declared, plan = scenario.types, scenario.topology.links, baseline.plan
-    slowest_ms = max(kind.deadline_ms for kind in types.values())
+    slowest_ms = max(alone_ms, *(kind.deadline_ms for kind in types.values()))
     for response in responses(scenario, plan).values():
         if isfinite(response.mean_in_app_ms):
             slowest_ms = max(slowest_ms, response.round_trip_ms + response.mean_in_app_ms)
@@ -147,7 +159,7 @@ def _timeouts(scenario: Scenario, baseline: Baseline, clock: Clock) -> Timeouts:
     for flow in flows:
         longest_ms = max(flow.kind.listed_cycles, default=0.0) / flow.app.cpu_ghz / 1e6
         services_ms.append(longest_ms / 10)
-    service_ms = max(services_ms, default=0.0)
+    service_ms = max([alone_ms, *services_ms])
     service_ms += max((used.service_ms for used in link_usage(flows).values()), default=0.0)
     least_s = max(2.0, *(kind_of(app_type).least_patience_s for app_type in types.values()))
     return Timeouts(
@@ -156,10 +168,9 @@ def _timeouts(scenario: Scenario, baseline: Baseline, clock: Clock) -> Timeouts:
     )
 
 
-def _usage(deployment: Deployment, before: Mapping[str, CpuTime]) -> Iterator[AppUsage]:
+def _usage(deployment: Deployment, times: Mapping[str, CpuTime]) -> Iterator[AppUsage]:
     for name, container in deployment.containers.items():
-        used = container.cpu_time().since(before.get(name, CpuTime()))
-        if used.ran_s > 0:
+        if (used := times[name]).ran_s > 0:
             yield AppUsage(
                 name=name,
                 site=container.app.site,

@@ -19,12 +19,13 @@ from rpwa_plugin.scenario.events import at_its_busiest
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.steering import addresses
 from rpwa_plugin.steering.controller import Controller, check_controller
-from rpwa_plugin.testbed import attach, machine, scaling
+from rpwa_plugin.testbed import attach, images, machine, scaling
 from rpwa_plugin.testbed.deployment import Deployment
 from rpwa_plugin.testbed.hosts import Hosts, Plugged
 from rpwa_plugin.testbed.network import Network, build_network
 from rpwa_plugin.testbed.probes import Prober
 from rpwa_plugin.wording import counted, span
+from rpwa_plugin.workload.apps import kind_of
 from rpwa_plugin.workload.load import Amount
 
 _LONG_S = 600.0
@@ -87,8 +88,9 @@ class Parts:
     prober: Prober
     clock: Clock
     logs: Path
+    bundles: images.Bundles
     reporter: Reporter
-    told_how_long: bool  # the first bench will take
+    told_how_long: bool = False  # the first bench will take
     deployment: Deployment | None = None
 
     def check(self) -> None:
@@ -108,7 +110,9 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
     Closing `stack` undoes all of it.
     """
     net, topology, reporter = settings.net, scenario.topology, settings.reporter
-    logs, backends = _log_folder(settings.logs, stack), machine.probe_backends()
+    logs, backends = log_folder(settings.logs, stack), machine.probe_backends()
+    check_files(scenario)
+    bundles = stack.enter_context(images.unpacked(scenario.types, reporter.say))
     if net:
         attach.check_attachable(net)
         backends = replace(backends, datapath=attach.datapath_of(net))
@@ -149,13 +153,20 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
     network.emulate(topology.links, clock)
     amount = settings.expected.amount
     wall_s = clock.wall_s(1e3 * _load_s(scenario, amount)) if amount else 0.0
-    told = bool(amount) and tell_if_long(reporter, wall_s, clock, bool(scenario.events))
     parts = Parts(
-        scenario, backends, network, controller, clients, prober, clock, logs, reporter, told
+        scenario, backends, network, controller, clients, prober, clock, logs, bundles, reporter
     )
+    parts.told_how_long = tell_if_long(reporter, wall_s, clock, bool(scenario.events))
     stack.callback(parts.undeploy, network_stays=net is not None)
     stack.callback(network.halt)
     return parts
+
+
+def check_files(scenario: Scenario) -> None:
+    """Raise if an image, a tool for it or a client function is missing."""
+    images.check_images(scenario.types)
+    for app_type in scenario.types.values():
+        kind_of(app_type).check()
 
 
 def _load_s(scenario: Scenario, amount: Amount) -> float:
@@ -190,7 +201,7 @@ def _choose_dilation(
     return factor
 
 
-def _log_folder(asked: Path | None, stack: ExitStack) -> Path:
+def log_folder(asked: Path | None, stack: ExitStack) -> Path:
     """The folder asked for, or else a temporary one that is kept only after a failure."""
     if asked:
         asked.mkdir(parents=True, exist_ok=True)

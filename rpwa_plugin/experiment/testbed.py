@@ -293,12 +293,20 @@ def _start(parts: Parts, baseline: Baseline) -> None:
         parts.clients,
         parts.clock,
         parts.logs,
+        parts.bundles,
     )
     try:
         parts.deployment.start()
     except BaseException:
         parts.undeploy()
         raise
+    profiles = {c.app.type: c.profile for c in parts.deployment.running() if c.profile}
+    for name, profile in profiles.items():
+        if profile.failure:
+            parts.reporter.warn(
+                f"{name} gives no answer to rpwa's request: {profile.failure}. Such requests count "
+                "as lost. Check the type's 'request'."
+            )
     if baseline.connect_hosts:
         parts.deployment.connect_hosts()
 

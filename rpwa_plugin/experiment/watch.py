@@ -66,7 +66,10 @@ class Watch:
             (ap, name): (OFFERED, ap, service_of(known, name)[0])
             for name, kind in known.types.items()
             for ap in known.access_points
-            if kind_of(kind).is_measurable and not kind.trace  # whose bursts are no change
+            if kind_of(kind).counts_a_request and not kind.trace  # whose bursts are no change
+        }
+        self._counts_a_request = {
+            name: kind_of(kind).counts_a_request or 1 for name, kind in known.types.items()
         }
         self._rates = RateWatch(
             {
@@ -162,7 +165,7 @@ class Watch:
 
     def _silent_apps(self, observation: Observation) -> Iterator[Detection]:
         for name, container in list(self._deployment.containers.items()):
-            app, address = container.app, container.host.IP()
+            app, address = container.app, container.address
             if name not in self._apps:
                 self._apps[name] = AppWatch(self._patience_s(container), observation.at)
             counts = (
@@ -178,12 +181,15 @@ class Watch:
 
     def _patience_s(self, container: Container) -> float:
         kind = self._known.types[container.app.type]
-        service_ms = 1e3 / kind.service_rps(container.app.cpu_ghz)
+        service_ms = max(1e3 / kind.service_rps(container.app.cpu_ghz), container.alone_ms)
         model_ms = max(_SERVICE_TIMES * service_ms, kind.deadline_ms / 2)
         return container.kind.least_patience_s + self._clock.wall_s(model_ms)
 
     def _new_rates(self, observation: Observation) -> Iterator[Detection]:
-        counts = {load: observation.packets.get(key, 0) for load, key in self._counter_of.items()}
+        counts = {
+            load: observation.packets.get(key, 0) // self._counts_a_request[load[1]]
+            for load, key in self._counter_of.items()
+        }
         changed, refined = self._rates.look(observation.at, counts)
         self._estimated.update(changed)
         if changed:

@@ -5,14 +5,20 @@ how much longer than declared each load really spent on the network.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from math import sqrt
+from statistics import fmean
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from rpwa_plugin.planning.delays import Floats
+from rpwa_plugin.results.calls import Call
 from rpwa_plugin.results.phases import Phase, Phases
-from rpwa_plugin.results.record import Record
+from rpwa_plugin.results.programs import Programs
+from rpwa_plugin.results.record import Record, Sample
 from rpwa_plugin.results.replay import Served
 from rpwa_plugin.scenario.model import FRAME_BYTES, Load
 from rpwa_plugin.simulation.flows import Flow
@@ -28,29 +34,35 @@ _FEWEST_WITH_JITTER, _PROBES_WITH_JITTER = 20, 201
 
 
 def long_run_of(
-    record: Record, phases: Phases, served: Sequence[Served]
+    record: Record, phases: Phases, served: Sequence[Served], programs: Programs
 ) -> tuple[LongRuns, list[str]]:
     """The rows that the run gives ground for, and notes on the others."""
     if record.offered.cut_short_by is not None or record.history.faults:
         why = "an app died" if record.history.faults else "the run ended early"
         return {}, [f"There is no long run, as {why}."]
-    last, slowness = phases.all[-1], _slowness(served)
-    added_ms = _added_ms(phases, served)
-    known = {flow.load for flow in last.flows if flow.app.name in slowness and added_ms}
-    own = sorted({flow.kind.name for flow in last.flows if flow.kind.service})
-    unseen = [flow for flow in last.flows if flow.load not in known and not flow.kind.service]
+    last, slowness = phases.all[-1], _slowness([r for r in served if not r.visit.turn])
+    added_ms = _added_ms(phases, list(_crossings(phases, served, programs.calls)))
+    # Unmeasured apps are left out. Their frames would matter only on a busy link.
+    flows = []
+    for flow in last.flows if added_ms else ():
+        if flow.kind.service and (times_ms := programs.times_ms(flow.app)):
+            overlaps = programs.workers(flow.app.name) > 1
+            flow, slowness[flow.app.name], more_ms = _as_measured(flow, *times_ms, overlaps)
+            added_ms[flow.load] = Range(*np.add(added_ms[flow.load], more_ms))
+        flows += [flow] * (flow.app.name in slowness)
+    known = {flow.load for flow in flows}
+    unasked = {flow.kind.name for flow in last.flows} & record.unmeasured
+    unseen = [f for f in last.flows if f.load not in known and f.kind.name not in unasked]
     flowing = {flow.load for flow in last.flows}
     routed = (x for x in last.as_run.assignments if x.admitted_rps > 0)
     broken = {x.type for x in routed if (x.ap, x.type) not in flowing}
     notes = []
-    if own:
-        notes.append(
-            f"There is no long run for {listing(own)}: a program's service times are not measured."
-        )
+    if unasked:
+        notes.append(f"There is no long run for {listing(sorted(unasked))}, which got no load.")
     if unseen:
         notes.append(
-            f"No answered request measured {listing(sorted({f.app.name for f in unseen}))}, so "
-            "their loads and types have no long run. Give more --requests."
+            f"No answered request measured {listing(sorted({f.app.name for f in unseen}))}, or "
+            "too few did, so their loads and types have no long run. Give more --requests."
         )
     if broken:
         notes.append(
@@ -66,8 +78,6 @@ def long_run_of(
         )
     if known and len(phases.all) > 1:
         notes.append(f"The long run is that of the last state, from {last.from_ms:.0f} ms on.")
-    # Unmeasured apps are left out. Their frames would matter only on a busy link.
-    flows = [flow for flow in last.flows if flow.load in known]
     rows = long_runs(flows, record.setup.seed, slowness, added_ms)
     for name in broken | {flow.kind.name for flow in unseen}:
         if (total := rows.get((None, name))) and total.verdict == MISSED:
@@ -82,11 +92,35 @@ def _range(best: float, error: float, samples: int) -> Range:
     return Range(best - half, best, best + half)
 
 
+def _variance_of_sum(values: Floats) -> float:
+    """In batches too, as an app may be slow for a while."""
+    batches = np.array([batch.sum() for batch in np.array_split(values, _FEWEST)])
+    return float(max(len(values) * values.var(ddof=1), _FEWEST * batches.var(ddof=1)))
+
+
+def _as_measured(
+    flow: Flow, busy_ms: Floats, rest_ms: Floats, overlaps: bool
+) -> tuple[Flow, Range, Range]:
+    """A program's load with the measured sizes, how sure their mean is, and the time to add."""
+    count, cycles = len(busy_ms), busy_ms * flow.app.cpu_ghz * 1e6
+    trace, samples = flow.kind.trace, min(count, 2 * _FEWEST)
+    kind = replace(
+        flow.kind,
+        cycles_per_request=float(cycles.mean()),
+        sizes=tuple(cycles.tolist()),
+        arrivals=replace(trace, cycles=()) if trace else flow.kind.arrivals,
+    )
+    waits_ms = tuple((rest_ms - rest_ms.mean()).tolist()) if overlaps else ()
+    low, _, high = _range(1.0, sqrt(_variance_of_sum(busy_ms)) / busy_ms.sum(), samples)
+    more_ms = _range(float(rest_ms.mean()), sqrt(_variance_of_sum(rest_ms)) / count, samples)
+    return replace(flow, kind=kind, waits_ms=waits_ms), Range(max(low, 0.5), 1.0, high), more_ms
+
+
 def _slowness(served: Sequence[Served]) -> dict[str, Range]:
     """For each app, the time that it was busy over the time that its requests should have taken."""
     pairs_ms, free_ms = defaultdict(list), defaultdict[str | None, float](float)
     for request in sorted(served, key=lambda request: request.visit.replied_ms):
-        app, (arrived_ms, replied_ms) = request.sample.app, request.visit
+        app, (arrived_ms, replied_ms, *_) = request.sample.app, request.visit
         if app and request.there:
             pairs_ms[app].append((replied_ms - max(arrived_ms, free_ms[app]), request.service_ms))
         free_ms[app] = replied_ms
@@ -95,10 +129,8 @@ def _slowness(served: Sequence[Served]) -> dict[str, Range]:
     for app, pairs in pairs_ms.items():
         took_ms, due_ms = np.array(pairs).T
         ratio = float(took_ms.sum() / due_ms.sum())
-        if len(pairs) >= _FEWEST:  # in batches too, as an app may be slow for a while
-            rest_ms = took_ms - ratio * due_ms
-            batches_ms = np.array([batch.sum() for batch in np.array_split(rest_ms, _FEWEST)])
-            variance = max(len(rest_ms) * rest_ms.var(ddof=1), _FEWEST * batches_ms.var(ddof=1))
+        if len(pairs) >= _FEWEST:
+            variance = _variance_of_sum(took_ms - ratio * due_ms)
         else:
             variance = len(pairs) * np.mean(np.square(off_ms))
         low, _, high = _range(ratio, sqrt(variance) / due_ms.sum(), min(len(off_ms), 2 * _FEWEST))
@@ -113,21 +145,49 @@ def _probed_ms(phase: Phase, load: Load) -> float:
     return 2 * (sum(phase.delays.measured_ms[hop.number] or 0.0 for hop in hops) - declared_ms)
 
 
-def _added_ms(phases: Phases, served: Sequence[Served]) -> dict[Load, Range]:
+class _Crossing(NamedTuple):
+    """A request's time on the network, beyond one round trip as declared."""
+
+    sample: Sample
+    round_trips: float  # further ones, of TCP's slow start or of a client function
+    unexplained_ms: float
+
+
+def _crossings(
+    phases: Phases, served: Sequence[Served], calls: Sequence[Call]
+) -> Iterator[_Crossing]:
+    def crossing(sample: Sample, further_ms: float, unexplained_ms: float) -> _Crossing:
+        delay_ms = phases.at(sample.sent_ms).trips[sample.ap, sample.type][0].delay_ms
+        return _Crossing(sample, further_ms / 2 / delay_ms if delay_ms else 0.0, unexplained_ms)
+
+    for sample, _, _, there, back in served:
+        if there and back and there.took_ms is not None and back.took_ms is not None:
+            ms = there.took_ms - there.ideal_ms + back.took_ms - back.ideal_ms
+            yield crossing(sample, there.slow_start_ms + back.slow_start_ms, ms)
+    for call in calls:
+        trips = phases.at(call.sample.sent_ms).trips[call.sample.ap, call.sample.type]
+        further_ms = call.network_ms - sum(trip.mean_idle_ms() for trip in trips)
+        yield crossing(call.sample, further_ms, call.unexplained_ms)
+
+
+def _added_ms(phases: Phases, crossings: Sequence[_Crossing]) -> dict[Load, Range]:
     """For each load, its time on the network beyond the declared one, as things last stood.
 
     A load with too few requests has its probes' time, and what others' requests took beyond theirs.
     """
     last, own_ms, beyond_probes_ms = phases.all[-1], defaultdict(list), []
-    for sample, _, _, there, back in served:
-        if there and back and there.took_ms is not None and back.took_ms is not None:
-            load, phase = (sample.ap, sample.type), phases.at(sample.sent_ms)
-            ms = there.took_ms - there.ideal_ms + back.took_ms - back.ideal_ms
-            probed_ms = _probed_ms(phase, load)
-            beyond_probes_ms.append(ms if there.reach_ms else ms - probed_ms)
-            same_way = phase.trips[load] == last.trips.get(load)
-            if same_way and probed_ms == _probed_ms(last, load):
-                own_ms[load].append(ms)
+    trips_by_type = defaultdict(list)
+    for sample, round_trips, _ in crossings:
+        if phases.at(sample.sent_ms).trips[sample.ap, sample.type][0].delay_ms:
+            trips_by_type[sample.type].append(round_trips)
+    usual_trips = {name: fmean(trips) for name, trips in trips_by_type.items()}
+    for sample, round_trips, ms in crossings:
+        load, phase = (sample.ap, sample.type), phases.at(sample.sent_ms)
+        there, probed_ms = phase.trips[load][0], _probed_ms(phase, load)
+        ms += (round_trips - usual_trips.get(sample.type, 0.0)) * 2 * there.delay_ms
+        beyond_probes_ms.append(ms if there.reach_ms else ms - probed_ms)
+        if phase.trips[load] == last.trips.get(load) and probed_ms == _probed_ms(last, load):
+            own_ms[load].append(ms)
     if not beyond_probes_ms:
         return {}
     usual_ms, spread = float(np.median(beyond_probes_ms)), float(np.var(beyond_probes_ms))
@@ -143,4 +203,7 @@ def _added_ms(phases: Phases, served: Sequence[Served]) -> dict[Load, Range]:
         error_ms = sqrt((float(np.var(own, ddof=1)) + jitter) / len(own))
         return _range(float(np.mean(own)), error_ms, len(own))
 
-    return {flow.load: of(flow) for flow in last.flows}
+    def further_ms(flow: Flow) -> float:
+        return usual_trips.get(flow.kind.name, 0.0) * 2 * flow.there.delay_ms
+
+    return {flow.load: Range(*(ms + further_ms(flow) for ms in of(flow))) for flow in last.flows}

@@ -73,6 +73,15 @@ class Phase:
         links = (("link", index) for index in self.paths[load])
         return {("app", name), ("server", self.apps[name].site), *links}
 
+    def conditions(self, sample: Sample) -> tuple[App, Trip] | None:
+        """The app that served it and the trip to it, if that was its way and all of it was up."""
+        load = (sample.ap, sample.type)
+        if sample.app is None or self.assigned.get(load) != sample.app or load not in self.paths:
+            return None
+        if self.down and self.down & self.needs(load):
+            return None
+        return self.apps[sample.app], self.trips[load][0]
+
     def after(self, change: Happened | Step) -> "Phase":
         if isinstance(change, Step):
             return replace(
@@ -130,6 +139,12 @@ class Phases:
         while first and sent_ms < self.all[first].settled_ms:
             first -= 1
         return self.all[first : self.number_at(sent_ms + latency_ms) + 1]
+
+    def steady_app(self, sample: Sample, end_ms: float) -> App | None:
+        """The app that served it, if nothing on its way changed meanwhile."""
+        met = self.met_by(sample.sent_ms, end_ms - sample.sent_ms)
+        first, *later = (phase.conditions(sample) for phase in met)
+        return first[0] if first and all(other == first for other in later) else None
 
     def broken_for(self, lost: Sample) -> set[Subject]:
         """What a lost request needed, and was down while it was under way."""

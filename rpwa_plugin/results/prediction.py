@@ -31,8 +31,13 @@ class Response(NamedTuple):
         return exp(-max(time_ms - self.round_trip_ms, 0.0) / self.mean_in_app_ms)
 
 
-def responses(scenario: Scenario, plan: Plan) -> Mapping[tuple[str, str], Response]:
-    """By (access point, type), for the loads that have an app."""
+def responses(
+    scenario: Scenario, plan: Plan, service_ms: Mapping[str, float] | None = None
+) -> Mapping[tuple[str, str], Response]:
+    """By (access point, type), for the loads that have an app.
+
+    An app's measured `service_ms` changes how fast its queue settles, but not the prediction.
+    """
     apps, loads_rps, found = {app.name: app for app in plan.apps}, app_loads_rps(plan), {}
     for load in plan.assignments:
         if load.app is None or load.predicted_ms is None or load.admitted_rps <= 0:
@@ -43,10 +48,15 @@ def responses(scenario: Scenario, plan: Plan) -> Mapping[tuple[str, str], Respon
         if isfinite(load.predicted_ms):
             in_app_ms = 1e3 / (service_rps - load_rps)
             round_trip_ms = max(load.predicted_ms - kind.tail_factor * in_app_ms, 0.0)
-            relaxation_ms = 1e3 / (sqrt(service_rps) - sqrt(load_rps)) ** 2
-            spread_ms = in_app_ms * (service_rps + load_rps) / (service_rps - load_rps)
-            queue = (in_app_ms, relaxation_ms, load.app, 1e3 * spread_ms**2 / load_rps)
-            response = Response(load.admitted_rps, round_trip_ms, *queue)
+            response = Response(load.admitted_rps, round_trip_ms, in_app_ms, inf, load.app)
+            if service_ms and load.app in service_ms:
+                service_rps = 1e3 / service_ms[load.app]
+            if service_rps > load_rps:
+                spread_ms = in_app_ms * (service_rps + load_rps) / (service_rps - load_rps)
+                response = response._replace(
+                    relaxation_ms=1e3 / (sqrt(service_rps) - sqrt(load_rps)) ** 2,
+                    noise_ms3=1e3 * spread_ms**2 / load_rps,
+                )
         found[load.ap, load.type] = response
     return found
 
@@ -90,8 +100,8 @@ def beyond_the_formula(states: Sequence[Sequence[Flow]]) -> Iterator[str]:
                 busy[name] = max(used.utilisation, busy.get(name, 0.0))
         for flow in flows:
             trips = flow.there, flow.back
-            delays_ms = sum(link.delay_ms for trip in trips for link in trip.links)
-            sending_ms = sum(trip.idle_ms().mean() for trip in trips) - delays_ms
+            sending_ms = sum(trip.mean_idle_ms() - trip.delay_ms for trip in trips)
+            sending_ms += sum(trip.slow_start_ms(inf) for trip in trips if flow.kind.resends)
             sized = max(flow.kind.request_bytes, flow.kind.reply_bytes) > FRAME_BYTES
             if sized and sending_ms > _LONG_SENDING * flow.kind.deadline_ms:
                 large[flow.kind.name] = None

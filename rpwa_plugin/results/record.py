@@ -1,6 +1,6 @@
 """All that a run observed, as plain values in model time. Results come from this alone."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
@@ -57,15 +57,39 @@ class Sample(NamedTuple):
     app: str | None  # the one that answered, even if its reply was lost
     sent_ms: float
     latency_ms: float | None
-    cycles: float | None  # unknown for a user's own app
+    cycles: float | None  # of a user's program as measured, if it was
     outcome: str  # ok, rejected or lost
 
 
+class Turn(NamedTuple):
+    """One input to a user's program, and what had come of it when its gate logged this."""
+
+    ap: str | None  # None if another host asked
+    port: int
+    number: int
+    opens: bool  # whether it is a TCP connection's first
+    arrived_ms: float
+    due_ms: float | None  # of its latest output, on the planned processor; None before the first
+    replied_ms: float  # when that really left
+    cycles: float
+    after_cycles: float  # the part that came after that output
+    waiting_ms: float
+    bytes_in: int  # with the frames' headers
+    bytes_out: int
+
+    @staticmethod
+    def finished(log: Iterable["Turn"]) -> list["Turn"]:
+        """Each turn of one gate's log as it ended, in order of arrival."""
+        return sorted({turn.number: turn for turn in log}.values(), key=lambda turn: turn.number)
+
+
 class Visit(NamedTuple):
-    """When a request reached the built-in app, and when the reply left, as the app logged it."""
+    """When a request reached its app, and when the reply left, as the app or its gate logged it."""
 
     arrived_ms: float
     replied_ms: float
+    app: str | None = None
+    turn: Turn | None = None  # at a user's program
 
 
 @dataclass(frozen=True)
@@ -73,10 +97,17 @@ class Offered:
     """What became of the load."""
 
     samples: tuple[Sample, ...]
-    visits: tuple[Visit | None, ...]  # for each sample
+    visits: tuple[Visit | None, ...]  # for each sample; a call of a user's function has none
     unfinished: int  # under way when the load was cut short; these have no sample
     mean_lateness_ms: float  # of the requests' departures, behind their schedule
     cut_short_by: BaseException | None
+    turns: Mapping[str, Sequence[Turn]] = field(default_factory=dict)  # each gate's log
+    failures: Mapping[tuple[str, str], int] = field(default_factory=dict)  # by type and reason
+
+    def with_visits(self) -> Iterator[tuple[Sample, Visit | None]]:
+        """Each sample with the app that logged it, whatever name a program gives itself."""
+        for sample, visit in zip(self.samples, self.visits, strict=True):
+            yield sample._replace(app=visit.app) if visit and visit.turn else sample, visit
 
 
 @dataclass(frozen=True)
@@ -89,6 +120,8 @@ class AppUsage:
     quota_cores: float
     used_percent: float  # of its quota
     throttled_percent: float  # of the time
+    measured_cycles_per_request: float | None = None  # these two of a user's program only
+    waiting_ms: float | None = None
 
 
 @dataclass(frozen=True)
@@ -167,3 +200,6 @@ class Record:
     history: History = History()
     unmeasured: frozenset[str] = frozenset()  # the types that the load source cannot ask
     caveats: Mapping[str, str] = field(default_factory=dict)  # on a type's kind of app
+    # For each program behind a gate, the requests that it can wait for at once, if that is known.
+    workers: Mapping[str, float | None] = field(default_factory=dict)
+    cycles_used: Mapping[str, float] = field(default_factory=dict)  # by each, for whatever purpose

@@ -7,6 +7,8 @@ bandwidth, frames queue from the moments at which they really set out.
 Every request that an app served takes its place in the queue, also if its reply was lost. One that
 met a change of its link, route or app has no one ideal time. It is not judged, and holds the app
 for as long as it really did.
+
+Of a user's program, the sizes and the waiting are those that its gate measured.
 """
 
 import heapq
@@ -16,8 +18,8 @@ from dataclasses import dataclass, replace
 from math import copysign, inf, sqrt
 from typing import NamedTuple
 
-from rpwa_plugin.planning.plan import App
-from rpwa_plugin.results.phases import Phase, Phases
+from rpwa_plugin.results.phases import Phases
+from rpwa_plugin.results.programs import Processor, Programs
 from rpwa_plugin.results.record import Record, Sample, Visit
 from rpwa_plugin.simulation.trips import Trip, idle_ms
 
@@ -34,14 +36,15 @@ class Passage:
     took_ms: float | None  # None if it was lost
     declared_ms: float = 0.0  # by the links' delays and bandwidths, with the other traffic
     jitter_ms: float = 0.0  # the part of its time that the declared jitter accounts for
+    slow_start_ms: float = 0.0  # and the part that TCP's further round trips do
 
     @property
     def reach_ms(self) -> float:
-        return sum(hop.link.jitter_ms for hop in self.trip.hops)
+        return self.trip.reach_ms
 
     @property
     def ideal_ms(self) -> float:
-        return self.declared_ms + self.jitter_ms
+        return self.declared_ms + self.slow_start_ms + self.jitter_ms
 
 
 class Served(NamedTuple):
@@ -64,14 +67,17 @@ class Replay(NamedTuple):
     error_percent: float | None  # None if no request could be judged
     percent_by_type: Mapping[str, float]
     served: Sequence[Served] = ()
+    judged: frozenset[str] = frozenset()  # the types of which any request was
 
 
-def replay(record: Record, phases: Phases) -> Replay:
-    """The emulation error of the requests that the built-in app served."""
+def replay(record: Record, phases: Phases, programs: Programs) -> Replay:
+    """The emulation error, of all types but those that have no one ideal."""
     served, passages = [], []
-    for sample, visit in zip(record.offered.samples, record.offered.visits, strict=True):
+    for sample, visit in record.offered.with_visits():
         trips = phases.at(sample.sent_ms).trips.get((sample.ap, sample.type))
         there = back = None
+        if trips and visit and (turn := visit.turn):
+            trips = trips[0].of(turn.bytes_in), trips[1].of(turn.bytes_out)
         if trips and sample.cycles and sample.outcome != "rejected":
             there = Passage(trips[0], sample.sent_ms, visit and visit.arrived_ms - sample.sent_ms)
             passages.append(there)
@@ -80,17 +86,26 @@ def replay(record: Record, phases: Phases) -> Replay:
             if trips:
                 back = Passage(trips[1], visit.replied_ms, end_ms and end_ms - visit.replied_ms)
                 passages.append(back)
-            if app := _steady_app(phases, sample, end_ms or visit.replied_ms):
+            if app := phases.steady_app(sample, end_ms or visit.replied_ms):
                 service_ms = (sample.cycles or 0.0) / app.cpu_ghz / 1e6
                 served.append(Served(sample, visit, service_ms, there, back))
             else:
                 served.append(Served(sample, visit))
     # Of a lost message, all frames but one are taken to have crossed.
     _cross_links([p for p in passages if p.took_ms is not None or p.trip.message.frames > 1])
+    for request in served:
+        if record.scenario.types[request.sample.type].resends:
+            for p in (p for p in (request.there, request.back) if p and p.took_ms is not None):
+                p.slow_start_ms = p.trip.slow_start_ms((p.took_ms or 0.0) - p.declared_ms)
     _account_for_jitter([p for r in served for p in (r.there, r.back) if p and p.reach_ms])
     judged = defaultdict(list)
-    for kind, measured_ms, ideal_ms in _through_ideal_queues(served):
+    for kind, measured_ms, ideal_ms in _through_ideal_queues(served, programs):
         judged[kind].append((abs(measured_ms - ideal_ms), ideal_ms))
+    for sample, _, unexplained_ms in programs.calls:
+        ideal_ms = (sample.latency_ms or 0.0) - unexplained_ms
+        judged[sample.type].append((abs(unexplained_ms), max(ideal_ms, 1e-9)))
+    for kind in programs.overlapping:
+        judged.pop(kind, None)
 
     def percent(pairs: Sequence[tuple[float, float]]) -> float:
         return 100 * sum(error for error, _ in pairs) / sum(ideal for _, ideal in pairs)
@@ -99,24 +114,8 @@ def replay(record: Record, phases: Phases) -> Replay:
         percent([pair for pairs in judged.values() for pair in pairs]) if judged else None,
         {kind: percent(pairs) for kind, pairs in judged.items() if len(pairs) >= _FEWEST_OF_A_TYPE},
         served,
+        frozenset(judged),
     )
-
-
-def _steady_app(phases: Phases, sample: Sample, end_ms: float) -> App | None:
-    """The app that served it, if nothing on its way changed meanwhile."""
-    met = phases.met_by(sample.sent_ms, end_ms - sample.sent_ms)
-    first, *later = (_conditions(phase, sample) for phase in met)
-    return first[0] if first and all(other == first for other in later) else None
-
-
-def _conditions(phase: Phase, sample: Sample) -> tuple[App, Trip] | None:
-    """The app that served it and the trip to it, if that was its way and all of it was up."""
-    load = (sample.ap, sample.type)
-    if sample.app is None or phase.assigned.get(load) != sample.app or load not in phase.paths:
-        return None
-    if phase.down and phase.down & phase.needs(load):
-        return None
-    return phase.apps[sample.app], phase.trips[load][0]
 
 
 def _cross_links(passages: Sequence[Passage]) -> None:
@@ -148,7 +147,7 @@ def _account_for_jitter(passages: Sequence[Passage]) -> None:
     by_path = defaultdict(list)
     moments = {}
     for passage in passages:
-        off_ms, reach_ms = (passage.took_ms or 0.0) - passage.declared_ms, passage.reach_ms
+        off_ms, reach_ms = (passage.took_ms or 0.0) - passage.ideal_ms, passage.reach_ms
         passage.jitter_ms = min(max(off_ms, -reach_ms), reach_ms)
         by_path[frozenset(passage.trip.links)].append(passage)
         if (trip := passage.trip) not in moments:  # the last of several frames tends to be late
@@ -164,15 +163,19 @@ def _account_for_jitter(passages: Sequence[Passage]) -> None:
             passage.jitter_ms -= shift_ms * passage.reach_ms / reach_ms
 
 
-def _through_ideal_queues(requests: Sequence[Served]) -> Iterator[tuple[str, float, float]]:
+def _through_ideal_queues(
+    requests: Sequence[Served], programs: Programs
+) -> Iterator[tuple[str, float, float]]:
     """The type, the measured latency and the ideal one, of each request that can be judged."""
-    free_ms: dict[str | None, float] = defaultdict(lambda: -inf)
+    apps = {app: Processor(programs.workers(app)) for app in {r.sample.app for r in requests}}
     for request in sorted(requests, key=lambda request: request.arrival_ms):
-        sample = request.sample
-        if request.there:
-            done_ms = max(free_ms[sample.app], request.arrival_ms) + request.service_ms
-        else:
-            done_ms = max(free_ms[sample.app], request.visit.replied_ms)
-        free_ms[sample.app] = done_ms
+        sample, turn = request.sample, request.visit.turn
+        if not request.there:
+            apps[sample.app].keep_until(request.visit.replied_ms)
+            continue
+        waiting_ms = turn.waiting_ms if turn else 0.0
+        done_ms = apps[sample.app].serve(request.arrival_ms, request.service_ms, waiting_ms)
+        if turn and turn.cycles:
+            done_ms -= request.service_ms * turn.after_cycles / turn.cycles
         if request.back and sample.latency_ms:
             yield sample.type, sample.latency_ms, done_ms + request.back.ideal_ms - sample.sent_ms

@@ -12,6 +12,7 @@ from rpwa_plugin.results.folder import claim_folder, plan_file, write_results
 from rpwa_plugin.results.long_run import long_run_of
 from rpwa_plugin.results.outcomes import EventOutcomes, Outcome, timeline
 from rpwa_plugin.results.phases import Phases
+from rpwa_plugin.results.programs import Programs, with_measured_bytes
 from rpwa_plugin.results.record import AppUsage, Record, Sample
 from rpwa_plugin.results.replay import replay
 from rpwa_plugin.results.rows import MISSED, PhaseRows, Row, tabulate
@@ -88,10 +89,14 @@ class Results:
 
 def evaluate(record: Record, *, simulate: bool = True) -> Results:
     """Judge a run. Its long run takes seconds to simulate."""
+    given, record = record, with_measured_bytes(record)
     phases = Phases(record)
-    types, loads, phase_rows = tabulate(record, phases)
-    replayed, outcomes = replay(record, phases), EventOutcomes(record, phases)
-    long_runs, notes = long_run_of(record, phases, replayed.served) if simulate else ({}, [])
+    programs = Programs(record, phases)
+    types, loads, phase_rows = tabulate(record, phases, programs)
+    replayed, outcomes = replay(record, phases, programs), EventOutcomes(record, phases)
+    long_runs, notes = (
+        long_run_of(record, phases, replayed.served, programs) if simulate else ({}, [])
+    )
     types, loads = (
         tuple(replace(row, long_run=long_runs.get((row.ap, row.type))) for row in rows)
         for rows in (types, loads)
@@ -99,15 +104,15 @@ def evaluate(record: Record, *, simulate: bool = True) -> Results:
     return Results(
         types=types,
         loads=loads,
-        apps=record.usage,
+        apps=programs.usage(),
         samples=record.offered.samples,
         plan=record.plan,
         plans=(record.plan, *(step.plan for step in record.history.replans)),
         events=tuple(outcomes.each()),
         emulation_error_percent=replayed.error_percent,
-        warnings=tuple(trust.warnings(record, phases, outcomes, replayed)),
-        notes=(*trust.notes(record, phases), *notes),
-        _record=record,
+        warnings=tuple(trust.warnings(record, phases, outcomes, replayed, programs)),
+        notes=(*trust.notes(record, phases, programs), *notes),
+        _record=given,
         _stretches=phase_rows,
     )
 

@@ -12,6 +12,7 @@ import numpy as np
 from rpwa_plugin.results import intervals
 from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.prediction import Response, chance_error, predicted_ms, responses
+from rpwa_plugin.results.programs import Programs
 from rpwa_plugin.results.record import Record, Sample
 from rpwa_plugin.scenario.model import AppType, Load
 from rpwa_plugin.simulation.long_run import (
@@ -70,7 +71,7 @@ class PhaseRows(NamedTuple):
 
 
 def tabulate(
-    record: Record, phases: Phases
+    record: Record, phases: Phases, programs: Programs
 ) -> tuple[tuple[Row, ...], tuple[Row, ...], list[PhaseRows]]:
     """The rows of the types and of the loads, and if anything changed, those of each phase.
 
@@ -79,7 +80,8 @@ def tabulate(
     """
     first, samples = phases.all[0], record.offered.samples
     if len(phases.all) == 1 or not samples:
-        models = {load: [r] for load, r in responses(first.scenario, first.plan).items()}
+        expected = responses(first.scenario, first.plan, programs.service_ms(first.plan.apps))
+        models = {load: [response] for load, response in expected.items()}
         return *_rows(record, first.assigned, models, samples), []
     phase_rows: list[PhaseRows] = []
     models = defaultdict(list)
@@ -87,7 +89,7 @@ def tabulate(
     for number, group in groupby(sorted(samples, key=phases.number_of), phases.number_of):
         phase, own = phases.all[number], list(group)
         to_ms = phases.all[number + 1].from_ms if phases.all[number + 1 :] else samples[-1].sent_ms
-        expected = responses(phase.scenario, phase.as_run)
+        expected = responses(phase.scenario, phase.as_run, programs.service_ms(phase.plan.apps))
         apps = {(load.ap, load.type): load.app for load in phase.as_run.assignments}
         rows = _rows(record, apps, {load: [r] for load, r in expected.items()}, own)
         phase_rows.append(PhaseRows(phase.from_ms, to_ms, phase, *rows))

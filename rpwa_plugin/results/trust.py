@@ -11,6 +11,7 @@ from rpwa_plugin.planning.queueing import app_loads_rps
 from rpwa_plugin.results.outcomes import EventOutcomes
 from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.prediction import beyond_the_formula, responses
+from rpwa_plugin.results.programs import Programs
 from rpwa_plugin.results.record import Record, Sample
 from rpwa_plugin.results.replay import Replay
 from rpwa_plugin.results.rows import RELAXATIONS_FOR_A_VERDICT
@@ -26,11 +27,12 @@ _QUOTA_FULL_PERCENT = 95.0
 
 
 def warnings(
-    record: Record, phases: Phases, outcomes: EventOutcomes, replayed: Replay
+    record: Record, phases: Phases, outcomes: EventOutcomes, replayed: Replay, programs: Programs
 ) -> list[str]:
     """A run is trusted if this is empty. docs/accuracy.md lists the checks."""
     return [
-        *_error(record, replayed),
+        *_error(record, replayed, programs),
+        *programs.warnings(),
         *_ending(record),
         *_links(record),
         *_surprises(record, outcomes),
@@ -43,7 +45,7 @@ def warnings(
     ]
 
 
-def notes(record: Record, phases: Phases) -> Iterator[str]:
+def notes(record: Record, phases: Phases, programs: Programs) -> Iterator[str]:
     """Limits of a run that are no fault."""
     used = {load.type for load in record.plan.assignments}
     yield from (f"{name} {caveat}" for name, caveat in record.caveats.items() if name in used)
@@ -55,7 +57,8 @@ def notes(record: Record, phases: Phases) -> Iterator[str]:
             f"The latencies of {listing(names)} are those of the answered requests. "
             "The verdict also counts the lost ones, as late."
         )
-    yield from _too_short(record)
+    yield from programs.notes()
+    yield from _too_short(record, programs)
     yield from beyond_the_formula([phase.flows for phase in phases.all])
     yield from (n for n in burstier(record.scenario.types.values()) if n not in record.plan.notes)
     history = record.history
@@ -65,9 +68,10 @@ def notes(record: Record, phases: Phases) -> Iterator[str]:
         yield f"The controller was restarted {counted(len(history.restarts_ms), 'time')}."
 
 
-def _too_short(record: Record) -> Iterator[str]:
+def _too_short(record: Record, programs: Programs) -> Iterator[str]:
     samples, relaxations_ms = record.offered.samples, defaultdict(list)
-    for (_, kind), response in responses(record.scenario, record.plan).items():
+    service_ms = programs.service_ms(record.plan.apps)
+    for (_, kind), response in responses(record.scenario, record.plan, service_ms).items():
         if isfinite(response.relaxation_ms) and kind not in record.unmeasured:
             relaxations_ms[kind].append(response.relaxation_ms)
     span_ms = samples[-1].sent_ms if samples else 0.0
@@ -93,15 +97,28 @@ def _name(link: Link) -> str:
     return f"{link.a} to {link.b}"
 
 
-def _error(record: Record, replayed: Replay) -> Iterator[str]:
-    answered = [sample for sample in record.offered.samples if sample.outcome == "ok"]
+def _error(record: Record, replayed: Replay, programs: Programs) -> Iterator[str]:
+    answered = {sample.type for sample in record.offered.samples if sample.outcome == "ok"}
+    services = {name: kind.service for name, kind in record.scenario.types.items()}
+    called = {name for name, service in services.items() if service and service.function}
     above = f"above the limit of {ERROR_LIMIT_PERCENT:g}%. {_more_dilation(record)}"
+    if any(replayed.percent_by_type.get(name, 0.0) > ERROR_LIMIT_PERCENT for name in called):
+        above += " The time that a client function itself computes or sleeps counts as error."
+    unknown = answered - replayed.judged - programs.overlapping.keys()
+    if unfollowed := sorted(unknown & called):
+        yield (
+            f"No call of {listing(unfollowed)} was seen to wait for a reply of its app, so its "
+            "emulation error is unknown. The client function must use the address and the port "
+            "that it is given, and return once it has the reply."
+        )
+    if unjudged := sorted(unknown - called):
+        yield (
+            f"Every request of {listing(unjudged)} met a change, so its emulation error is "
+            "unknown. Run for longer."
+        )
     if not answered:
         yield "No request was answered, so no latency was measured."
-    elif replayed.error_percent is None:
-        if any(sample.cycles for sample in answered):
-            yield "Every request met a change, so the emulation error is unknown. Run for longer."
-    elif replayed.error_percent > ERROR_LIMIT_PERCENT:
+    elif (replayed.error_percent or 0.0) > ERROR_LIMIT_PERCENT:
         yield f"The emulation error is {replayed.error_percent:.1f}%, {above}"
     elif off := [  # a slow type's latencies would hide a fast one's error
         f"{percent:.1f}% for {name}"
@@ -161,7 +178,8 @@ def _losses(record: Record, phases: Phases, outcomes: EventOutcomes) -> Iterator
     groups: dict[tuple[float, float], Counter[str]] = defaultdict(Counter)
     for sample in samples:
         if sample.outcome != "rejected":
-            met = phases.met_by(sample.sent_ms, 0.0) if sample.cycles else ()  # TCP sends again
+            resent = record.scenario.types[sample.type].resends
+            met = () if resent else phases.met_by(sample.sent_ms, 0.0)
             chances = [_loss_chance(phase, (sample.ap, sample.type)) for phase in met] or [0.0]
             outcome = "explained" if sample in outcomes.explained_losses else sample.outcome
             groups[min(chances), max(chances)][outcome] += 1
@@ -175,13 +193,16 @@ def _losses(record: Record, phases: Phases, outcomes: EventOutcomes) -> Iterator
     if too_many > _LOSS_LIMIT * len(samples):
         cause = " that no failure explains" if record.history.events else ""
         cause += f", where the links' loss explains about {expected:.0f}" if expected else ""
-        yield f"Of {len(samples)} requests, {lost} were lost{cause}. Latencies leave them out."
+        commonest = Counter(record.offered.failures).most_common(1)
+        why = "".join(f" For {count} of {name}, {why}." for (name, why), count in commonest)
+        yield f"Of {len(samples)} requests, {lost} were lost{cause}. Latencies leave them out.{why}"
     elif too_few:
         yield f"The links lost fewer requests than declared: {lost}, not about {expected:.0f}."
 
 
 def _resending(record: Record, phases: Phases) -> Iterator[str]:
-    asked = {(s.ap, s.type) for s in record.offered.samples if not s.cycles and s.outcome == "ok"}
+    answered = {(s.ap, s.type) for s in record.offered.samples if s.outcome == "ok"}
+    asked = (load for load in answered if record.scenario.types[load[1]].resends)
     lossy = {load[1] for load in asked for phase in phases.all if _loss_chance(phase, load)}
     if lossy and record.setup.dilation > 1:
         yield (
@@ -221,7 +242,7 @@ def _strays(record: Record, phases: Phases) -> Iterator[str]:
         met = phases.met_by(sample.sent_ms, sample.latency_ms or phases.longest_ms)
         return all(phase.assigned.get((sample.ap, sample.type)) != sample.app for phase in met)
 
-    if wrong := sum(strayed(s) for s in record.offered.samples if s.cycles and s.app):
+    if wrong := sum(strayed(s) for s, _ in record.offered.with_visits() if s.cycles and s.app):
         yield f"{counted(wrong, 'request')} reached another app than the plan's."
 
 
@@ -236,7 +257,8 @@ def _lateness(record: Record, phases: Phases) -> Iterator[str]:
 
 
 def _starved_apps(record: Record) -> Iterator[str]:
-    if full := [app.name for app in record.usage if app.used_percent > _QUOTA_FULL_PERCENT]:
+    unpaced = (app for app in record.usage if app.name not in record.workers)
+    if full := [app.name for app in unpaced if app.used_percent > _QUOTA_FULL_PERCENT]:
         yield f"{listing(full)} used the whole CPU quota, and fell behind. {_more_dilation(record)}"
     if fast := [app.name for app in record.usage if app.quota_cores > 1]:
         least = record.setup.clock.model_rate(max(app.quota_cores for app in record.usage))

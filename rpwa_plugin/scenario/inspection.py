@@ -91,6 +91,7 @@ def _scenario_facts(scenario: Scenario) -> dict[str, Any]:
                 "max_cpu_ghz": app_type.max_cpu_ghz,
                 "max_instances": app_type.max_instances,
                 "command": list(app_type.service.command) if app_type.service else None,
+                "image": str(app_type.service.image or "") or None if app_type.service else None,
                 "arrivals": "trace" if app_type.trace else app_type.arrivals,
                 "sizes": "listed" if app_type.listed_cycles else app_type.sizes,
                 "request_bytes": app_type.request_bytes,

@@ -13,10 +13,11 @@ from rpwa_plugin.scenario.events import Scope
 from rpwa_plugin.scenario.events_section import read_events_section
 from rpwa_plugin.scenario.findings import MAX_LOADS, Findings
 from rpwa_plugin.scenario.formats import Source
-from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel, Service, Topology
+from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel, Topology
 from rpwa_plugin.scenario.names import Choices
 from rpwa_plugin.scenario.section import Section, parse_yaml
-from rpwa_plugin.scenario.text import absolute, locate, read_text
+from rpwa_plugin.scenario.service import read_service
+from rpwa_plugin.scenario.text import locate, read_text
 from rpwa_plugin.scenario.topology import (
     Draft,
     DraftLink,
@@ -161,7 +162,7 @@ def _app_type(
         max_cpu_ghz=keys.max_cpu,
         percentile=keys.percentile,
         max_instances=keys.max_instances,
-        service=_service(section, keys, folder),
+        service=read_service(section, keys, folder),
         arrivals=arrivals,
         sizes=sizes,
         request_bytes=keys.request_bytes,
@@ -177,27 +178,6 @@ def _app_type(
     elif not keys.cycles_per_request and not section.findings.has_errors:
         section.read(schema.TypeKeys)  # which says that it is missing
     return kind, keys.rate
-
-
-def _service(section: Section, keys: schema.TypeKeys, folder: Path) -> Service | None:
-    if keys.command is None:
-        for key in ("port", "protocol", "path", "directory"):
-            if section[key]:
-                section[key].error("applies to a program of your own. Add its 'command'.")
-        return None
-    for key in ("request_bytes", "reply_bytes"):
-        if section[key]:
-            section[key].error("applies to the built-in app only. Remove it.")
-    if section["path"] and keys.protocol != "http":
-        section["path"].error("applies to HTTP only. Add 'protocol: http', or remove it.")
-    if keys.port is None:
-        section.error("'port' is missing. Add the port on which the command listens.")
-        return None
-    directory = absolute(locate(folder, keys.directory))
-    if not os.path.isdir(directory):  # noqa: PTH112 (never raises)
-        # No error: a run's saved scenario must still open on another machine.
-        section["directory"].warn(f"there is no folder {directory}, so the command cannot start.")
-    return Service(keys.command, keys.port, keys.protocol, directory, keys.path)
 
 
 def _demand(

@@ -48,14 +48,43 @@ class Topology:
 
 
 @dataclass(frozen=True)
+class Request:
+    """What the load generator sends to a user's program, or the function that does so."""
+
+    method: str = "GET"
+    headers: tuple[tuple[str, str], ...] = ()
+    body: bytes = field(default=b"", repr=False)
+    function: tuple[Path, str] | None = None  # its file, and its name
+
+
+@dataclass(frozen=True)
+class Image:
+    """Where an OCI image is. As text, it is what skopeo calls it."""
+
+    transport: str  # docker, docker-archive, oci-archive or oci
+    path: Path | None = None  # None in a registry
+    reference: str = ""
+
+    def __str__(self) -> str:
+        return ":".join(str(part) for part in (self.transport, self.path, self.reference) if part)
+
+
+@dataclass(frozen=True)
 class Service:
     """A user's own program, run in place of the built-in app."""
 
-    command: tuple[str, ...]
+    command: tuple[str, ...]  # empty for an image's own
     port: int
-    protocol: Literal["tcp", "udp", "http"]  # http is tcp that the load generator can measure
-    directory: Path  # where the command starts
+    protocol: Literal["tcp", "udp", "http"]
+    directory: Path  # where the command starts; / with an image, which has its own
     path: str = "/"  # what the load generator asks an http service for
+    request: Request | None = None  # None: a GET for http, and no load for the others
+    env: tuple[tuple[str, str], ...] = ()
+    image: Image | None = None
+
+    @property
+    def function(self) -> tuple[Path, str] | None:
+        return self.request.function if self.request else None
 
 
 @dataclass(frozen=True, repr=False)
@@ -115,6 +144,12 @@ class AppType:
     def messages(self) -> tuple[Message, Message]:
         """The request and the reply."""
         return Message.of(self.request_bytes), Message.of(self.reply_bytes)
+
+    @property
+    def resends(self) -> bool:
+        """Whether what a link loses is sent again: by TCP, or perhaps by a user's function."""
+        service = self.service
+        return bool(service and (service.protocol != "udp" or service.function))
 
     @property
     def trace(self) -> Trace | None:

@@ -3,6 +3,8 @@
 `Nested` values are read by their own sections, so that an error in one hides none in another.
 """
 
+import base64
+import re
 import shlex
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, get_args
@@ -24,6 +26,7 @@ from rpwa_plugin.scenario.names import parse_name, suggestion
 from rpwa_plugin.scenario.section import single
 
 VERSION = 1
+HTTP_TOKEN = r"[A-Za-z0-9!#$%&'*+.^_`|~-]+"
 
 
 def _parsed_by(parse: Callable[[str], object], *, positive: bool = False) -> BeforeValidator:
@@ -98,6 +101,26 @@ def _url_path(text: str) -> str:
     if not text.startswith("/") or not all("!" <= character <= "~" for character in text):
         raise ValueError(f"{text!r} is not a URL's path. Start with / and write a space as %20.")
     return text
+
+
+def _method(text: str) -> str:
+    if not re.fullmatch(HTTP_TOKEN, text) or text.upper() == "CONNECT":
+        raise ValueError(f"{text!r} is not a request's method. Give one such as GET or POST.")
+    return text.upper()
+
+
+def _base64(text: str) -> bytes:
+    try:
+        return base64.b64decode("".join(text.split()), validate=True)
+    except ValueError:
+        raise ValueError("not Base64. For plain text, use 'body'.") from None
+
+
+def _function(text: str) -> tuple[str, str]:
+    file, _, name = text.rpartition(":")
+    if not file.endswith(".py") or not name.isidentifier():
+        raise ValueError(f"{text!r} is not a file and a function in it, such as client.py:ask.")
+    return file, name
 
 
 def _degrees(most: int) -> BeforeValidator:
@@ -179,6 +202,9 @@ class TypeKeys(BaseModel):
     protocol: Annotated[Protocol, word_field("a protocol", *get_args(Protocol))] = "tcp"
     path: Annotated[str, _parsed_by(_url_path)] = "/"
     directory: Text = "."
+    image: Text | None = None
+    env: Nested = None
+    request: Nested = None
 
     @field_validator("max_cpu")
     @classmethod
@@ -193,6 +219,16 @@ class SizedTypeKeys(TypeKeys):
     """Of a type that may have its sizes from a file."""
 
     cycles_per_request: Annotated[float, _parsed_by(units.parse_amount, positive=True)] = 0.0
+
+
+class RequestKeys(BaseModel):
+    method: Annotated[str, _parsed_by(_method)] | None = None
+    path: Annotated[str, _parsed_by(_url_path)] | None = None
+    headers: Nested = None
+    body: Text = ""
+    body_file: Text | None = None
+    body_base64: Annotated[bytes, _parsed_by(_base64)] | None = None
+    function: Annotated[tuple[str, str], _parsed_by(_function)] | None = None
 
 
 class ServerKeys(BaseModel):

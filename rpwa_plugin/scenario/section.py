@@ -81,6 +81,11 @@ class Section:
         """A mapping whose keys are the user's names."""
         return _distinct([(self._key_as_name(key), self[key]) for key in self._mapping() or ()])
 
+    def texts(self) -> dict[str, str]:
+        """A mapping whose keys and values are any text."""
+        values = {key: self[key].value(str) for key in self._mapping() or ()}
+        return {key: text for key, text in values.items() if text is not None}
+
     def amounts(self, known: Collection[str] | None, what: str) -> dict[str, float]:
         """A mapping from known names to numbers of 0 or more."""
         amounts = {}

@@ -1,12 +1,21 @@
 """A scenario as one self-contained YAML text."""
 
+import base64
 from collections.abc import Mapping
 from typing import Any
 
 import yaml
 
 from rpwa_plugin.scenario.events import Demand, Event
-from rpwa_plugin.scenario.model import FRAME_BYTES, AppType, Link, Scenario, Service, Topology
+from rpwa_plugin.scenario.model import (
+    FRAME_BYTES,
+    AppType,
+    Link,
+    Request,
+    Scenario,
+    Service,
+    Topology,
+)
 from rpwa_plugin.scenario.schema import VERSION
 from rpwa_plugin.scenario.traffic import as_key
 
@@ -83,11 +92,28 @@ def _app_type(app_type: AppType) -> dict[str, Any]:
 
 def _service(service: Service) -> dict[str, Any]:
     return _given(
-        command=list(service.command),
+        image=service.image and str(service.image),
+        command=list(service.command) or None,
         port=service.port,
         protocol=service.protocol,
         path=service.path if service.protocol == "http" else None,
-        directory=str(service.directory),
+        directory=None if service.image else str(service.directory),
+        env=dict(service.env) or None,
+        request=service.request and _request(service.request, service.protocol),
+    )
+
+
+def _request(request: Request, protocol: str) -> dict[str, Any]:
+    if request.function:
+        return {"function": "{}:{}".format(*request.function)}
+    text = request.body.decode(errors="replace")
+    # An empty value, `null` and `~` are read as none.
+    is_text = text.isascii() and text.isprintable() and text.lower() not in ("null", "~")
+    return _given(
+        method=request.method if protocol == "http" else None,
+        headers=dict(request.headers) or None,
+        body=text or None if is_text else None,
+        body_base64=None if is_text else base64.encodebytes(request.body).decode(),
     )
 
 

@@ -31,6 +31,7 @@ class Flow:
     admitted_rps: float
     there: Trip
     back: Trip
+    waits_ms: tuple[float, ...] = ()  # drawn from for each request; they hold up no other
 
     @property
     def load(self) -> Load:
@@ -140,7 +141,8 @@ def queues_of(flow: Flow, usage: Mapping[Hashable, Usage]) -> list[Hashable]:
 def is_plain(flow: Flow, usage: Mapping[Hashable, Usage]) -> bool:
     """Poisson, with a fixed time on the network. All such loads of an app wait alike."""
     hops = (*flow.there.hops, *flow.back.hops)
-    return flow.is_poisson and not any(hop in usage or hop.link.jitter_ms for hop in hops)
+    varies = flow.waits_ms or any(hop in usage or hop.link.jitter_ms for hop in hops)
+    return flow.is_poisson and not varies
 
 
 def pooled_stream(flows: Sequence[Flow], slowness: float, draw: np.random.Generator) -> Stream:
@@ -175,7 +177,15 @@ def own_stream(
 
     app = _app_stop(flow, slowness, reach_app if flow.there.survival < 1 else arrive)
     stops = [*link_stops(flow.there, there), app, *link_stops(flow.back, back)]
-    return Stream(partial(requests.admitted, share), stops, home)
+    waits_ms = np.array(flow.waits_ms)
+
+    def wait_and_go_home(jobs: Jobs) -> Jobs:
+        jobs = home(jobs)
+        which = (_chance(jobs, 1) * len(waits_ms)).astype(int)
+        return jobs._replace(at_ms=jobs.at_ms + waits_ms[which])
+
+    way_home = wait_and_go_home if flow.waits_ms else home
+    return Stream(partial(requests.admitted, share), stops, way_home)
 
 
 def _same_for_all(ms: float, jobs: Jobs) -> Floats:

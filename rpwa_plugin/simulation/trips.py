@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from math import prod
+from math import ceil, log2, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from rpwa_plugin.scenario.model import Link, Message
 from rpwa_plugin.simulation.queues import departures
 
 _DRAWS = 1000
+_FIRST_WINDOW = 10  # of TCP, in segments
 
 
 class Hop(NamedTuple):
@@ -38,6 +39,27 @@ class Trip(NamedTuple):
     def idle_ms(self) -> Floats:
         """How long it takes with no other traffic: one time, or with jitter a sample of them."""
         return idle_ms(self.links, self.message)
+
+    def mean_idle_ms(self) -> float:
+        return float(self.idle_ms().mean())
+
+    @property
+    def delay_ms(self) -> float:
+        return sum(hop.link.delay_ms for hop in self.hops)
+
+    @property
+    def reach_ms(self) -> float:
+        """The most that jitter can add to it, or take off."""
+        return sum(hop.link.jitter_ms for hop in self.hops)
+
+    def of(self, size_bytes: int) -> "Trip":
+        """The same way, with a message of this size."""
+        return Trip(self.hops, Message.of(max(size_bytes, 1)))
+
+    def slow_start_ms(self, late_ms: float) -> float:
+        """How much of this lateness TCP's slow start explains: it doubles its window each round."""
+        rounds = ceil(log2(self.message.frames / _FIRST_WINDOW + 1)) - 1
+        return min(max(late_ms, 0.0), rounds * 2 * self.delay_ms)
 
 
 def round_trip(

@@ -12,7 +12,7 @@ from typing import Any
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning import check_method
-from rpwa_plugin.scenario import Scenario, scenario_yaml
+from rpwa_plugin.scenario import Scenario, Service, scenario_yaml
 from rpwa_plugin.scenario.findings import MAX_FILE_BYTES
 from rpwa_plugin.scenario.section import Section, single
 from rpwa_plugin.scenario.text import absolute, locate, read_bytes
@@ -175,17 +175,27 @@ class _Attachments:
         self.method = f"{self._name(own)}:{function}" if own else method
 
     def relocated(self, scenario: Scenario) -> Scenario:
-        """Let a program whose files are copied start among the copies."""
-        types = dict(scenario.types)
-        for name, kind in types.items():
-            if kind.service and self._holds(home := kind.service.directory):
-                service = replace(kind.service, directory=Path(self._name(home)))
-                types[name] = replace(kind, service=service)
+        """Let a program whose files are copied use the copies."""
+        types = {
+            name: replace(kind, service=kind.service and self._relocated(kind.service))
+            for name, kind in scenario.types.items()
+        }
         return replace(scenario, types=types)
 
-    def _holds(self, folder: Path) -> bool:
-        inside = folder.is_relative_to(self._root)
-        return inside and any(path.is_relative_to(folder) for path in self._paths)
+    def _relocated(self, service: Service) -> Service:
+        request, image = service.request, service.image
+        if request and (function := request.function):
+            request = replace(request, function=(self._copy_of(function[0]), function[1]))
+        if image and image.path:
+            image = replace(image, path=self._copy_of(image.path))
+        directory = self._copy_of(service.directory)
+        return replace(service, directory=directory, request=request, image=image)
+
+    def _copy_of(self, original: Path) -> Path:
+        """Of a file or a folder. The original, if nothing of it is copied."""
+        inside = original.is_relative_to(self._root)
+        copied = inside and any(path.is_relative_to(original) for path in self._paths)
+        return Path(self._name(original)) if copied else original
 
     def _name(self, path: Path) -> str:
         return path.relative_to(self._root).as_posix()

@@ -8,7 +8,7 @@ import socket
 import struct
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -20,6 +20,9 @@ NEW_IPC = 0x08000000
 NEW_PID = 0x20000000
 NEW_NET = 0x40000000
 
+SCRATCH = Path("/run/rpwa")  # for what lasts no longer than a run
+
+MOUNT_NO_DEVICES = 0x4
 MOUNT_BIND = 0x1000
 MOUNT_RECURSIVE = 0x4000
 _MOUNT_PRIVATE = 0x40000
@@ -108,6 +111,19 @@ def network_of(pid: int) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def locked(folder: Path, *, wait: bool = True) -> Iterator[None]:
+    """Without `wait`, raises BlockingIOError if another process holds it."""
+    import fcntl
+
+    fd = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        yield
+    finally:
+        os.close(fd)
+
+
 def die_with_parent() -> None:
     _prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
 
@@ -134,9 +150,9 @@ def fork_first_process() -> int:
     return 0
 
 
-def drop_privileges(uid: int, gid: int) -> None:
+def drop_privileges(uid: int, gid: int, groups: Sequence[int] = ()) -> None:
     _prctl(_SET_NO_NEW_PRIVILEGES, 1)
-    os.setgroups([])
+    os.setgroups(groups)
     os.setresgid(gid, gid, gid)
     os.setresuid(uid, uid, uid)
     die_with_parent()  # a change of user clears it

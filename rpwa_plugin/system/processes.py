@@ -34,8 +34,8 @@ def depending_on(daemon: "Daemon") -> Iterator[None]:
         _vital.remove(daemon)
 
 
-def _waits() -> Iterator[float]:
-    give_up_at = time.monotonic() + PATIENCE_S
+def _waits(patience_s: float = PATIENCE_S) -> Iterator[float]:
+    give_up_at = time.monotonic() + patience_s
     while time.monotonic() < give_up_at:
         yield _LOOK_UP_S
         _check_vital()
@@ -46,7 +46,7 @@ def _check_vital() -> None:
         daemon.check()
 
 
-def run(*command: object, feed: str = "") -> str:
+def run(*command: object, feed: str = "", patience_s: float = PATIENCE_S) -> str:
     """Run a short command without a shell, and return its output."""
     words = [str(word) for word in command]
     shown, pipe = shlex.join(words)[:200], subprocess.PIPE
@@ -62,14 +62,14 @@ def run(*command: object, feed: str = "") -> str:
         raise TestbedError(f"`{shown}` failed: {error}. `rpwa doctor` may say why.") from None
     with process, ExitStack() as stack:
         stack.callback(process.kill)
-        for wait_s in _waits():
+        for wait_s in _waits(patience_s):
             with suppress(subprocess.TimeoutExpired):
                 output, errors = process.communicate(timeout=wait_s)
                 if process.returncode:
                     _check_vital()
                     raise TestbedError(f"`{shown}` failed: {errors.strip()}")
                 return output
-    raise TestbedError(f"`{shown}` has not ended after {PATIENCE_S:g} s.")
+    raise TestbedError(f"`{shown}` has not ended after {patience_s:g} s.")
 
 
 def python_module(name: str) -> list[str]:
@@ -203,6 +203,16 @@ class Helper(Daemon):
             return self._channel.receive(timeout_s)
         except TimeoutError:
             return None
+        except EOFError:
+            raise self._failure() from None
+
+    def fileno(self) -> int:
+        return self._channel.fileno()
+
+    def waiting(self) -> list[Any]:
+        """The messages that have come."""
+        try:
+            return list(self._channel.waiting())
         except EOFError:
             raise self._failure() from None
 

@@ -16,7 +16,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rpwa_plugin.errors import TestbedError
+from rpwa_plugin.system.linux import locked
 from rpwa_plugin.system.processes import run
+from rpwa_plugin.workload.gate.meter import Accounts
 
 MIN_QUOTA_S = 1e-3  # the kernel's limits
 MAX_PERIOD_S = 1.0
@@ -144,6 +146,11 @@ class Cgroup:
         used_ns = int((self.paths[-1] / "cpuacct.usage").read_text())
         return Account(used_ns / 1e9, stat["throttled_time"] / 1e9)
 
+    def accounts(self) -> Accounts:
+        if self.kind == "v2":
+            return Accounts(self.paths[0] / "cpu.stat", 1e-6, self.paths[0] / "cgroup.threads")
+        return Accounts(self.paths[-1] / "cpuacct.usage", 1e-9, self.paths[-1] / "tasks")
+
     def remove(self) -> None:
         for path in self.paths:
             _remove_tree(path)
@@ -171,24 +178,12 @@ def _remove_tree(path: Path) -> None:
                 time.sleep(0.01)
 
 
-@contextmanager
-def _locked(folder: Path, *, wait: bool = True) -> Iterator[None]:
-    import fcntl  # not at the top: `rpwa doctor` runs on any system
-
-    fd = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(fd, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-        yield
-    finally:
-        os.close(fd)
-
-
 def clear_dead_runs() -> None:
     kind, homes = _homes()
-    with _locked(homes[0]):  # or a group could be seen between its making and its locking
+    with locked(homes[0]):  # or a group could be seen between its making and its locking
         for path in homes[0].iterdir():
             if _RUN_NAME.fullmatch(path.name):
-                with suppress(BlockingIOError, FileNotFoundError), _locked(path, wait=False):
+                with suppress(BlockingIOError, FileNotFoundError), locked(path, wait=False):
                     Cgroup(kind, tuple(home / path.name for home in reversed(homes))).remove()
 
 
@@ -197,8 +192,8 @@ def run_group() -> Iterator[Cgroup]:
     clear_dead_runs()
     top = Cgroup(*_homes())
     with ExitStack() as stack:
-        with _locked(top.paths[0]):
+        with locked(top.paths[0]):
             group = top.child(f"rpwa-{secrets.token_hex(4)}")
-            stack.enter_context(_locked(group.paths[0]))
+            stack.enter_context(locked(group.paths[0]))
         stack.callback(group.remove)
         yield group

@@ -1,9 +1,13 @@
 """An app's container, as rpwa sees it from outside."""
 
+import itertools
 import os
+import secrets
 import time
 from contextlib import suppress
-from typing import NamedTuple
+from pathlib import Path
+from statistics import fmean
+from typing import Any, NamedTuple
 
 from mininet.node import Host
 
@@ -12,9 +16,29 @@ from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.planning import App
 from rpwa_plugin.system.channel import packed
 from rpwa_plugin.system.fork_server import ForkServer
-from rpwa_plugin.testbed.cgroups import LEAST_CORES, Cgroup, shortest_period_s
+from rpwa_plugin.testbed.cgroups import (
+    LEAST_CORES,
+    MAX_PERIOD_S,
+    Cgroup,
+    own_limit_cores,
+    shortest_period_s,
+)
+from rpwa_plugin.testbed.machine import core_ghz
 from rpwa_plugin.workload.apps import AppKind
 from rpwa_plugin.workload.apps.built_in import VISIT
+from rpwa_plugin.workload.clients import Target
+from rpwa_plugin.workload.gate.log import ENTRY, Entry, Pace
+from rpwa_plugin.workload.warm_up import Profile, Subject, warm_up
+
+# A gate paces its program, which must run undisturbed to be measured. The quota only fences it in.
+FENCE = 4
+_WARM_UP_REQUESTS, _WARM_UP_S = 6, 1.0
+_cores = itertools.count(secrets.randbelow(1 << 16))  # so that two runs don't start on the same
+
+
+def container_starter(logs: Path) -> ForkServer:
+    module = "rpwa_plugin.testbed.container_init"
+    return ForkServer("starter of the containers", module, logs / "containers.log")
 
 
 class CpuTime(NamedTuple):
@@ -37,6 +61,8 @@ class Container:
         app: App,
         kind: AppKind,
         host: Host,
+        address: str,
+        bundle: Path | None,
         cgroup: Cgroup,
         cores_per_ghz: float,
         clock: Clock,
@@ -44,26 +70,43 @@ class Container:
     ) -> None:
         self.app, self.kind, self.host, self.cgroup = app, kind, host, cgroup
         self._cores_per_ghz, self._clock = cores_per_ghz, clock
+        self.address = address
+        self.profile: Profile | None = None  # of a program behind a gate
         self._stopped_at: float | None = None
         self._granted_s, self._resized_at = 0.0, time.monotonic()
         self._at_start: CpuTime | None = None
         self._visits_fd, self._visits_read = os.memfd_create("visits"), 0
         log = starter.log.with_name(f"{host.name}.log")
         self.process = starter.fork(f"app {app.name!r}", log, [self._visits_fd])
-        self.process.send(
-            {
-                "kind": packed(kind),
-                "name": app.name,
-                "hostname": host.name,
-                "host_pid": host.pid,
-                "cgroups": [str(path) for path in cgroup.paths],
-                "dilation": clock.dilation,
-            }
-        )
+        cores = sorted(os.sched_getaffinity(0))
+        launch = {
+            "name": app.name,
+            "address": address,
+            "dilation": clock.dilation,
+            "cgroups": cgroup.paths,
+            "accounts": cgroup.accounts(),
+            "core": cores[next(_cores) % len(cores)],
+            "bundle": bundle,
+        }
+        order = {"kind": packed(kind), "launch": packed(launch)}
+        self.process.send({**order, "hostname": host.name, "host_pid": host.pid})
+
+    def wait_until_ready(
+        self, requests: int = _WARM_UP_REQUESTS, most_s: float = _WARM_UP_S
+    ) -> None:
+        """A program that rpwa can ask is ready once it has answered. Then it is profiled."""
+        process = self.process
+        if fault := process.receive().get("error"):
+            raise TestbedError(f"The {process.name} {fault}. Its log is {process.log}.")
+        if self.kind.has_gate:
+            process.send(Pace(core_hz := core_ghz() * 1e9))
+            target, account = Target(self.host.pid, self.address), self.cgroup.account
+            app = Subject(self.kind, target, process, self.visits, lambda: account().cpu_s, core_hz)
+            self.profile = warm_up(app, requests, most_s)
 
     def finish_starting(self) -> None:
         """Wait until the app can serve, and put it under its quota."""
-        self.kind.wait_until_ready(self.process, self.host.pid)
+        self.wait_until_ready()
         self.resize(self.app)
         self._at_start = self._cpu_time()
 
@@ -74,17 +117,30 @@ class Container:
 
     @property
     def cores(self) -> float:
-        """Its quota. The built-in app paces itself, so a quota above its due does no harm."""
+        """Its share of a core. The built-in app paces itself, so more than its due does no harm."""
         return max(self.app.cpu_ghz * self._cores_per_ghz, LEAST_CORES)
+
+    @property
+    def alone_ms(self) -> float:
+        """How long a program was found to take for a request that has it to itself; else 0."""
+        if not (profile := self.profile):
+            return 0.0
+        return fmean(profile.cycles) / self.app.cpu_ghz / 1e6 + 1e3 * fmean(profile.waiting_s)
 
     def resize(self, app: App) -> None:
         self._granted_s, self._resized_at = self._cpu_time().granted_s, time.monotonic()
-        self.app = app
-        self.cgroup.limit(self.cores, shortest_period_s(self.cores))
-        if not self.kind.does_real_work:
-            speed = [self._clock.wall_rate(app.cpu_ghz * 1e9), app.cpu_ghz * self._cores_per_ghz]
-            with suppress(TestbedError):  # it may die at any moment, which its watcher will see
-                self.process.send(speed)
+        self.app, cycles_per_wall_s = app, self._clock.wall_rate(app.cpu_ghz * 1e9)
+        with suppress(TestbedError):  # it may die at any moment, which its watcher will see
+            if profile := self.profile:
+                speed = core_ghz() * 1e9, 1 / cycles_per_wall_s, self._clock.dilation
+                longest_s = max(profile.waiting_s) if profile.workers else 0.0
+                self.process.send(Pace(*speed, profile.workers or 1, longest_s, profile.sleeps))
+            elif not self.kind.does_real_work:
+                self.process.send([cycles_per_wall_s, app.cpu_ghz * self._cores_per_ghz])
+        if self.profile:
+            self.cgroup.limit(min(FENCE * self.cores, own_limit_cores()), MAX_PERIOD_S)
+        else:
+            self.cgroup.limit(self.cores, shortest_period_s(self.cores))
 
     def cpu_time(self) -> CpuTime:
         """Since it finished starting."""
@@ -95,12 +151,13 @@ class Container:
         granted_s = self._granted_s + self.cores * max(now - self._resized_at, 0.0)
         return CpuTime(*self.cgroup.account(), granted_s, now)
 
-    def visits(self) -> list[tuple[int, float, float]]:
-        """What the app has logged since the last call."""
-        size = os.fstat(self._visits_fd).st_size // VISIT.size * VISIT.size
+    def visits(self) -> list[Any]:
+        """What the app, or its gate, has logged since the last call."""
+        form = ENTRY if self.kind.has_gate else VISIT
+        size = os.fstat(self._visits_fd).st_size // form.size * form.size
         data = os.pread(self._visits_fd, size - self._visits_read, self._visits_read)
         self._visits_read += len(data)
-        return list(VISIT.iter_unpack(data))
+        return [Entry(*row) if form is ENTRY else row for row in form.iter_unpack(data)]
 
     def stop(self) -> None:
         """End the app. Its accounts and its log can be read until `close`."""

@@ -1,7 +1,6 @@
-"""A container's process: enters its namespaces and its cgroup, and starts the app."""
+"""A container's process: enters its namespaces, and starts the app."""
 
 import socket
-from pathlib import Path
 
 from rpwa_plugin.system import fork_server, linux
 from rpwa_plugin.system.channel import unpacked
@@ -14,9 +13,7 @@ def main() -> None:
     kind: AppKind = unpacked(order["kind"])
     with linux.open_namespace(order["host_pid"], "net") as network:
         linux.enter(network.fileno())
-    for group in order["cgroups"]:
-        Path(group, "cgroup.procs").write_text("0")
     linux.unshare(linux.NEW_UTS | linux.NEW_IPC)
     linux.own_mounts()
     socket.sethostname(order["hostname"])
-    kind.start(Launch(order["name"], order["dilation"], channel, visits_fd))
+    kind.start(Launch(**unpacked(order["launch"]), channel=channel, visits_fd=visits_fd))

@@ -12,12 +12,13 @@ from rpwa_plugin.scenario import Scenario
 from rpwa_plugin.steering import addresses
 from rpwa_plugin.steering.addresses import Traffic
 from rpwa_plugin.steering.controller import Controller
-from rpwa_plugin.system.fork_server import ForkServer
 from rpwa_plugin.testbed import cgroups, ovs, scaling
-from rpwa_plugin.testbed.container import Container
+from rpwa_plugin.testbed.container import FENCE, Container, container_starter
 from rpwa_plugin.testbed.hosts import Hosts, Plugged, unplug
+from rpwa_plugin.testbed.images import Bundles
 from rpwa_plugin.testbed.network import Network
 from rpwa_plugin.workload.apps import kind_of
+from rpwa_plugin.workload.visits import AppLogs
 
 _SERVER_PERIOD_S = 0.1  # long, so that a server's quota never cuts into those of its apps
 
@@ -40,12 +41,13 @@ class Deployment:
         clients: Mapping[str, Plugged],
         clock: Clock,
         logs: Path,
+        bundles: Bundles,
     ) -> None:
         self.plan = plan
         self.servers: dict[str, Plugged] = {}  # by site
         self.containers: dict[str, Container] = {}  # by the app's name; stopped ones too
         self._scenario, self._controller, self._clients = scenario, controller, clients
-        self._clock, self._logs = clock, logs
+        self._clock, self._logs, self._bundles = clock, logs, bundles
         self._cores_per_ghz = scaling.cores_per_ghz(scenario, plan, clock)
         self._groups: dict[str, cgroups.Cgroup] = {}  # by site
         self._network, self._hosts, self._stack = network, Hosts(network), ExitStack()
@@ -54,8 +56,7 @@ class Deployment:
     def start(self) -> None:
         """Start the servers and apps, and steer to them. Call `stop` even if this fails."""
         run_group = self._stack.enter_context(cgroups.run_group())
-        module, log = "rpwa_plugin.testbed.container_init", self._logs / "containers.log"
-        self._starter = ForkServer("starter of the containers", module, log)
+        self._starter = container_starter(self._logs)
         self._stack.callback(self._starter.stop)
         sites = (server.site for server in self.plan.servers)
         self.servers = self._hosts.plug_in(
@@ -63,22 +64,23 @@ class Deployment:
         )
         self._groups = {site: run_group.child(s.host.name) for site, s in self.servers.items()}
         self.launch(self.plan)
+        fenced = any(kind_of(app_type).has_gate for app_type in self._scenario.types.values())
         per_ghz = max(self._cores_per_ghz.values())
         for server in self.plan.servers:
             # v1 refuses a quota below a child's, which is rounded, or above a parent's.
             cores = max(server.cpu_ghz * per_ghz, cgroups.LEAST_CORES) * 1.002
-            cores = min(cores, cgroups.own_limit_cores())
+            cores = min(cores * (FENCE if fenced else 1), cgroups.own_limit_cores())
             period_s = max(_SERVER_PERIOD_S, cgroups.shortest_period_s(cores))
-            self._groups[server.site].limit(cores, period_s)
+            self._groups[server.site].limit(cores, cgroups.MAX_PERIOD_S if fenced else period_s)
         self.steer()
         self._controller.retire()
 
     def running(self) -> list[Container]:
         return [container for container in list(self.containers.values()) if not container.stopped]
 
-    def visits(self) -> dict[str, list[tuple[int, float, float]]]:
+    def visits(self) -> AppLogs:
         """What each app has logged since the last call."""
-        return {name: container.visits() for name, container in self.containers.items()}
+        return {container.app: container.visits() for container in self.containers.values()}
 
     def launch(self, plan: Plan) -> int:
         """Start the plan's new apps, and tell how many."""
@@ -96,9 +98,10 @@ class Deployment:
         address = addresses.nth(addresses.APPS, len(self.containers))
         host = self._hosts.behind(self.servers[app.site].host, address)
         kind, group = kind_of(self._scenario.types[app.type]), self._groups[app.site]
+        bundle, cgroup = self._bundles.get(app.type), group.child(host.name)
         per_ghz = self._cores_per_ghz[app.type]
         container = Container(
-            app, kind, host, group.child(host.name), per_ghz, self._clock, self._starter
+            app, kind, host, address, bundle, cgroup, per_ghz, self._clock, self._starter
         )
         self._stack.callback(container.close)
         self.containers[app.name] = container
@@ -135,7 +138,7 @@ class Deployment:
                 traffic = traffic._replace(
                     admitted_fraction=planned.admitted_rps / planned.offered_rps,
                     server=self.servers[container.app.site].endpoint,
-                    app_address=container.host.IP(),
+                    app_address=container.address,
                 )
             yield traffic
 

@@ -25,6 +25,7 @@ _PACKAGE_OF_TOOL = {
     "ethtool": "ethtool",
     "setpriv": "util-linux",
 }
+_IMAGE_TOOLS = ("skopeo", "umoci", "crun")
 _ADMIN_FOLDERS = ("/usr/local/sbin", "/usr/sbin", "/sbin")
 
 
@@ -66,6 +67,13 @@ def requirements() -> Iterator[Requirement]:
         return
     yield Requirement("root", None)
     yield Requirement("namespaces", _namespace_cure())
+
+
+def image_tools() -> Requirement:
+    """What only a scenario with an `image` needs."""
+    lacking = " ".join(tool for tool in _IMAGE_TOOLS if not shutil.which(tool))
+    cure = f"Run `sudo apt-get install {lacking}`." if lacking else None
+    return Requirement(f"{', '.join(_IMAGE_TOOLS)} (only for images)", cure)
 
 
 def _namespace_cure() -> str | None:

@@ -12,8 +12,8 @@ from typing import NoReturn
 
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.system import linux
-from rpwa_plugin.testbed import cgroups
-from rpwa_plugin.testbed.switch_daemons import SCRATCH
+from rpwa_plugin.system.linux import SCRATCH
+from rpwa_plugin.testbed import cgroups, images
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _SAME_SIGNAL_S = 0.5
@@ -33,6 +33,7 @@ def run_sandboxed(job: Callable[[], int]) -> int:
     _handle_stop_signals(pass_on)
     status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
     cgroups.clear_dead_runs()
+    images.clear_dead_runs()
     if status < 0:
         raise TestbedError(f"The run was killed ({signal.strsignal(-status)}).")
     return status

@@ -22,7 +22,6 @@ _AIM, _TOLERABLE = 0.005, 0.015  # overhead as a share of the predicted latency
 _PATIENCE_S = 40.0  # of load; past this, accuracy is traded for time down to _TOLERABLE
 _PERIODS_A_REQUEST = 5
 _FORWARDING_SHARE = 0.35  # of the machine, up to two cores: one process delays all frames
-_HOSTS_S = 1e-3  # a request's cost in the client and the app, which probes don't see
 _A_FURTHER_FRAME = 0.25  # of a hop's cost, most of which is for waking the processes
 _STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 _DRAFT_TIME_LIMIT_S = 1.0
@@ -104,13 +103,14 @@ def _overhead(scenario: Scenario, plan: Plan, overhead: Overhead) -> tuple[float
     busy_cores = 0.0
     for load in plan.assignments:
         there, back = (message.frames for message in scenario.types[load.type].messages)
-        busy_cores += load.offered_rps * (there * overhead.edge_s + _HOSTS_S)
+        hosts_s = kind_of(scenario.types[load.type]).hosts_s  # which probes don't see
+        busy_cores += load.offered_rps * (there * overhead.edge_s + hosts_s)
         if load.app and load.predicted_ms and isfinite(load.predicted_ms) and load.admitted_rps:
             hops = len(paths[sites[load.app]].get(load.ap, [load.ap])) - 1
             way_s = overhead.edge_s + 2 * hops * overhead.hop_s
             way_s += (there + back - 2) * (hops + 1) * overhead.hop_s * _A_FURTHER_FRAME
             busy_cores += load.admitted_rps * way_s
-            extra[load.type] += load.admitted_rps * (way_s + overhead.edge_s + _HOSTS_S)
+            extra[load.type] += load.admitted_rps * (way_s + overhead.edge_s + hosts_s)
             mean_s = load.predicted_ms / 1e3 / max(scenario.types[load.type].tail_factor, 1)
             latency[load.type] += load.admitted_rps * mean_s
     return max((extra[kind] / latency[kind] for kind in extra), default=0.0), busy_cores

@@ -17,9 +17,9 @@ from pathlib import Path
 
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.system import linux
+from rpwa_plugin.system.linux import SCRATCH
 from rpwa_plugin.system.processes import PATIENCE_S, Daemon, depending_on, run, stop_all
 
-SCRATCH = Path("/run/rpwa")  # holds the sockets and the databases of each private instance
 ONE_DAEMON = "RPWA_ONE_DAEMON"  # an environment variable, for users of ovs-vsctl
 _PORTS_A_DAEMON = 50  # fewer make a hop faster, but each daemon takes 20 MB
 _MOST_IN_REAL_TIME = 4  # a change of an interface sets all to work, and many would starve the rest

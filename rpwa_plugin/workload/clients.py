@@ -3,9 +3,9 @@
 import errno
 import select
 import socket
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import BinaryIO, NamedTuple
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple, Protocol, TypeVar
 
 from rpwa_plugin.system import linux
 
@@ -17,12 +17,12 @@ class Target(NamedTuple):
     address: str
 
 
-@dataclass
 class Request:
-    """One that is under way."""
+    """One that is under way. A user's function has sockets of its own."""
 
-    socket: socket.socket
-    sent_at: float  # monotonic wall seconds
+    def __init__(self, sock: socket.socket | None, sent_at: float) -> None:
+        self.socket, self.sent_at = sock, sent_at  # monotonic wall seconds
+        self.port: int = sock.getsockname()[1] if sock else 0
 
 
 class Answer(NamedTuple):
@@ -30,20 +30,46 @@ class Answer(NamedTuple):
     outcome: str
     at: float  # monotonic wall seconds
     app: str | None = None
+    sent_at: float | None = None  # if the request left later than it was asked for
+    why: str | None = None  # it is not ok
+    may_pass: bool = False  # whether an app that is still starting would fail in this way
+
+
+class _Readable(Protocol):
+    def fileno(self) -> int: ...
+
+
+class _Closable(Protocol):
+    def close(self) -> None: ...
+
+
+_Kept = TypeVar("_Kept", bound=_Closable)
+_Handler = Callable[[], Answer | list[Answer] | None]
 
 
 class Sockets:
-    """Sockets in the hosts' network namespaces, and what to call when each is ready."""
+    """Sockets in the hosts' network namespaces, and what to call when each is ready.
 
-    def __init__(self) -> None:
-        self.poller = select.epoll()
-        self._handlers: dict[int, Callable[[], Answer | None]] = {}
-        self._networks: dict[int, BinaryIO] = {}
+    Opening one leaves the thread in its namespace.
+    """
+
+    def __init__(self, logs: Path) -> None:
+        self.poller, self.logs = select.epoll(), logs
+        self._handlers: dict[int, _Handler] = {}
+        self._kept: dict[Hashable, Any] = {}
+
+    def kept(self, key: Hashable, make: Callable[[], _Kept]) -> _Kept:
+        """Something that many requests share. It is made once, and closed with `close_all`."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def enter(self, host_pid: int) -> None:
+        network: BinaryIO = self.kept(host_pid, lambda: linux.open_namespace(host_pid, "net"))
+        linux.enter(network.fileno())
 
     def open(self, host_pid: int, kind: int, port: int) -> socket.socket:
-        if host_pid not in self._networks:
-            self._networks[host_pid] = linux.open_namespace(host_pid, "net")
-        linux.enter(self._networks[host_pid].fileno())
+        self.enter(host_pid)
         sock = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK)
         if kind == socket.SOCK_DGRAM:
             linux.stamp_arrivals(sock)
@@ -56,17 +82,23 @@ class Sockets:
                     raise
                 port = port - 8192 if port > 9216 else 0  # keeps the bits that admission reads
 
-    def watch(self, sock: socket.socket, events: int, handler: Callable[[], Answer | None]) -> None:
+    def watch(self, sock: _Readable, events: int, handler: _Handler) -> None:
         change = self.poller.modify if sock.fileno() in self._handlers else self.poller.register
-        change(sock, events)
+        change(sock.fileno(), events)
         self._handlers[sock.fileno()] = handler
 
-    def close(self, sock: socket.socket) -> None:
-        self._handlers.pop(sock.fileno(), None)
-        sock.close()
+    def close(self, request: Request) -> None:
+        if request.socket:
+            self._handlers.pop(request.socket.fileno(), None)
+            request.socket.close()
 
-    def handle(self, fd: int) -> Answer | None:
+    def close_all(self) -> None:
+        for kept in (*self._kept.values(), self.poller):
+            kept.close()
+
+    def handle(self, fd: int) -> list[Answer]:
         try:
-            return self._handlers[fd]() if fd in self._handlers else None
+            found = self._handlers[fd]() if fd in self._handlers else None
         except BlockingIOError:
-            return None
+            return []
+        return [found] if isinstance(found, Answer) else found or []

@@ -4,6 +4,7 @@ import json
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 
 from rpwa_plugin.clock import Clock
 from rpwa_plugin.errors import InputError, TestbedError
-from rpwa_plugin.results.record import Offered, Sample, Visit
+from rpwa_plugin.results.record import Offered, Sample
 from rpwa_plugin.scenario.events import at_its_busiest
 from rpwa_plugin.scenario.model import Load, Scenario
 from rpwa_plugin.system.channel import packed
@@ -21,6 +22,7 @@ from rpwa_plugin.system.processes import Helper
 from rpwa_plugin.workload.apps import kind_of
 from rpwa_plugin.workload.clients import Target
 from rpwa_plugin.workload.schedule import Stream
+from rpwa_plugin.workload.visits import AppLogs, built_in_visits, program_visits, turns_in
 
 DEFAULT_REQUESTS = 1000
 _SILENT_SOURCE_S, _WIND_DOWN_S, _TICK_S = 30.0, 3.0, 0.025
@@ -73,7 +75,8 @@ def check_load(scenario: Scenario) -> None:
     if not any(kind_of(scenario.types[name]).is_measurable for _, name in loads):
         raise InputError(
             f"{scenario.source}: there is no load that rpwa can generate. Give a rate to a type "
-            "with the built-in app or `protocol: http`, or use --cli and run your own client."
+            "with the built-in app, `protocol: http` or a `request`, or use --cli and run your own "
+            "client."
         )
 
 
@@ -81,7 +84,12 @@ class LoadRun:
     """One run of the load source, over the loads that it can ask for."""
 
     def __init__(
-        self, scenario: Scenario, target_of: Callable[[str, str], Target], clock: Clock, log: Path
+        self,
+        scenario: Scenario,
+        target_of: Callable[[str, str], Target],
+        clients: Mapping[str, str],
+        clock: Clock,
+        logs: Path,
     ) -> None:
         self.streams = streams = [  # those without a rate too: an event may give them one
             Stream(ap, name, scenario.demand_rps.get((ap, name), 0.0), app_type.cycles_per_request)
@@ -93,7 +101,8 @@ class LoadRun:
         self._targets, self._clock = [target_of(s.ap, s.type) for s in streams], clock
         self._index = {(stream.ap, stream.type): index for index, stream in enumerate(streams)}
         self._report: dict[str, Any] = {"sent": 0, "late_wall_s": 0.0, "done": False}
-        self._log, self._types = log, dict(scenario.types)
+        self._logs, self._types = logs, dict(scenario.types)
+        self._access_points = {address: ap for ap, address in clients.items()}
 
     @property
     def sending(self) -> bool:
@@ -120,7 +129,7 @@ class LoadRun:
         timeouts: Timeouts,
         rate_changes: Sequence[tuple[float, Rates]],
         tick: Callable[[], None],
-        app_logs: Callable[[], Mapping[str, Sequence[tuple[int, float, float]]]],
+        app_logs: Callable[[], AppLogs],
     ) -> Offered:
         """Offer the load, calling `tick` many times a second. Rates change at these model ms.
 
@@ -138,6 +147,7 @@ class LoadRun:
             ],
             "dilation": self._clock.dilation,
             "seed": seed,
+            "logs": str(self._logs),
             **asdict(amount),
             **timeouts._asdict(),
         }
@@ -145,15 +155,22 @@ class LoadRun:
         with tempfile.TemporaryFile("w+") as self._spool:  # so memory stays flat in a long run
             cut_short_by = self._offer(order, tick)
             self._spool.seek(0)
-            rows = (row for line in self._spool for row in json.loads(line))
-            samples = {number: self._sample(*row) for number, row in rows}
-        visits = {}
-        for app, log in app_logs().items():
-            for number, *times in log:
-                visit = Visit(*map(self.model_ms, times))
-                if number in samples and visit.arrived_ms >= samples[number].sent_ms:
-                    visits[number] = visit
-                    samples[number] = samples[number]._replace(app=samples[number].app or app)
+            samples, ports, failures = {}, {}, Counter[tuple[str, str]]()
+            for number, port, why, row in (row for line in self._spool for row in json.loads(line)):
+                samples[number] = sample = self._sample(*row)
+                if port and self._kinds[row[0]].has_gate:
+                    ports[number] = port
+                if why and sample.outcome == "lost":
+                    failures[sample.type, why] += 1
+        logs = app_logs()
+        turns = turns_in(logs, self._types, self._access_points, self.model_ms)
+        built_in = {app: log for app, log in logs.items() if app not in turns}
+        visits = built_in_visits(built_in, samples, self.model_ms)
+        visits |= program_visits(turns, samples, ports)
+        for number, visit in visits.items():
+            sample = samples[number]
+            cycles = float(round(visit.turn.cycles)) if visit.turn else sample.cycles
+            samples[number] = sample._replace(app=sample.app or visit.app, cycles=cycles)
         by_time = sorted(samples, key=lambda number: samples[number].sent_ms)
         return Offered(
             tuple(samples[number] for number in by_time),
@@ -161,11 +178,14 @@ class LoadRun:
             max(self.sent - len(samples), 0),
             self._clock.model_ms(self._report["late_wall_s"]) / max(self.sent, 1),
             cut_short_by,
+            {app.name: log for app, log in turns.items() if log},
+            failures,
         )
 
     def _offer(self, order: object, tick: Callable[[], None]) -> BaseException | None:
         cut_short_by: BaseException | None = None
-        self._source = Helper("load source", "rpwa_plugin.workload.source", self._log)
+        log = self._logs / "load-source.log"
+        self._source = Helper("load source", "rpwa_plugin.workload.source", log)
         try:
             self._source.send(order)
             self._collect(tick)
@@ -182,8 +202,8 @@ class LoadRun:
         heard_at = time.monotonic()
         while not self._report["done"]:
             if (report := self._source.poll(_TICK_S)) is not None:
-                self._report, heard_at = report, time.monotonic()
-                self._spool.write(json.dumps(report["finished"]) + "\n")
+                self._report, heard_at = {**self._report, **report}, time.monotonic()
+                self._spool.write(json.dumps(report.get("finished", [])) + "\n")
             elif time.monotonic() > heard_at + silence_s:
                 raise TestbedError(f"The load source has hung. Its log is {self._source.log}.")
             if "started_at" in self._report:

@@ -5,6 +5,7 @@ import itertools
 import select
 import time
 from math import inf
+from pathlib import Path
 from typing import Any
 
 from rpwa_plugin.clock import Clock
@@ -28,11 +29,15 @@ class _Source:
         for change in order["rate_changes"]:
             self._schedule.set_rate(*change)
         self._sending = True
-        self._sockets = Sockets()
+        self._sockets = Sockets(Path(order["logs"]))
         self._targets = [Target(*target) for target in order["targets"]]
         self._kinds: list[AppKind] = unpacked(order["kinds"])
         for host_pid in {target.host_pid for target in self._targets}:
             listen_for_refusals(self._sockets, host_pid)
+        for stream, kind, target in zip(streams, self._kinds, self._targets, strict=True):
+            if stream.rate_rps:
+                kind.prepare(self._sockets, target)
+                channel.send({})  # this may take long, and it has not hung
         self._sockets.poller.register(channel, select.EPOLLIN)
         self._waiting: dict[int, tuple[Arrival, Request]] = {}
         self._finished: list[list] = []
@@ -92,20 +97,22 @@ class _Source:
             if fd == self._channel.fileno():
                 for message in self._channel.waiting():
                     self._obey(message)
-            elif (answer := self._sockets.handle(fd)) and answer.number in self._waiting:
-                self._last_news = time.monotonic()
-                self._finish(answer)
+            for answer in self._sockets.handle(fd):
+                if answer.number in self._waiting:
+                    self._last_news = time.monotonic()
+                    self._finish(answer)
         if time.monotonic() > self._last_report + _REPORT_EVERY_S:
             self._give_up(sent_before=time.monotonic() - self._order["timeout_s"])
             self._report(done=False)
 
     def _finish(self, answer: Answer) -> None:
         arrival, request = self._waiting.pop(answer.number)
-        self._sockets.close(request.socket)
+        self._sockets.close(request)
+        request.sent_at = answer.sent_at or request.sent_at
         latency_s = answer.at - request.sent_at if answer.outcome == "ok" else None
         sent_s = request.sent_at - self._start
         row = [arrival.stream, answer.app, sent_s, latency_s, arrival.cycles, answer.outcome]
-        self._finished.append([answer.number, row])
+        self._finished.append([answer.number, request.port, answer.why, row])
 
     def _give_up(self, sent_before: float) -> None:
         while self._waiting:

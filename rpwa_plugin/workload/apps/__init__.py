@@ -3,6 +3,8 @@
 from typing import TYPE_CHECKING
 
 from rpwa_plugin.workload.apps.built_in import BuiltIn
+from rpwa_plugin.workload.apps.datagram import DatagramProgram
+from rpwa_plugin.workload.apps.function import FunctionProgram
 from rpwa_plugin.workload.apps.http import HttpProgram
 from rpwa_plugin.workload.apps.kind import AppKind
 from rpwa_plugin.workload.apps.program import Program
@@ -16,6 +18,12 @@ def kind_of(app_type: "AppType") -> AppKind:
     if (service := app_type.service) is None:
         request, reply = app_type.messages
         return BuiltIn(request=(*request,), reply=(*reply,))
+    transport = "udp" if service.protocol == "udp" else "tcp"
+    program = service.port, transport, service.command, service.directory, service.env
+    if service.function:
+        return FunctionProgram(*program, *service.function)
+    asked = service.request
     if service.protocol == "http":
-        return HttpProgram(service.port, "tcp", service.command, service.directory, service.path)
-    return Program(service.port, service.protocol, service.command, service.directory)
+        given = (asked.method, asked.headers, asked.body) if asked else ()
+        return HttpProgram(*program, service.path, *given)
+    return DatagramProgram(*program, asked.body) if asked else Program(*program)

@@ -22,7 +22,8 @@ from typing import Any, NoReturn
 
 from rpwa_plugin.steering.addresses import REFUSAL_PORT, UNCOUNTED_DSCP
 from rpwa_plugin.system import linux
-from rpwa_plugin.workload.apps.kind import NOBODY, AppKind, Launch
+from rpwa_plugin.workload.apps.kind import AppKind, Launch
+from rpwa_plugin.workload.apps.user import NOBODY
 from rpwa_plugin.workload.clients import Answer, Request, Sockets, Target
 from rpwa_plugin.workload.schedule import Arrival
 
@@ -46,6 +47,7 @@ class BuiltIn(AppKind):
     reply: tuple[int, int] = field(kw_only=True)
 
     def start(self, launch: Launch) -> NoReturn:
+        launch.enter_cgroup()
         sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         linux.widen_queue(sock)  # it is the app's queue
         linux.stamp_arrivals(sock)

@@ -14,22 +14,29 @@ from rpwa_plugin.workload.apps.program import Program
 from rpwa_plugin.workload.clients import Answer, Request, Sockets, Target
 from rpwa_plugin.workload.schedule import Arrival
 
+_STILL_STARTING = (502, 503, 504)
+
 
 @dataclass(frozen=True)
 class HttpProgram(Program):
-    is_measurable = True
-    caveat = (
-        "is your own app. The emulation error leaves it out, and a CPU quota does not slow short "
-        "requests as a slower processor would."
-    )
+    is_measurable, caveat, hosts_s = True, None, 1.5e-3
+    may_answer_badly = True  # the user's own clients may ask for other paths
 
     path: str
+    method: str = "GET"
+    headers: tuple[tuple[str, str], ...] = ()
+    body: bytes = b""
 
     def ask(self, sockets: Sockets, target: Target, number: int, arrival: Arrival) -> Request:
         sock = sockets.open(target.host_pid, socket.SOCK_STREAM, arrival.source_port)
-        headers = [("Host", f"{target.address}:{self.port}"), ("Connection", "close")]
-        get = h11.Request(method="GET", target=quote(self.path, safe="/?&=%:@+,;"), headers=headers)
-        return _Exchange(sockets, sock, (target.address, self.port), number, get)
+        headers = [*self.headers, ("Connection", "close")]
+        if not any(name.lower() == "host" for name, _ in headers):
+            headers.insert(0, ("Host", f"{target.address}:{self.port}"))
+        if self.body or self.method in ("POST", "PUT", "PATCH"):
+            headers.append(("Content-Length", str(len(self.body))))
+        path = quote(self.path, safe="/?&=%:@+,;")
+        head = h11.Request(method=self.method, target=path, headers=headers)
+        return _Exchange(sockets, sock, (target.address, self.port), number, head, self.body)
 
 
 class _Exchange(Request):
@@ -45,47 +52,66 @@ class _Exchange(Request):
         sock: socket.socket,
         service: tuple[str, int],
         number: int,
-        request: h11.Request,
+        head: h11.Request,
+        body: bytes,
     ) -> None:
-        self._sockets, self._number = sockets, number
+        self._sockets, self._socket, self._number = sockets, sock, number
         self._http = h11.Connection(h11.CLIENT, max_incomplete_event_size=1 << 20)
-        self._data = self._http.send(request) + self._http.send(h11.EndOfMessage())
+        events = head, h11.Data(body), h11.EndOfMessage()
+        self._unsent = memoryview(b"".join(self._http.send(event) or b"" for event in events))
         self._app: str | None = None
         super().__init__(sock, time.monotonic())
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._error = sock.connect_ex(service)
         # The first SYN has left. Any other is marked, so that the switch counts the request once.
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, UNCOUNTED_DSCP << 2)
         sockets.watch(sock, select.EPOLLOUT, self._on_connected)
 
+    def _failed(self, why: str, *, may_pass: bool, outcome: str = "lost") -> Answer:
+        return Answer(self._number, outcome, time.monotonic(), why=why, may_pass=may_pass)
+
     def _on_connected(self) -> Answer | None:
-        error = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        error = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
         if error or self._error not in (0, errno.EINPROGRESS):
-            refused = errno.ECONNREFUSED in (error, self._error)
-            return Answer(self._number, "rejected" if refused else "lost", time.monotonic())
-        self.socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, 0)
-        self._sockets.watch(self.socket, select.EPOLLIN, self._on_data)
+            outcome = "rejected" if errno.ECONNREFUSED in (error, self._error) else "lost"
+            return self._failed("no connection was made", may_pass=True, outcome=outcome)
+        self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, 0)
         self.sent_at = time.monotonic()
+        return self._send()
+
+    def _send(self) -> Answer | None:
         try:
-            self.socket.sendall(self._data)
-        except OSError:
-            return Answer(self._number, "lost", time.monotonic())
+            self._unsent = self._unsent[self._socket.send(self._unsent) :]
+        except BlockingIOError:
+            return None
+        except OSError:  # the response may say why
+            self._unsent = memoryview(b"")
+        if self._unsent:
+            self._sockets.watch(self._socket, select.EPOLLOUT, self._send)
+        else:
+            self._sockets.watch(self._socket, select.EPOLLIN, self._on_data)
         return None
 
     def _on_data(self) -> Answer | None:
         try:
-            data = self.socket.recv(1 << 16)
+            data = self._socket.recv(1 << 18)
             now = time.monotonic()
+            if not data and self._http.their_state is h11.SEND_RESPONSE:
+                return self._failed("the connection was closed with no response", may_pass=True)
             self._http.receive_data(data)
             while (event := self._http.next_event()) is not h11.NEED_DATA:
                 if isinstance(event, h11.Response):
-                    if event.status_code >= 400:
-                        return Answer(self._number, "lost", now)
+                    if (status := event.status_code) >= 400:
+                        why = f"the response had status {status}"
+                        return self._failed(why, may_pass=status in _STILL_STARTING)
                     name = dict(event.headers).get(b"x-rpwa-app")
                     self._app = name.decode(errors="replace") if name else None
                 elif isinstance(event, h11.EndOfMessage):
                     return Answer(self._number, "ok", now, self._app)
         except BlockingIOError:
             return None
-        except (OSError, h11.RemoteProtocolError):  # reset, cut short, or not HTTP
-            return Answer(self._number, "lost", time.monotonic())
+        except OSError:
+            return self._failed("the connection was reset", may_pass=True)
+        except h11.RemoteProtocolError:
+            return self._failed("the response was cut short, or was not HTTP", may_pass=False)
         return None

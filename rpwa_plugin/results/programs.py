@@ -1,0 +1,218 @@
+"""What the gates measured of the user's programs, and what follows from it."""
+
+import heapq
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from math import inf, isfinite
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+
+from rpwa_plugin.planning.delays import Floats
+from rpwa_plugin.planning.plan import App
+from rpwa_plugin.planning.queueing import app_loads_rps
+from rpwa_plugin.results.calls import calls_of
+from rpwa_plugin.results.phases import Phases
+from rpwa_plugin.results.record import AppUsage, Record, Turn
+from rpwa_plugin.wording import listing, scientific
+
+FEWEST = 5  # requests that tell a mean and its error
+_FEWEST_OF_ITS_OWN = 30  # an app with fewer is taken to be like all of its type
+_CYCLES_OFF = 0.2  # from the declared ones, for a note
+_WAITING_SHARE = 0.05  # of a request's time in an idle app, for a note
+_UNKNOWN_SHARE = 0.05  # of the latency, or of the processor
+
+
+class Work(NamedTuple):
+    """What one request asked of a program."""
+
+    cycles: float
+    after_cycles: float  # the part that its reply did not wait for
+    waiting_ms: float
+
+
+class Processor:
+    """An ideal app: one FIFO processor, and workers that each keep a request through its wait."""
+
+    def __init__(self, workers: float) -> None:
+        self._free_ms = -inf
+        self._workers_ms = [-inf] * int(workers) if isfinite(workers) else []
+
+    def serve(self, arrival_ms: float, cpu_ms: float, waiting_ms: float) -> float:
+        """When this request is done. Call it in order of arrival."""
+        self._free_ms = max(self._free_ms, arrival_ms, *self._workers_ms[:1]) + cpu_ms
+        if self._workers_ms:
+            heapq.heapreplace(self._workers_ms, self._free_ms + waiting_ms)
+        return self._free_ms + waiting_ms
+
+    def keep_until(self, until_ms: float) -> None:
+        self._free_ms = max(self._free_ms, until_ms)
+
+
+def with_measured_bytes(record: Record) -> Record:
+    """The scenario declares no sizes for a program's messages. They matter on links."""
+    turns: dict[str, list[Turn]] = defaultdict(list)
+    plans = record.plan, *(step.plan for step in record.history.replans)
+    for name, type_name in {app.name: app.type for plan in plans for app in plan.apps}.items():
+        turns[type_name] += [t for t in Turn.finished(record.offered.turns.get(name, ())) if t.ap]
+    types, answered = dict(record.scenario.types), _answered(record)
+    for name, kind in types.items():
+        if kind.service and turns[name]:
+            count = answered[name] if kind.service.function else 0
+            there, back = (
+                round(sum(sizes) / max(count or np.count_nonzero(sizes), 1))
+                for sizes in ([t.bytes_in for t in turns[name]], [t.bytes_out for t in turns[name]])
+            )
+            types[name] = replace(kind, request_bytes=max(there, 1), reply_bytes=max(back, 1))
+    return replace(record, scenario=replace(record.scenario, types=types))
+
+
+def _answered(record: Record) -> Counter[str]:
+    return Counter(sample.type for sample in record.offered.samples if sample.outcome == "ok")
+
+
+class Programs:
+    """The programs of one run."""
+
+    def __init__(self, record: Record, phases: Phases) -> None:
+        self.calls = calls_of(record, phases)
+        self._record, self._last = record, phases.all[-1]
+        self._apps = {name: app for phase in phases.all for name, app in phase.apps.items()}
+        self._turns = {app: Turn.finished(log) for app, log in record.offered.turns.items()}
+        self._work: dict[str, list[Work]] = defaultdict(list)
+        for visit in record.offered.visits:
+            if visit and visit.app and (turn := visit.turn):
+                self._work[visit.app].append(Work(turn.cycles, turn.after_cycles, turn.waiting_ms))
+        self._add_calls(phases)
+        self._of_type: dict[str, list[Work]] = defaultdict(list)
+        for name, work in self._work.items():
+            self._of_type[self._apps[name].type] += work
+        self.overlapping = self._overlapping()
+
+    def _add_calls(self, phases: Phases) -> None:
+        """What a program does beside the replies that a call waits for is shared among all."""
+        paths = defaultdict(list)
+        for call in self.calls:
+            paths[call.sample.app or ""].append(call.path)
+        asked = Counter(
+            phases.at(sample.sent_ms).assigned.get((sample.ap, sample.type))
+            for sample in (self._record.offered.samples if self.calls else ())
+            if sample.outcome != "rejected"
+        )
+        for name, own in paths.items():
+            awaited = [sum(turn.cycles - turn.after_cycles for turn in path) for path in own]
+            total = sum(turn.cycles for turn in self._turns[name] if turn.ap)
+            rest = max(total / asked[name] - fmean(awaited), 0.0)
+            for cycles, path in zip(awaited, own, strict=True):
+                self._work[name].append(Work(cycles + rest, rest, sum(t.waiting_ms for t in path)))
+
+    def workers(self, app: str | None) -> float:
+        """As its gate took it."""
+        return self._record.workers.get(app or "") or 1
+
+    def usage(self) -> tuple[AppUsage, ...]:
+        return tuple(
+            replace(
+                app,
+                measured_cycles_per_request=fmean(request.cycles for request in work),
+                waiting_ms=fmean(request.waiting_ms for request in work),
+            )
+            if (work := self._work.get(app.name))
+            else app
+            for app in self._record.usage
+        )
+
+    def times_ms(self, app: App) -> tuple[Floats, Floats] | None:
+        """For each measured request, how long it keeps others waiting, and the rest of its time.
+
+        The rest is waiting that overlaps with other requests, less the work after the reply.
+        """
+        work = self._work.get(app.name, [])
+        work = work if len(work) >= _FEWEST_OF_ITS_OWN else self._of_type.get(app.type, [])
+        if len(work) < FEWEST:
+            return None
+        cycles, after_cycles, waiting_ms = np.array(work).T
+        cpu_ms = np.maximum(cycles, 1.0) / app.cpu_ghz / 1e6
+        busy_ms = np.maximum(cpu_ms, (cpu_ms + waiting_ms) / self.workers(app.name))
+        return busy_ms, cpu_ms - after_cycles / app.cpu_ghz / 1e6 + waiting_ms - busy_ms
+
+    def service_ms(self, apps: Sequence[App]) -> dict[str, float]:
+        """The mean service time of those of these apps that are measured programs."""
+        found = {app.name: self.times_ms(app) for app in apps if app.type in self._of_type}
+        return {name: float(times[0].mean()) for name, times in found.items() if times}
+
+    def _overlapping(self) -> dict[str, float]:
+        """The types whose latency depends on how their programs handle many requests at once.
+
+        With the most workers that one was found to have, or 0 if that could not be found.
+        """
+        spared_ms, workers = defaultdict[str, float](float), defaultdict[str, float](float)
+        for name, turns in self._turns.items():
+            if (found := self._record.workers.get(name)) != 1:
+                app, one, many = self._apps[name], Processor(1), Processor(inf)
+                workers[app.type] = max(workers[app.type], found or 0)
+                for turn in turns:
+                    job = turn.arrived_ms, turn.cycles / app.cpu_ghz / 1e6, turn.waiting_ms
+                    spared_ms[app.type] += (one.serve(*job) - many.serve(*job)) * bool(turn.due_ms)
+        latency_ms = defaultdict[str, float](float)
+        for sample in self._record.offered.samples:
+            latency_ms[sample.type] += sample.latency_ms or 0.0
+        return {
+            name: workers[name]
+            for name, ms in spared_ms.items()
+            if ms > _UNKNOWN_SHARE * latency_ms[name] > 0
+        }
+
+    def warnings(self) -> Iterator[str]:
+        for name, workers in self.overlapping.items():
+            how_many = f"up to {workers:g}" if isfinite(workers) else "many"
+            yield (
+                f"{name} works on {how_many} requests at once, and their waits overlap. Its "
+                "latencies assume that these waits don't slow each other"
+                if workers
+                else f"{name} waits under load, and may work on many requests at once. Its "
+                "latencies assume that it does not"
+            ) + ", and its emulation error is unknown. For a trusted run, give it one worker."
+        if busy := list(self._busy_between_requests()):
+            yield (
+                f"{listing(busy)} computed between requests. What that would cost them on the "
+                "planned processor is unknown. Stop that work, or if it runs on a timer, lower "
+                "--dilation."
+            )
+
+    def _busy_between_requests(self) -> Iterator[str]:
+        for app in self._record.usage:
+            if turns := self._turns.get(app.name):
+                used = self._record.cycles_used.get(app.name, 0.0)
+                share = 1 - sum(turn.cycles for turn in turns) / used if used else 0.0
+                if min(share / 2, share * app.used_percent / 100) > _UNKNOWN_SHARE:
+                    yield f"{app.name} ({share * app.used_percent:.0f}% of its processor)"
+
+    def notes(self) -> Iterator[str]:
+        for name, work in self._of_type.items():
+            if len(work) < FEWEST:
+                continue
+            kind = self._record.scenario.types[name]
+            cycles, _, waiting_ms = (fmean(column) for column in zip(*work, strict=True))
+            if abs(cycles / kind.cycles_per_request - 1) > _CYCLES_OFF:
+                yield (
+                    f"{name} needs {scientific(cycles)} cycles a request, not the declared "
+                    f"{scientific(kind.cycles_per_request)}. The long run uses what was "
+                    "measured, but the plan and the prediction do not. Correct its "
+                    "cycles_per_request."
+                )
+            if waiting_ms > _WAITING_SHARE * (waiting_ms + cycles / kind.max_cpu_ghz / 1e6):
+                yield (
+                    f"{name} waits {waiting_ms:.3g} ms a request, as for a timer, a disk or a "
+                    "database. The plan and the prediction leave that out."
+                )
+        if full := sorted(self._overloaded()):
+            yield f"{listing(full)} got more work than the planned processor can do."
+
+    def _overloaded(self) -> Iterator[str]:
+        rps = app_loads_rps(self._last.as_run)
+        for name, ms in self.service_ms(self._last.plan.apps).items():
+            if rps.get(name, 0.0) * ms >= 1e3:
+                yield name

@@ -1,0 +1,59 @@
+"""Where an HTTP request ends, and where its response does. The bytes stay as they are."""
+
+import h11
+
+_LARGEST_HEAD, _LARGEST_REQUEST = 1 << 20, 64 << 20
+
+
+class NotPlainHttpError(Exception):
+    """The connection does something else than one request and one response in turn."""
+
+
+class Exchange:
+    """One request and its response."""
+
+    def __init__(self) -> None:
+        self.request = bytearray()
+        self.is_last = False  # on its connection
+        self._server = h11.Connection(h11.SERVER, max_incomplete_event_size=_LARGEST_HEAD)
+        self._client: h11.Connection | None = None
+        self._method = b"GET"
+
+    def ends_request(self, data: bytes) -> bool:
+        self.request += data
+        if self._client or len(self.request) > _LARGEST_REQUEST:
+            raise NotPlainHttpError
+        self._server.receive_data(data)
+        try:
+            while (event := self._server.next_event()) is not h11.NEED_DATA:
+                if isinstance(event, h11.Request):
+                    self._method = event.method
+                    if {b"expect", b"upgrade"} & {name for name, _ in event.headers}:
+                        raise NotPlainHttpError
+                elif isinstance(event, h11.EndOfMessage):
+                    return self._await_response()
+        except h11.RemoteProtocolError:
+            raise NotPlainHttpError from None
+        return False
+
+    def _await_response(self) -> bool:
+        if self._server.trailing_data[0] or self._method == b"CONNECT":
+            raise NotPlainHttpError
+        self.is_last = self._server.their_state is h11.MUST_CLOSE
+        self._client = h11.Connection(h11.CLIENT, max_incomplete_event_size=_LARGEST_HEAD)
+        self._client.send(h11.Request(method=self._method, target="/", headers=[("Host", "app")]))
+        self._client.send(h11.EndOfMessage())
+        return True
+
+    def ends_response(self, data: bytes) -> bool:
+        """No data is the end of the stream. What is not HTTP ends at once."""
+        if self._client is None:
+            return False
+        self._client.receive_data(data)
+        try:
+            while (event := self._client.next_event()) is not h11.NEED_DATA:
+                if isinstance(event, h11.EndOfMessage | h11.ConnectionClosed):
+                    return True
+        except h11.RemoteProtocolError:
+            return True
+        return False
