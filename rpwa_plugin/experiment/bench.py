@@ -3,6 +3,7 @@
 import platform
 import time
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import asdict, replace
 from importlib import metadata
 from math import isfinite
@@ -18,7 +19,7 @@ from rpwa_plugin.experiment.parts import Parts, tell_if_long
 from rpwa_plugin.experiment.reactor import Reactor
 from rpwa_plugin.planning import Plan
 from rpwa_plugin.results.prediction import responses
-from rpwa_plugin.results.record import AppUsage, Delays, Happened, History, Record, Setup
+from rpwa_plugin.results.record import AppUsage, Delays, Gated, Happened, History, Record, Setup
 from rpwa_plugin.scenario.events import Event, states
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.simulation.flows import flows_of, link_usage
@@ -32,6 +33,7 @@ from rpwa_plugin.workload.clients import Target
 from rpwa_plugin.workload.load import Amount, LoadRun, Timeouts
 
 _STAGE = "Offering load"
+_IDLE_S = 1.1  # many programs have a timer of one second
 
 
 class Baseline(NamedTuple):
@@ -127,8 +129,7 @@ def offer_load(
         ),
         unmeasured=frozenset(name for name, kind in kinds.items() if not kind.is_measurable),
         caveats={name: kind.caveat for name, kind in kinds.items() if kind.caveat},
-        workers={name: c.profile.workers for name, c in deployment.containers.items() if c.profile},
-        cycles_used={name: times.cpu_s * core_ghz() * 1e9 for name, times in used.items()},
+        gated=_gated(deployment, used),
     )
 
 
@@ -179,6 +180,21 @@ def _usage(deployment: Deployment, times: Mapping[str, CpuTime]) -> Iterator[App
                 used_percent=100 * used.cpu_s / used.granted_s,
                 throttled_percent=100 * used.throttled_s / used.ran_s,
             )
+
+
+def _gated(deployment: Deployment, times: Mapping[str, CpuTime]) -> dict[str, Gated]:
+    """The load has ended, so what a program computes now, it would do without requests."""
+    programs = {name: c for name, c in deployment.containers.items() if c.profile}
+    before, core_hz = {name: c.cpu_time() for name, c in programs.items()}, core_ghz() * 1e9
+    with suppress(KeyboardInterrupt):  # the load is over already, and its samples must be kept
+        time.sleep(_IDLE_S * bool(programs))
+    found = {}
+    for name, container in programs.items():
+        idle, used = container.cpu_time().since(before[name]), times[name]
+        idle_hz = core_hz * idle.cpu_s / idle.ran_s if idle.ran_s else 0.0
+        workers = container.profile.workers if container.profile else None
+        found[name] = Gated(workers, core_hz * used.cpu_s, idle_hz, used.ran_s)
+    return found
 
 
 def _versions(framework: str) -> dict[str, str]:

@@ -23,6 +23,7 @@ _FEWEST_OF_ITS_OWN = 30  # an app with fewer is taken to be like all of its type
 _CYCLES_OFF = 0.2  # from the declared ones, for a note
 _WAITING_SHARE = 0.05  # of a request's time in an idle app, for a note
 _UNKNOWN_SHARE = 0.05  # of the latency, or of the processor
+_TIMERS_VARY = 1.5  # in their cost, from the second in which it was measured
 
 
 class Work(NamedTuple):
@@ -110,7 +111,8 @@ class Programs:
 
     def workers(self, app: str | None) -> float:
         """As its gate took it."""
-        return self._record.workers.get(app or "") or 1
+        gated = self._record.gated.get(app or "")
+        return (gated and gated.workers) or 1
 
     def usage(self) -> tuple[AppUsage, ...]:
         return tuple(
@@ -150,7 +152,7 @@ class Programs:
         """
         spared_ms, workers = defaultdict[str, float](float), defaultdict[str, float](float)
         for name, turns in self._turns.items():
-            if (found := self._record.workers.get(name)) != 1:
+            if (found := self._record.gated[name].workers) != 1:
                 app, one, many = self._apps[name], Processor(1), Processor(inf)
                 workers[app.type] = max(workers[app.type], found or 0)
                 for turn in turns:
@@ -178,17 +180,19 @@ class Programs:
         if busy := list(self._busy_between_requests()):
             yield (
                 f"{listing(busy)} computed between requests. What that would cost them on the "
-                "planned processor is unknown. Stop that work, or if it runs on a timer, lower "
-                "--dilation."
+                "planned processor is unknown. Turn that work off, or do it before the reply."
             )
 
     def _busy_between_requests(self) -> Iterator[str]:
-        for app in self._record.usage:
-            if turns := self._turns.get(app.name):
-                used = self._record.cycles_used.get(app.name, 0.0)
-                share = 1 - sum(turn.cycles for turn in turns) / used if used else 0.0
-                if min(share / 2, share * app.used_percent / 100) > _UNKNOWN_SHARE:
-                    yield f"{app.name} ({share * app.used_percent:.0f}% of its processor)"
+        """Timers are not dilated, so their work counts by the wall's clock, and other work not."""
+        for name, turns in self._turns.items():
+            _, cycles, idle_hz, wall_s = self._record.gated[name]
+            hz, own = self._apps[name].cpu_ghz * 1e9, sum(turn.cycles for turn in turns)
+            deferred = cycles - own - _TIMERS_VARY * idle_hz * wall_s
+            deferred *= deferred > _UNKNOWN_SHARE * own
+            share = idle_hz / hz + deferred / (self._record.setup.clock.wall_rate(hz) * wall_s)
+            if share > _UNKNOWN_SHARE:
+                yield f"{name} ({min(share, 1):.0%} of its processor)"
 
     def notes(self) -> Iterator[str]:
         for name, work in self._of_type.items():

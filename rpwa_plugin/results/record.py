@@ -124,6 +124,15 @@ class AppUsage:
     waiting_ms: float | None = None
 
 
+class Gated(NamedTuple):
+    """What is known of a program behind a gate, beside its turns."""
+
+    workers: float | None  # requests that it can wait for at once; None if that was not found
+    cycles: float  # all that it used under load
+    idle_hz: float  # cycles a wall second with no requests, as for timers
+    wall_s: float
+
+
 @dataclass(frozen=True)
 class Setup:
     """What it takes to repeat a run."""
@@ -200,6 +209,4 @@ class Record:
     history: History = History()
     unmeasured: frozenset[str] = frozenset()  # the types that the load source cannot ask
     caveats: Mapping[str, str] = field(default_factory=dict)  # on a type's kind of app
-    # For each program behind a gate, the requests that it can wait for at once, if that is known.
-    workers: Mapping[str, float | None] = field(default_factory=dict)
-    cycles_used: Mapping[str, float] = field(default_factory=dict)  # by each, for whatever purpose
+    gated: Mapping[str, Gated] = field(default_factory=dict)  # by the app's name

@@ -257,7 +257,7 @@ def _lateness(record: Record, phases: Phases) -> Iterator[str]:
 
 
 def _starved_apps(record: Record) -> Iterator[str]:
-    unpaced = (app for app in record.usage if app.name not in record.workers)
+    unpaced = (app for app in record.usage if app.name not in record.gated)
     if full := [app.name for app in unpaced if app.used_percent > _QUOTA_FULL_PERCENT]:
         yield f"{listing(full)} used the whole CPU quota, and fell behind. {_more_dilation(record)}"
     if fast := [app.name for app in record.usage if app.quota_cores > 1]:

@@ -18,7 +18,7 @@ from rpwa_plugin.workload.schedule import Arrival
 
 _RETRY_S, _SAME_FAILURE_S = 0.1, 2.0
 _QUIET_S, _QUIET_SHARE, _MOST_SETTLING_S = 0.05, 0.05, 10.0
-_GAP_S = 0.02  # between requests: each meets an idle program, as most do under load
+_GAP_S = 0.05  # between requests: each meets cold caches, as most do in a dilated run
 _LEAST_WAIT_S, _LEAST_WAIT_SHARE = 3e-4, 0.02  # of its CPU time
 _AT_ONCE, _BURSTS = 6, 2  # Python's servers let no more connections queue
 
