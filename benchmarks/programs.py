@@ -28,6 +28,7 @@ DILATIONS = {0.5: 20, 5.0: 4, 50.0: 1}  # by a request's ms of CPU
 SERVER = r"""
 import socket, sys, time
 server = socket.create_server(("", 80), backlog=1000)
+clocks = 0, 0
 while True:
     with server.accept()[0] as client:
         client.recv(1000)
@@ -35,7 +36,9 @@ while True:
         while time.process_time() < until:
             pass
         time.sleep(float(sys.argv[2]) / 1e3) if float(sys.argv[2]) else None
-        client.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 20\r\n\r\n%20.9f" % time.process_time())
+        client.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 40\r\n\r\n%20.9f%20.9f" % clocks)
+        replied = time.process_time()
+    clocks = replied, time.process_time()
 """
 EXAMPLES = Path(__file__).parents[1] / "topologies/apps"
 
@@ -56,13 +59,13 @@ def scenario(folder: Path, cpu_ms: float, wait_ms: float, protocol: str) -> tupl
     return path, rps
 
 
-def ask(service: tuple[str, int]) -> tuple[float, float, float]:
-    """When it left, when it was answered, and the program's CPU clock then."""
+def ask(service: tuple[str, int]) -> tuple[float, float, float, float]:
+    """When it left and was answered, and the CPU clock at the last request's reply and end."""
     with socket.create_connection(service) as sock:
         sent_at = time.monotonic()
         sock.sendall(b"GET / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n")
         reply = sock.recv(1000)
-        return sent_at, time.monotonic(), float(reply[-20:])
+        return sent_at, time.monotonic(), float(reply[-40:-20]), float(reply[-20:])
 
 
 def error_percent(folder: Path, cpu_ms: float, protocol: str) -> float:
@@ -78,9 +81,10 @@ def error_percent(folder: Path, cpu_ms: float, protocol: str) -> float:
                 time.sleep(draw.expovariate(rps / dilation))
     replies = sorted((call.result() for call in calls), key=lambda reply: reply[2])
     share, free_at, pairs = GHZ / core_ghz() / dilation, -inf, []
-    for (_, _, cpu_before_s), (sent_at, answered_at, cpu_s) in pairwise(replies):
-        free_at = max(free_at, sent_at) + (cpu_s - cpu_before_s) / share
-        pairs.append((abs(answered_at - free_at), free_at - sent_at))
+    for (sent_at, answered_at, _, start_s), (_, _, reply_s, end_s) in pairwise(replies):
+        start_at = max(free_at, sent_at)
+        due_at, free_at = (start_at + (cpu_s - start_s) / share for cpu_s in (reply_s, end_s))
+        pairs.append((abs(answered_at - due_at), due_at - sent_at))
     return 100 * sum(off for off, _ in pairs) / sum(ideal for _, ideal in pairs)
 
 

@@ -75,7 +75,9 @@ def test_the_links_of_the_docs_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("name", ["ring", "ring-failure", "own-app"])
+@pytest.mark.parametrize(
+    "name", ["ring", "ring-failure", "own-app", "apps/flask", "apps/mqtt", "apps/image"]
+)
 def test_an_example_can_be_planned_in_full(name):
     scenario = load_scenario(ROOT / f"topologies/{name}.yaml")
     assert make_plan(scenario, "delay-aware", work_limit=2000).admitted_fraction == 1

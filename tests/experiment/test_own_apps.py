@@ -1,19 +1,23 @@
 """A user's own program as the app."""
 
+import grp
+import os
+import pwd
 import shutil
+import subprocess
 import sys
 
 import pytest
 
 from rpwa_plugin import Testbed, TestbedError
 from rpwa_plugin.planning import App, Assignment, Plan, Server
-from tests.rigs import ROOT, ring
+from tests.rigs import ROOT, RPWA, ring
 
 pytestmark = pytest.mark.root
 
 FETCH = """
 import sys, urllib.request as web
-print(web.build_opener(web.ProxyHandler({})).open(sys.argv[1]).read())
+print(web.build_opener(web.ProxyHandler({})).open(sys.argv[1]).read().decode())
 """
 ECHO = """
 import os, socket
@@ -79,3 +83,46 @@ def test_an_app_that_fails_to_start_is_named_with_its_last_words(tmp_path):
         pytest.raises(TestbedError, match="'web-1' stopped with status 7: no licence"),
     ):
         testbed.deploy()
+
+
+@pytest.mark.parametrize(
+    ("script", "reason"),
+    [
+        ("{} -m http.server 80 &", "went into the background. Have it stay in the foreground"),
+        ("exec {} -m http.server -b 127.0.0.2 80", r"localhost only \(127.0.0.2\).* on 0.0.0.0"),
+        ("kill -SEGV $$", r"killed \(Segmentation fault\)"),
+    ],
+)
+def test_a_command_that_no_client_could_reach_is_told_why(tmp_path, script, reason):
+    command = ["/bin/sh", "-c", script.format(os.path.realpath(sys.executable))]
+    own = {"command": [sys.executable, "-c", f"import os; os.execv('/bin/sh', {command})"]}
+    path = ring(tmp_path, kind=own | {"port": 80, "protocol": "http"})
+    with (
+        Testbed(path, dilation=1, logs=tmp_path / "logs") as testbed,
+        pytest.raises(TestbedError, match=reason),
+    ):
+        testbed.deploy()
+
+
+WHO = """
+import http.server as web, os, pathlib
+pathlib.Path.home().joinpath("note").write_text("")
+print("I am", os.getuid(), sorted(os.getgroups()), *map(os.getenv, ("USER", "LOGNAME", "MODE")))
+web.test(web.SimpleHTTPRequestHandler, port=80, bind="0.0.0.0")
+"""
+
+
+@pytest.mark.parametrize("name", ["nobody", "daemon"])
+def test_an_app_has_its_users_groups_a_home_and_the_environment(tmp_path, monkeypatch, name):
+    user, spare = pwd.getpwnam(name), max(group.gr_gid for group in grp.getgrall()) + 1
+    for variable, number in (("SUDO_UID", user.pw_uid), ("SUDO_GID", user.pw_gid)):
+        monkeypatch.setenv(variable, str(number if name == "daemon" else 0))
+    (groups := tmp_path / "group").write_text(f"lab:x:{spare}:{name}\n")
+    own = {"command": [sys.executable, "-uc", WHO], "port": 80, "protocol": "http"}
+    path = ring(tmp_path, kind=own | {"env": {"MODE": "a b"}})
+    inside = ["sh", "-c", 'mount --bind "$0" /etc/group && exec "$@"', groups]
+    run = ["run", path, "-o", tmp_path / "run", "--requests=5", "--dilation=1", "--no-report"]
+    subprocess.run(["unshare", "--mount", *inside, *RPWA, *run], check=True)
+    log = (tmp_path / "run/logs/app1.log").read_text()
+    assert f"I am {user.pw_uid} {sorted([user.pw_gid, spare])} {name} {name} a b" in log
+    assert "198.18.0." in log  # it sees the clients' own addresses

@@ -1,8 +1,6 @@
 """Loss, jitter and real HTTP on a live testbed. Each file in inputs/ says what it holds."""
 
-import shutil
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 
@@ -11,11 +9,6 @@ from rpwa_plugin.results.results import evaluate
 from tests.rigs import DILATION
 
 pytestmark = pytest.mark.root
-
-
-@pytest.fixture
-def inputs(tmp_path):
-    return Path(shutil.copytree(Path(__file__).with_name("inputs"), tmp_path / "inputs"))
 
 
 def about_the_machine(warning):

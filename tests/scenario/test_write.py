@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 from hypothesis import given
@@ -20,6 +21,7 @@ from rpwa_plugin.scenario import (
     load_scenario,
     scenario_yaml,
 )
+from rpwa_plugin.scenario.model import Image, Request
 from rpwa_plugin.scenario.names import name_from_label
 
 AWKWARD = ["NO", "on", "007", "null", "~", "<<", "1e3", "a: b", "a; touch x", "<b>", "*x", "#", "-"]
@@ -41,7 +43,23 @@ def services(draw):
     protocol = draw(st.sampled_from(["tcp", "udp", "http"]))
     command = (draw(names), *draw(st.lists(st.sampled_from(["", "a b", "$X", "8", "a\nb"]))))
     path = draw(st.sampled_from(["/", "/a?b=c#d"])) if protocol == "http" else "/"
-    return Service(command, draw(st.integers(1, 65535)), protocol, Path("/srv/my app"), path)
+    service = Service(command, draw(st.integers(1, 65535)), protocol, Path("/srv/my app"), path)
+    bodies = st.binary(min_size=1) | st.sampled_from([b"null", b"~", b" a: b ", b"\x9e\xe9e"])
+    headers = st.sampled_from([(), (("Host", "a"), ("X-Empty", ""))])
+    requests = {
+        "tcp": st.none(),
+        "udp": st.builds(Request, body=bodies),
+        "http": st.builds(Request, st.just("PUT"), headers, st.just(b"") | bodies),
+    }
+    function = st.just(Request(function=(Path("/srv/a:b.py"), "ask")))
+    env = st.dictionaries(st.sampled_from(["A", "no", "1"]), st.sampled_from(["", "~", "0 1\n"]))
+    service = replace(
+        service, request=draw(requests[protocol] | function), env=tuple(draw(env).items())
+    )
+    images = Image("docker", None, "//a/b:1"), Image("oci", Path("/srv/my app"), "v1")
+    if image := draw(st.none() | st.sampled_from(images)):
+        return replace(service, image=image, directory=Path("/"), command=())
+    return service
 
 
 @st.composite

@@ -153,3 +153,18 @@ def test_the_examples_are_valid():
         found, warnings = expand(read_sweep(path))
         assert all(point.task for point in found)
         assert not warnings
+
+
+def test_a_copied_image_and_client_function_are_used_on_the_worker():
+    Path("site.tar").write_text("")
+    Path("client.py").write_text("")
+    (point,) = points(
+        "files: [site.tar, client.py]\n"
+        "set: {types.*.image: 'docker-archive:site.tar', types.*.port: 80}\n"
+        "vary: {types.*.request.function: ['client.py:ask']}"
+    )
+    Path("worker").mkdir()
+    point.task.unpack(Path("worker"))
+    service = load_scenario(f"worker/{SCENARIO_FILE}").types["vision"].service
+    assert service.image.path == Path("worker/site.tar").absolute()
+    assert service.function == (Path("worker/client.py").absolute(), "ask")
