@@ -12,7 +12,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
+from itertools import pairwise, product
 from math import inf
 from pathlib import Path
 from statistics import fmean
@@ -23,7 +23,7 @@ from rpwa_plugin import Testbed
 from rpwa_plugin.system import linux
 from rpwa_plugin.testbed.machine import core_ghz
 
-REQUESTS, UTILISATION, GHZ = 300, 0.6, 0.5
+REQUESTS, TURNS, UTILISATION, GHZ = 300, 6, 0.6, 0.5
 DILATIONS = {0.5: 20, 5.0: 4, 50.0: 1}  # by a request's ms of CPU
 SERVER = r"""
 import socket, sys, time
@@ -89,15 +89,20 @@ def error_percent(folder: Path, cpu_ms: float, protocol: str) -> float:
 
 
 def two_dilations(name: str, path: Path, least: int) -> None:
-    """The same requests in both."""
-    cells, means = [], []
-    for dilation in (least, 4 * least):
-        with Testbed(path, dilation=dilation) as testbed:
-            results = testbed.bench(REQUESTS)
-        means.append(fmean(sample.latency_ms or inf for sample in results.samples))
-        cycles = results.apps[0].measured_cycles_per_request or 0.0
-        cells.append(f"{means[-1]:.2f} ms at {dilation} ({cycles / 1e6:.3g}e6 cycles)")
-    print(f"| {name} | {' | '.join(cells)} | {abs(means[0] / means[1] - 1):.1%} |", flush=True)
+    """The same requests at both, in short turns, as the machine's own speed drifts."""
+    latencies_ms: dict[int, list[float]] = {least: [], 4 * least: []}
+    cycles: dict[int, list[float]] = {least: [], 4 * least: []}
+    for seed, dilation in product(range(TURNS), cycles):
+        with Testbed(path, dilation=dilation, seed=seed) as testbed:
+            samples = testbed.bench(REQUESTS // TURNS).samples
+        latencies_ms[dilation] += [sample.latency_ms or inf for sample in samples]
+        cycles[dilation] += [sample.cycles or inf for sample in samples]
+    low_ms, high_ms = map(fmean, latencies_ms.values())
+    cells = (
+        f"{fmean(latencies_ms[k]):.2f} ms at {k} ({fmean(cycles[k]) / 1e6:.3g}e6 cycles)"
+        for k in cycles
+    )
+    print(f"| {name} | {' | '.join(cells)} | {abs(low_ms / high_ms - 1):.1%} |", flush=True)
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """Who has which address and port: the plain data that the controller is sent, as JSON.
 
-All addresses lie in 198.18.0.0/15, which RFC 2544 sets aside for test networks, so they don't
-collide with the addresses of a user's own hosts.
+All addresses but `NEUTRAL` lie in 198.18.0.0/15, which RFC 2544 sets aside for test networks, so
+they don't collide with the addresses of a user's own hosts.
 """
 
 from ipaddress import IPv4Address, IPv4Network
@@ -13,6 +13,7 @@ SERVERS = IPv4Network("198.18.64.0/18")
 APPS = IPv4Network("198.18.128.0/18")
 SERVICES = IPv4Network("198.19.0.0/20")
 MIRRORS = IPv4Network("198.19.16.0/20")  # stand-ins for the services while a connection is refused
+NEUTRAL = IPv4Network("240.0.0.0/4")  # reserved; for apps that may get IP fragments
 GATEWAY = "198.19.255.254"  # no one has it: hosts send to it so that they never need ARP
 
 REFUSAL_PORT = 9  # a request that is turned away comes back to this port of its client
@@ -56,6 +57,16 @@ class Traffic(NamedTuple):
 
 def nth(network: IPv4Network, index: int) -> str:
     return str(network[index + 1])
+
+
+def neutral_to(service: str, index: int) -> str:
+    """An app's address that adds to a checksum what this service's does.
+
+    When Open vSwitch's userspace datapath (3.1) changes an address, it corrects the UDP checksum
+    also in the later fragments of a datagram, where that place holds payload.
+    """
+    high = (int(NEUTRAL[0]) >> 16) + index % 0xFFF
+    return str(IPv4Address(high << 16 | (int(IPv4Address(service)) - high) % 0xFFFF))
 
 
 def mirror_of(service: str) -> str:

@@ -5,7 +5,7 @@ docs/architecture.md lists each table's matches and actions.
 
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from ipaddress import IPv4Network
+from ipaddress import IPv4Address, IPv4Network
 from typing import Any, NamedTuple
 
 from rpwa_plugin.steering import addresses
@@ -116,6 +116,8 @@ def path_rules(load: Traffic, server: Endpoint, hops: Sequence[Wire]) -> Iterato
     for hop in hops:
         yield Rule(hop.a, FORWARD, 20, request + label, output=hop.port_a)
         yield Rule(hop.b, FORWARD, 20, reply + label, output=hop.port_b)
+        if IPv4Address(load.app_address) not in addresses.EVERYONE:
+            yield Rule(hop.a, CLASSIFY, PRIORITY, _ip(ipv4_src=load.app_address), goto=FORWARD)
     to_app = _ip(ipv4_dst=load.app_address)
     yield _deliver(server, 31, to_app + _fields(ip_dscp=addresses.UNCOUNTED_DSCP))
     yield _deliver(server, 30, to_app)._replace(counts=REQUESTS)

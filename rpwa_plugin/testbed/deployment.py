@@ -14,13 +14,14 @@ from rpwa_plugin.steering.addresses import Traffic
 from rpwa_plugin.steering.controller import Controller
 from rpwa_plugin.testbed import cgroups, ovs, scaling
 from rpwa_plugin.testbed.container import FENCE, Container, container_starter
-from rpwa_plugin.testbed.hosts import Hosts, Plugged, unplug
+from rpwa_plugin.testbed.hosts import Hosts, Plugged, spread_bursts, unplug
 from rpwa_plugin.testbed.images import Bundles
 from rpwa_plugin.testbed.network import Network
 from rpwa_plugin.workload.apps import kind_of
 from rpwa_plugin.workload.visits import AppLogs
 
 _SERVER_PERIOD_S = 0.1  # long, so that a server's quota never cuts into those of its apps
+_LARGEST_BURST = 64_000  # bytes that a userspace switch takes at once
 
 
 def service_of(scenario: Scenario, name: str) -> tuple[str, int]:
@@ -92,12 +93,19 @@ class Deployment:
             except TestbedError:
                 if not container.stopped:  # else an event has hit it, or its server
                     raise
+        bursty = [c.host for c in new if c.profile and c.profile.largest_bytes > _LARGEST_BURST]
+        if bursty and any(switch.datapath == "user" for switch in self._network.switches.values()):
+            for host in (*bursty, *(client.host for client in self._clients.values())):
+                spread_bursts(host)
         return len(new)
 
     def _launch(self, app: App) -> Container:
         address = addresses.nth(addresses.APPS, len(self.containers))
-        host = self._hosts.behind(self.servers[app.site].host, address)
         kind, group = kind_of(self._scenario.types[app.type]), self._groups[app.site]
+        if kind.may_fragment:
+            service, _ = service_of(self._scenario, app.type)
+            address = addresses.neutral_to(service, len(self.containers))
+        host = self._hosts.behind(self.servers[app.site].host, address)
         bundle, cgroup = self._bundles.get(app.type), group.child(host.name)
         per_ghz = self._cores_per_ghz[app.type]
         container = Container(

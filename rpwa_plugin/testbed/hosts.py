@@ -104,6 +104,13 @@ def unplug(host: Host) -> None:
         ip_batch([f"link set {host.defaultIntf().name} down"])
 
 
+def spread_bursts(host: Host) -> None:
+    """A userspace switch drops the end of a long burst, which TCP would take for congestion."""
+    bucket = "rate", "150mbit", "burst", "24kb", "limit", "64mb"
+    with linux.network_of(host.pid):
+        run("tc", "qdisc", "replace", "dev", host.defaultIntf().name, "root", "tbf", *bucket)
+
+
 def _neighbour(address: str, interface: str) -> list[str]:
     return [
         f"route add {address}/32 dev {interface}",
@@ -129,7 +136,8 @@ def _connect(link: MininetLink, address: str, *more: str) -> None:
                 f"link set {intf.name} up",
                 f"address add {address}/32 dev {intf.name}",
                 *_neighbour(GATEWAY, intf.name),
-                f"route add default via {GATEWAY}",
+                # CUBIC and BBR go by the clock, and would differ from one dilation to the next.
+                f"route add default via {GATEWAY} congctl reno",
             ]
         )
         finish_checksums(intf.name)

@@ -30,6 +30,7 @@ class Profile(NamedTuple):
     waiting_s: Sequence[float]
     workers: float | None  # requests that it can wait for at once; None if it hardly waits
     sleeps: bool  # when it has nothing to do
+    largest_bytes: int  # of a request or a reply
     failure: str | None  # if its responses are no answers
 
 
@@ -65,7 +66,8 @@ def warm_up(app: Subject, requests: int, most_s: float) -> Profile:
                 ask(_AT_ONCE, START_S)
                 found.append(workers_of(_turns(app, sleeps), longest_s))
             workers = max(found)
-    return Profile(cycles, waits_s, workers, sleeps, failure)
+    largest = max(sum(max(t.bytes_in, t.bytes_out) for t in turns) for turns in singles)
+    return Profile(cycles, waits_s, workers, sleeps, largest, failure)
 
 
 def workers_of(burst: Sequence[Entry], alone_s: Sequence[float]) -> float:

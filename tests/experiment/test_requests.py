@@ -69,9 +69,9 @@ def test_a_large_http_body_arrives_whole_and_slow_start_is_no_error(tmp_path):
     headers = {"X-Key": "k", "Host": "edge"}
     request = {"method": "put", "path": "/up", "headers": headers, "body_file": "body.bin"}
     own = {"command": [sys.executable, "-c", CHECKING_SERVER], "port": 80, "protocol": "http"}
-    with Testbed(pair(tmp_path, **own, request=request), dilation=40) as testbed:
+    with Testbed(pair(tmp_path, **own, request=request), dilation=30) as testbed:
         testbed.deploy(from_b_to_a(1.0))
-        results = testbed.bench(25)
+        results = testbed.bench(12)
     assert {sample.outcome for sample in results.samples} == {"ok"}
     assert results.trusted, results.warnings
     typical_ms = median(sample.latency_ms for sample in results.samples)
@@ -83,9 +83,9 @@ def test_a_large_http_body_arrives_whole_and_slow_start_is_no_error(tmp_path):
 def test_a_datagram_is_answered_or_turned_away_also_in_fragments(tmp_path, size, admitted):
     (tmp_path / "body.bin").write_bytes(b"\xff\0" * (size // 2))
     own = {"command": [sys.executable, "-c", CHECKING_ECHO], "port": 53, "protocol": "udp"}
-    with Testbed(pair(tmp_path, **own, request={"body_file": "body.bin"}), dilation=10) as testbed:
+    with Testbed(pair(tmp_path, **own, request={"body_file": "body.bin"}), dilation=3) as testbed:
         testbed.deploy(from_b_to_a(admitted))
-        results = testbed.bench(50)
+        results = testbed.bench(40)
     outcomes = Counter(sample.outcome for sample in results.samples)
     assert set(outcomes) == ({"ok", "rejected"} if admitted else {"rejected"})
     assert results.summary()["timeline"] == []

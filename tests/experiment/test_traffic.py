@@ -24,7 +24,7 @@ import socket, sys, time
 socks = [socket.socket(type=socket.SOCK_DGRAM) for _ in range(40)]
 for number, sock in enumerate(socks):
     sock.bind(("", 40000 + 2 * number))
-    sock.sendto(bytes(5000), (sys.argv[1], int(sys.argv[2])))
+    sock.sendto(b"x" * 5000, (sys.argv[1], int(sys.argv[2])))
     time.sleep(0.02)
 time.sleep(3)
 for sock in socks:

@@ -126,10 +126,10 @@ class Program(AppKind):
 
 
 def _network_behind_the_gate(address: str) -> BinaryIO:
-    """An address on a loopback interface makes its whole prefix local, and so every client's."""
+    """With only a loopback interface, on which the app's address and all clients' are local."""
     with linux.fresh_network():
-        own = f"address add {address}/{EVERYONE.prefixlen} dev lo"
-        run("ip", "-batch", "-", feed=f"link set lo up\n{own}\n")
+        own, clients = f"{address}/32 dev lo", f"local {EVERYONE} dev lo src {address}"
+        run("ip", "-batch", "-", feed=f"link set lo up\naddress add {own}\nroute add {clients}\n")
         return linux.open_namespace("thread-self", "net")
 
 
