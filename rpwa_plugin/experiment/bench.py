@@ -192,8 +192,9 @@ def _gated(deployment: Deployment, times: Mapping[str, CpuTime]) -> dict[str, Ga
     for name, container in programs.items():
         idle, used = container.cpu_time().since(before[name]), times[name]
         idle_hz = core_hz * idle.cpu_s / idle.ran_s if idle.ran_s else 0.0
-        workers = container.profile.workers if container.profile else None
-        found[name] = Gated(workers, core_hz * used.cpu_s, idle_hz, used.ran_s)
+        if profile := container.profile:
+            cycles, after_ms = core_hz * used.cpu_s, 1e3 * profile.after_s
+            found[name] = Gated(profile.workers, cycles, idle_hz, used.ran_s, after_ms)
     return found
 
 

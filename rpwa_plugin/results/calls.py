@@ -105,6 +105,8 @@ class _Exchanges:
             )
             gap_ms = at_ms - (turn.due_ms or 0.0) - reply.mean_idle_ms()
             unexplained_ms += gap_ms - self._slow_start_ms(reply, gap_ms)
+            # A gate stops holding an output that it takes for a timer's.
+            unexplained_ms -= max(turn.arrived_ms + turn.waiting_ms - (turn.due_ms or 0.0), 0.0)
             at_ms = turn.arrived_ms - request.mean_idle_ms()
             earlier = [t for t in self._heard(sample, at_ms, back) if t.number < turn.number]
             same = [t for t in earlier if t.port == turn.port]

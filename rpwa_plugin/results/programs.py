@@ -151,13 +151,18 @@ class Programs:
         With the most workers that one was found to have, or 0 if that could not be found.
         """
         spared_ms, workers = defaultdict[str, float](float), defaultdict[str, float](float)
+        awaited = [(v.app, v.turn) for v in self._record.offered.visits if v and v.turn]
+        awaited += [(call.sample.app, turn) for call in self.calls for turn in call.path]
+        waits_ms = {(app, turn.number): turn.waiting_ms for app, turn in awaited}
         for name, turns in self._turns.items():
             if (found := self._record.gated[name].workers) != 1:
                 app, one, many = self._apps[name], Processor(1), Processor(inf)
                 workers[app.type] = max(workers[app.type], found or 0)
                 for turn in turns:
-                    job = turn.arrived_ms, turn.cycles / app.cpu_ghz / 1e6, turn.waiting_ms
-                    spared_ms[app.type] += (one.serve(*job) - many.serve(*job)) * bool(turn.due_ms)
+                    waiting_ms = waits_ms.get((name, turn.number))
+                    job = turn.arrived_ms, turn.cycles / app.cpu_ghz / 1e6, waiting_ms or 0.0
+                    spared = one.serve(*job) - many.serve(*job)
+                    spared_ms[app.type] += 0.0 if waiting_ms is None else spared
         latency_ms = defaultdict[str, float](float)
         for sample in self._record.offered.samples:
             latency_ms[sample.type] += sample.latency_ms or 0.0
@@ -171,12 +176,24 @@ class Programs:
         for name, workers in self.overlapping.items():
             how_many = f"up to {workers:g}" if isfinite(workers) else "many"
             yield (
-                f"{name} works on {how_many} requests at once, and their waits overlap. Its "
-                "latencies assume that these waits don't slow each other"
+                f"{name} works on {how_many} requests at once, so its emulation error is unknown. "
+                "Its latencies assume that their waits don't slow each other. For a trusted run, "
+                "give it one worker."
                 if workers
-                else f"{name} waits under load, and may work on many requests at once. Its "
-                "latencies assume that it does not"
-            ) + ", and its emulation error is unknown. For a trusted run, give it one worker."
+                else f"{name} waits for only some requests, so rpwa could not find whether it "
+                "works on many at once, and its emulation error is unknown. Its latencies are "
+                "those of one worker."
+            )
+        rps = app_loads_rps(self._last.as_run)
+        if held := [
+            f"{name} ({gated.after_ms:.2g} ms)"
+            for name, gated in self._record.gated.items()
+            if gated.after_ms / 1e3 * rps.get(name, 0.0) > _UNKNOWN_SHARE
+        ]:
+            yield (
+                f"{listing(held)} waits after each reply, and takes no request meanwhile. That "
+                "wait belongs to no request, and is not dilated. Have it wait before the reply."
+            )
         if busy := list(self._busy_between_requests()):
             yield (
                 f"{listing(busy)} computed between requests. What that would cost them on the "
@@ -186,7 +203,7 @@ class Programs:
     def _busy_between_requests(self) -> Iterator[str]:
         """Timers are not dilated, so their work counts by the wall's clock, and other work not."""
         for name, turns in self._turns.items():
-            _, cycles, idle_hz, wall_s = self._record.gated[name]
+            _, cycles, idle_hz, wall_s, _ = self._record.gated[name]
             hz, own = self._apps[name].cpu_ghz * 1e9, sum(turn.cycles for turn in turns)
             deferred = cycles - own - _TIMERS_VARY * idle_hz * wall_s
             deferred *= deferred > _UNKNOWN_SHARE * own

@@ -131,6 +131,7 @@ class Gated(NamedTuple):
     cycles: float  # all that it used under load
     idle_hz: float  # cycles a wall second with no requests, as for timers
     wall_s: float
+    after_ms: float = 0.0  # that it waits after a reply, and takes no other request
 
 
 @dataclass(frozen=True)

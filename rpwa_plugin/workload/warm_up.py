@@ -17,7 +17,7 @@ from rpwa_plugin.workload.gate.log import Entry
 from rpwa_plugin.workload.schedule import Arrival
 
 _RETRY_S, _SAME_FAILURE_S = 0.1, 2.0
-_QUIET_S, _QUIET_SHARE, _MOST_SETTLING_S = 0.05, 0.05, 10.0
+_QUIET_S, _QUIET_SHARE, _MOST_SETTLING_S = 0.2, 0.05, 10.0
 _GAP_S = 0.05  # between requests: each meets cold caches, as most do in a dilated run
 _LEAST_WAIT_S, _LEAST_WAIT_SHARE = 3e-4, 0.02  # of its CPU time
 _AT_ONCE, _BURSTS = 6, 2  # Python's servers let no more connections queue
@@ -28,6 +28,7 @@ class Profile(NamedTuple):
 
     cycles: Sequence[float]  # of each request
     waiting_s: Sequence[float]
+    after_s: float  # that it waits after a reply, and takes no other request
     workers: float | None  # requests that it can wait for at once; None if it hardly waits
     sleeps: bool  # when it has nothing to do
     largest_bytes: int  # of a request or a reply
@@ -50,24 +51,24 @@ def warm_up(app: Subject, requests: int, most_s: float) -> Profile:
     with _asking(app) as ask:
         failure = _await_an_answer(app, ask)
         sleeps = _settles(app, _MOST_SETTLING_S)
-        app.entries()
         singles: list[list[Entry]] = []
+        cycles: list[float] = []
         stop_at = time.monotonic() + most_s
         while len(singles) < requests and not (singles and time.monotonic() > stop_at):
-            ask(1, START_S)
-            singles.append(_turns(app, sleeps))
-        cycles = [sum(turn.cycles for turn in turns) for turns in singles]
+            awaited, total = _timed(app, ask, 1, sleeps)
+            singles.append(awaited)
+            cycles.append(total)
         waits_s = [sum(turn.waiting_s for turn in turns) for turns in singles]
-        workers = None
+        workers, after_s = None, 0.0
+        bursts = (_timed(app, ask, _AT_ONCE, sleeps)[0] for _ in range(_BURSTS))
         if fmean(waits_s) > max(_LEAST_WAIT_S, _LEAST_WAIT_SHARE * fmean(cycles) / app.core_hz):
             longest_s = [max((t.waiting_s for t in turns), default=0.0) for turns in singles]
-            found = []
-            for _ in range(_BURSTS):
-                ask(_AT_ONCE, START_S)
-                found.append(workers_of(_turns(app, sleeps), longest_s))
-            workers = max(found)
+            workers = max(workers_of(burst, longest_s) for burst in bursts)
+        elif app.kind.is_framed:  # a request that waits only behind others waits for their ends
+            idle_s = min(max((turn.idle_s for turn in burst), default=0.0) for burst in bursts)
+            after_s = idle_s / (_AT_ONCE - 1)
     largest = max(sum(max(t.bytes_in, t.bytes_out) for t in turns) for turns in singles)
-    return Profile(cycles, waits_s, workers, sleeps, largest, failure)
+    return Profile(cycles, waits_s, after_s, workers, sleeps, largest, failure)
 
 
 def workers_of(burst: Sequence[Entry], alone_s: Sequence[float]) -> float:
@@ -77,12 +78,13 @@ def workers_of(burst: Sequence[Entry], alone_s: Sequence[float]) -> float:
     requests wait when they have the program to themselves.
     """
     wait_s, by_idle = fmean(alone_s), sorted(burst, key=lambda turn: turn.idle_s)
-    turns = sorted(by_idle[-_AT_ONCE:], key=lambda turn: turn.number)
+    connected = {turn.port: turn.number for turn in burst if turn.opens}
+    turns = sorted(by_idle[-_AT_ONCE:], key=lambda t: (connected.get(t.port, 0), t.number))
     in_order = all(a.replied_at <= b.replied_at for a, b in itertools.pairwise(turns))
     is_steady = max(alone_s) - min(alone_s) < wait_s / 2
     if turns and in_order and turns[-1].idle_s > (0.7 if is_steady else 0.3) * _AT_ONCE * wait_s:
         return 1
-    first_wave = sum(turn.idle_s < 1.5 * wait_s for turn in turns)
+    first_wave = sum(turn.idle_s < by_idle[-len(turns)].idle_s + wait_s / 2 for turn in turns)
     return first_wave if is_steady and 1 < first_wave < _AT_ONCE else inf
 
 
@@ -154,10 +156,15 @@ def _settles(app: Subject, most_s: float) -> bool:
             return False
 
 
-def _turns(app: Subject, sleeps: bool) -> list[Entry]:
-    """Those of the requests just answered, with the work that followed their replies."""
+def _timed(app: Subject, ask: _Ask, count: int, sleeps: bool) -> tuple[list[Entry], float]:
+    """The turns as they stood when these requests were answered, and their cycles in the end."""
+    asked_at = time.monotonic()
+    answered_at = max((answer.at for answer in ask(count, START_S)), default=inf)
     before_s = app.cpu_s()
     time.sleep(_GAP_S)
     if sleeps and app.cpu_s() - before_s > _GAP_S / 4:
         _settles(app, _MOST_SETTLING_S)
-    return list({entry.number: entry for entry in app.entries()}.values())
+    entries = [entry for entry in app.entries() if entry.arrived_at >= asked_at]
+    awaited = {e.number: e for e in entries if e.replied_at <= answered_at}
+    awaited = {n: e if e.due_at else e._replace(waiting_s=0.0) for n, e in awaited.items()}
+    return list(awaited.values()), sum({e.number: e.cycles for e in entries}.values())

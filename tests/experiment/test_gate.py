@@ -92,6 +92,22 @@ def test_work_between_requests_is_not_trusted(inputs):
     assert "computed between requests" in " ".join(results.warnings)
 
 
+def test_a_wait_after_the_reply_is_not_trusted(inputs):
+    server = inputs / "web.py"
+    source = server.read_text().replace("ThreadingHTTPServer", "HTTPServer")
+    server.write_text(source.replace("end_headers()", "end_headers(); time.sleep(0.02)"))
+    results = bench(inputs / "computes.yaml", 10, dilation=2)
+    assert "waits after each reply" in " ".join(results.warnings)
+
+
+def test_many_short_waits_add_up(inputs):
+    server = inputs / "web.py"
+    sleeps = "[(compute(0.2), time.sleep(2e-4)) for _ in range(40)]"
+    server.write_text(server.read_text().replace("time.sleep(wait_ms / 1e3)", sleeps))
+    found = json.loads(rpwa("profile", inputs / "waits.yaml", "--requests", 15, "--json").stdout)
+    assert found["web"]["waiting_ms"] > 5
+
+
 def test_profile_gives_the_lines_to_paste(inputs):
     path = changed(inputs / "waits.yaml", command=[sys.executable, "web.py", "20", "30"])
     path.write_text(path.read_text().replace("cycles_per_request", "#"))

@@ -34,6 +34,27 @@ class Handler(BaseHTTPRequestHandler):
 HTTPServer(("", 80), Handler).serve_forever()
 """
 PLAIN = {"command": [sys.executable, "-m", "http.server", "80"], "port": 80}
+PINGING = """
+import socket, socketserver, threading, time
+local = threading.local()
+def ask(address, port):
+    if not hasattr(local, "file"):
+        local.file = socket.create_connection((address, port)).makefile("rwb", 0)
+    local.file.write(b"ask\\n")
+    while local.file.readline() != b"reply\\n":
+        pass
+    local.file.write(b"thanks\\n")
+class Handler(socketserver.StreamRequestHandler):
+    disable_nagle_algorithm = True
+    def handle(self):
+        for line in self.rfile:
+            if line == b"thanks\\n":
+                threading.Timer(0.03, self.wfile.write, [b"ping\\n"]).start()
+            else:
+                self.wfile.write(b"reply\\n")
+if __name__ == "__main__":
+    socketserver.ThreadingTCPServer(("", 80), Handler).serve_forever()
+"""
 FLAKY = """
 import itertools, urllib.request as web
 calls = itertools.count()
@@ -90,6 +111,16 @@ def test_a_datagram_is_answered_or_turned_away_also_in_fragments(tmp_path, size,
     assert set(outcomes) == ({"ok", "rejected"} if admitted else {"rejected"})
     assert results.summary()["timeline"] == []
     assert all(sample.cycles for sample in results.samples if sample.outcome == "ok")
+
+
+def test_a_timers_ping_on_a_kept_connection_is_no_waiting(tmp_path):
+    (tmp_path / "both.py").write_text(PINGING)
+    own = {"command": [sys.executable, "both.py"], "port": 80}
+    with Testbed(pair(tmp_path, **own, request={"function": "both.py:ask"}), dilation=8) as testbed:
+        results = testbed.bench(30)
+    assert {sample.outcome for sample in results.samples} == {"ok"}
+    assert sorted(sample.latency_ms for sample in results.samples)[22] < 20
+    assert results.apps[0].waiting_ms < 5
 
 
 def test_a_function_that_raises_at_times_loses_those_requests_and_is_named(tmp_path):

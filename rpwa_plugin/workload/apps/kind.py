@@ -41,6 +41,7 @@ class AppKind(ABC):
     is_measurable: ClassVar[bool] = True  # whether it has `ask`
     least_patience_s: ClassVar[float]  # before its silence means anything, in wall time
     hosts_s: ClassVar[float] = 1e-3  # a request's cost in the client and the app, in wall time
+    is_framed: ClassVar[bool] = True  # whether a gate can tell where a request and a reply end
     may_answer_badly: ClassVar[bool] = False  # at its start, and still be deployed
     caveat: ClassVar[str | None] = None  # a note on a run's results, after the type's name
 

@@ -37,7 +37,6 @@ class Program(AppKind):
 
     does_real_work, is_measurable, least_patience_s = True, False, 10.0
     caveat: ClassVar[str | None] = "got no load. Give it a 'request', so that rpwa can ask it."
-    is_framed: ClassVar[bool] = True  # whether its gate can tell where a request and a reply end
 
     command: tuple[str, ...]
     directory: Path

@@ -22,6 +22,7 @@ class Interval(NamedTuple):
     cpu_s: float
     gap_s: float  # in which it did not run: it waited, or something else had the core
     slept: bool  # at the start or at the end
+    woke: bool
 
 
 class Meter:
@@ -47,7 +48,9 @@ class Meter:
         wall_s, cpu_s = now - then, cpu_now_s - cpu_then_s
         slept = was_asleep or self.asleep
         gap_s = wall_s - cpu_s - (0.0 if was_asleep else own_now_s - own_then_s)
-        return Interval(wall_s, cpu_s, gap_s if slept or gap_s < cpu_s else 0.0, slept)
+        woke = was_asleep and cpu_s > 0
+        is_starved = not slept and cpu_s < wall_s / 20
+        return Interval(wall_s, cpu_s, 0.0 if is_starved else gap_s, slept, woke)
 
     def _clocks(self) -> tuple[float, float, float]:
         used = re.search(rb"\d+", os.pread(self._usage, 64, 0))

@@ -11,13 +11,14 @@ Only while the program waits for one request, and has a worker to spare, does it
 import heapq
 import itertools
 import os
+import random
 import socket
 import time
 from collections import deque
 from dataclasses import dataclass
 from math import inf, isfinite
 from typing import NoReturn
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 from rpwa_plugin.system.channel import Channel
 from rpwa_plugin.workload.gate.log import ENTRY, Entry, Pace
@@ -25,6 +26,7 @@ from rpwa_plugin.workload.gate.meter import Interval, Meter
 from rpwa_plugin.workload.gate.relay import Conversation, Piece, Relay
 
 _LOOK_S, _LOOKS_A_TURN = 4e-4, 20  # it is looked at this often, and less often as a turn goes on
+_MANY_SLEEPS = 3
 _IDLE_LOOK_S = 0.5
 _LONGEST_AFTER_S = 1.0  # of work after a reply. What goes on for longer belongs to no request
 _LONGEST_REQUEST_S, _LONGEST_SILENCE_S = 600.0, 10.0  # the second if no reply need come at all
@@ -46,6 +48,7 @@ class _Turn:
     loose_cpu_s: float = 0.0  # which becomes its own only if an output or its input shows so
     gaps_s: float = 0.0
     sleepy_s: float = 0.0  # intervals that began or ended with the program asleep
+    wakings: int = 0
     others_s: float = 0.0  # in which the program worked for other turns
     waiting_s: float = 0.0  # as of its latest output
     idle_s: float = 0.0
@@ -53,14 +56,24 @@ class _Turn:
     replied_at: float = 0.0
     bytes_out: int = 0
     is_answered: bool = False
+    is_doubted: bool = False  # its output may be a timer's, such as a ping, and no late reply
 
     def add(self, interval: Interval, *, own: bool) -> None:
         self.gaps_s += interval.gap_s
         self.sleepy_s += interval.wall_s * interval.slept
+        self.wakings += interval.woke
         if own:
             self.loose_cpu_s += interval.cpu_s
         else:
             self.others_s += interval.cpu_s
+
+    def slept_s(self) -> float:
+        """The time in which the program did not run, as far as the looks bear out that it slept.
+
+        Of many short sleeps, the looks see only some.
+        """
+        seen_s = self.sleepy_s * (_MANY_SLEEPS if self.wakings >= _MANY_SLEEPS else 1)
+        return max(min(self.gaps_s, seen_s), 0.0)
 
 
 class Gate:
@@ -77,6 +90,7 @@ class Gate:
         self._was_given = False  # whether that began with its input
         self._free_at = self._started_at = self._longest_wait_s = 0.0
         self._held: list[tuple[float, int, Piece, _Turn | None]] = []
+        self._doubted: WeakSet[Conversation] = WeakSet()
         self._last_due: WeakKeyDictionary[Conversation, float] = WeakKeyDictionary()
 
     def run(self) -> NoReturn:
@@ -93,6 +107,8 @@ class Gate:
             for piece in relay.inputs:
                 opens = piece.conversation.opens and piece.conversation not in self._last_due
                 self._last_due.setdefault(piece.conversation, 0.0)
+                if piece.conversation in self._doubted:
+                    self._stop_holding(piece.conversation, now)
                 self._queue.append(_Turn(piece, next(self._numbers), now, opens))
             self._account(interval, relay.outputs, now)
             relay.inputs.clear()
@@ -105,7 +121,8 @@ class Gate:
         times = [now + _IDLE_LOOK_S, self._held[0][0] if self._held else inf]
         if self._open:
             youngest = max(turn.given_at for turn in self._open.values())
-            times.append(now + max(_LOOK_S, (now - youngest) / _LOOKS_A_TURN))
+            look_s = max(_LOOK_S, (now - youngest) / _LOOKS_A_TURN)
+            times.append(now + look_s * random.uniform(0.5, 1.5))  # out of step with any rhythm
         if self._queue and self._started_at > now:
             times.append(self._started_at)
         return min(times)
@@ -145,16 +162,31 @@ class Gate:
         due_at = now
         if turn:
             self._charge(turn)
-            turn.idle_s = max(min(turn.gaps_s, turn.sleepy_s), 0.0)
+            turn.idle_s = turn.slept_s()
             turn.waiting_s, turn.after_s = turn.idle_s + turn.others_s, 0.0
             turn.bytes_out += len(output.data or b"")
             # Of a stream with no framing, what comes at once may be only an acknowledgement.
             waited = turn.waiting_s > self._longest_wait_s / 10 or not self._longest_wait_s
             turn.is_answered |= output.is_whole or (waited and not turn.piece.is_whole)
-            due_at = self._end_of(turn)
+            due_at = turn.computed_at + turn.waiting_s * self._pace.dilation
+            if not turn.piece.is_whole and turn.waiting_s > 2 * self._longest_wait_s + _LOOK_S:
+                turn.is_doubted = True
+                self._doubted.add(output.conversation)
         due_at = max(due_at, self._last_due.get(output.conversation, 0.0))
         self._last_due[output.conversation] = due_at
         heapq.heappush(self._held, (due_at, next(self._numbers), output, turn))
+
+    def _stop_holding(self, conversation: Conversation, now: float) -> None:
+        """The client goes on, so it was not waiting for the doubted output."""
+        self._doubted.remove(conversation)
+        due_at = now
+        self._held.sort()
+        for place, (_, number, output, turn) in enumerate(self._held):
+            if output.conversation is conversation:
+                due_at = max(due_at, self._end_of(turn) if turn else 0.0)
+                self._held[place] = due_at, number, output, turn
+        heapq.heapify(self._held)
+        self._last_due[conversation] = due_at
 
     def _charge(self, turn: _Turn) -> None:
         """All of a turn's work counts as done before its waiting."""
@@ -164,7 +196,7 @@ class Gate:
         self._free_at = max(self._free_at + planned_s, turn.computed_at)
 
     def _end_of(self, turn: _Turn) -> float:
-        return turn.computed_at + turn.waiting_s * self._pace.dilation
+        return turn.computed_at + turn.waiting_s * self._pace.dilation * (not turn.is_doubted)
 
     def _is_done_with(self, turn: _Turn, now: float) -> bool:
         """Though the program keeps running."""
