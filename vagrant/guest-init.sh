@@ -14,6 +14,7 @@ mkdir /host/dev/pts /host/dev/shm
 mount -t devpts devpts /host/dev/pts
 ln -s /proc/self/fd /host/dev/fd
 mount -t tmpfs tmpfs /host/run
+mount -t tmpfs tmpfs /host/var/cache
 mkdir /host/run/out /host/run/home /host/run/tmp
 mount -t 9p -o "$options" out /host/run/out
 while read -r kept; do # the checkout and its environment may lie under /tmp

@@ -51,11 +51,16 @@ def unpacked(types: Mapping[str, AppType], say: Callable[[str], None]) -> Iterat
     if not (images := _images(types)):
         yield {}
         return
-    HOME.mkdir(mode=0o700, parents=True, exist_ok=True)
     with ExitStack() as stack:
-        with locked(HOME):
-            folder = Path(tempfile.mkdtemp(prefix="run-", dir=HOME))
-            stack.enter_context(locked(folder))
+        try:
+            HOME.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with locked(HOME):
+                folder = Path(tempfile.mkdtemp(prefix="run-", dir=HOME))
+                stack.enter_context(locked(folder))
+        except OSError as error:
+            raise TestbedError(
+                f"Cannot unpack images in {HOME}: {error.strerror}. Mount a disk there."
+            ) from None
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         bundles = {}
         for number, image in enumerate(dict.fromkeys(images.values())):
