@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from rpwa_plugin import __version__
-from rpwa_plugin.cli import init, inspect, plan, profile, run, sweep
+from rpwa_plugin.cli import execute, init, inspect, plan, profile, run, sweep
 from rpwa_plugin.cli.mn.custom_file import mn_plugin
 from rpwa_plugin.cli.output import exit_status_of
 
@@ -19,6 +19,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(run.run)
+app.command("exec")(execute.execute)
 app.command()(plan.plan)
 app.command()(plan.verify)
 app.command()(plan.simulate)
@@ -28,6 +29,7 @@ app.command()(sweep.report)
 app.command()(inspect.inspect)
 app.command()(init.init)
 app.command()(run.doctor)
+app.command("install-ryu")(run.install_ryu)
 app.command("mn-plugin")(mn_plugin)
 
 

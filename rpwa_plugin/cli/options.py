@@ -121,11 +121,15 @@ class Emulation:
         option(metavar="auto|K", help="Run K times slower than the model.  [default: auto]"),
     ] = None
     apps: Annotated[
-        list[Path] | None, option("--app", metavar="FILE", help="Also load this Ryu app.")
+        list[Path] | None,
+        option("--app", metavar="FILE", help="Also load this Ryu app: a file, or a module."),
     ] = None
     controller: Annotated[
         str | None, option(metavar="os-ken|ryu", help="What runs the Ryu apps.  [default: os-ken]")
     ] = None
+    observe_links: Annotated[
+        bool, option("--observe-links", help="Let Ryu apps discover the links, as for ryu-manager.")
+    ] = False
 
     def keywords(self) -> dict[str, Any]:
         """For `Testbed`."""
@@ -133,6 +137,7 @@ class Emulation:
             "dilation": _dilation(self.dilation or "auto"),
             "apps": self.apps or (),
             "controller": self.controller or "os-ken",
+            "observe_links": self.observe_links,
         }
 
 

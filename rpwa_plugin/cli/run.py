@@ -78,6 +78,7 @@ def run(
                 testbed, folder, planning, plan, seed, as_json=as_json, connect_hosts=cli
             )
             if cli:
+                testbed.parts.topology_hosts.start()
                 return open_prompt(testbed)
             return main_job.finish(
                 testbed,
@@ -124,3 +125,19 @@ def doctor(as_json: options.Json = False) -> None:
         raise TestbedError(
             "`rpwa run` needs what is listed as missing. `rpwa plan` works as it is."
         )
+
+
+def install_ryu() -> None:
+    """Install Ryu 4.34 beside rpwa, for apps that need more than os-ken has."""
+    import subprocess
+
+    from rpwa_plugin.steering import install_ryu as installer
+
+    try:
+        installer.install_ryu()
+    except (subprocess.CalledProcessError, OSError):
+        raise TestbedError(
+            "Ryu was not installed: see pip's message above. It takes Linux, a way to PyPI, and "
+            f"the right to write to {sys.prefix}."
+        ) from None
+    print("Ryu is installed.")

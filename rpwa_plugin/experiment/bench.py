@@ -77,7 +77,7 @@ def offer_load(
         tell_if_long(reporter, wall_s, parts.clock, bool(scheduler.events))
     parts.told_how_long = False
     before = {name: container.cpu_time() for name, container in deployment.containers.items()}
-    restarts = len(controller.restarted_at)
+    restarts, cross_bytes = len(controller.restarted_at), parts.topology_hosts.sent_bytes()
     reactor = Reactor(
         parts, baseline.scenario, baseline.delays, load.model_ms, may_replan, timeouts.timeout_s
     )
@@ -103,6 +103,10 @@ def offer_load(
         name: container.cpu_time().since(before.get(name, CpuTime()))
         for name, container in deployment.containers.items()
     }
+    restorations, controller.restorations = controller.restorations, []
+    rivals = []
+    with suppress(TestbedError, KeyboardInterrupt):  # the samples must be kept
+        rivals = [] if offered.cut_short_by else controller.rivals()
     return Record(
         scenario=scenario,
         delays=baseline.delays,
@@ -126,6 +130,9 @@ def offer_load(
             steps=tuple(reactor.steps),
             restarts_ms=tuple(map(load.model_ms, controller.restarted_at[restarts:])),
             faults=tuple((at_ms, text) for text, at_ms in faults.items()),
+            restorations=tuple(restorations),
+            cross_traffic_bytes=parts.topology_hosts.sent_bytes() - cross_bytes,
+            rivals=tuple(rivals),
         ),
         unmeasured=frozenset(name for name, kind in kinds.items() if not kind.is_measurable),
         caveats={name: kind.caveat for name, kind in kinds.items() if kind.caveat},

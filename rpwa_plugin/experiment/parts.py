@@ -15,6 +15,7 @@ from rpwa_plugin.clock import Clock
 from rpwa_plugin.errors import InputError, TestbedError
 from rpwa_plugin.files import give_to_sudo_user
 from rpwa_plugin.planning import Plan, make_plan
+from rpwa_plugin.results.trust import outranked
 from rpwa_plugin.scenario.events import at_its_busiest
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.steering import addresses
@@ -24,7 +25,8 @@ from rpwa_plugin.testbed.deployment import Deployment
 from rpwa_plugin.testbed.hosts import Hosts, Plugged
 from rpwa_plugin.testbed.network import Network, build_network
 from rpwa_plugin.testbed.probes import Prober
-from rpwa_plugin.wording import counted, span
+from rpwa_plugin.testbed.topology_hosts import TopologyHosts
+from rpwa_plugin.wording import counted, listing, span
 from rpwa_plugin.workload.apps import kind_of
 from rpwa_plugin.workload.load import Amount
 
@@ -70,6 +72,7 @@ class Settings:
     logs: Path | None
     reporter: Reporter
     expected: Expected
+    observe_links: bool = False
     net: Mininet | None = None  # the user's, to attach to
 
     def __post_init__(self) -> None:
@@ -85,6 +88,7 @@ class Parts:
     network: Network
     controller: Controller
     clients: Mapping[str, Plugged]  # by access point
+    topology_hosts: TopologyHosts
     prober: Prober
     clock: Clock
     logs: Path
@@ -127,9 +131,7 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
         else build_network(topology, backends, logs, settings.seed)
     )
 
-    controller = Controller(settings.controller, settings.apps, logs / "controller.log")
-    stack.callback(controller.stop)
-    controller.wait_until_started()
+    controller = _start_controller(settings, logs, stack)
     if net:
         attach.add_service_controller(network, controller.port)
     else:
@@ -140,13 +142,22 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
 
     hosts, aps = Hosts(network), scenario.access_points
     stack.callback(hosts.remove if net else hosts.end)
+    topology_hosts = TopologyHosts(topology.hosts, network, controller)
+    stack.callback(topology_hosts.end)
     stack.callback(network.halt)
     clients = hosts.plug_in(
         "client", {ap: addresses.nth(addresses.CLIENTS, n) for n, ap in enumerate(aps)}
     )
+    if settings.apps:
+        topology_hosts.start()
     prober = Prober(network, controller.check)
     stack.callback(prober.close)
-    prober.calibrate()
+    try:
+        prober.calibrate()
+    except TestbedError:
+        if rivals := controller.rivals():
+            raise TestbedError(f"No switch answers probes. {outranked(rivals)}") from None
+        raise
 
     clock = Clock(settings.dilation or _choose_dilation(scenario, settings, network, prober))
     clock.check(network.limits(scenario))
@@ -154,12 +165,37 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
     amount = settings.expected.amount
     wall_s = clock.wall_s(1e3 * _load_s(scenario, amount)) if amount else 0.0
     parts = Parts(
-        scenario, backends, network, controller, clients, prober, clock, logs, bundles, reporter
+        scenario,
+        backends,
+        network,
+        controller,
+        clients,
+        topology_hosts,
+        prober,
+        clock,
+        logs,
+        bundles,
+        reporter,
     )
     parts.told_how_long = tell_if_long(reporter, wall_s, clock, bool(scenario.events))
     stack.callback(parts.undeploy, network_stays=net is not None)
     stack.callback(network.halt)
     return parts
+
+
+def _start_controller(settings: Settings, logs: Path, stack: ExitStack) -> Controller:
+    log, observe_links = logs / "controller.log", settings.observe_links
+    controller = Controller(settings.controller, settings.apps, log, observe_links=observe_links)
+    stack.callback(controller.stop)
+    controller.wait_until_started()
+    if controller.needs_ryu:
+        settings.reporter.say(f"Controller: Ryu, as {controller.needs_ryu}")
+    if controller.asking_for_links and not observe_links:
+        settings.reporter.warn(
+            f"{listing(controller.asking_for_links)} asks for the links, and will find none. "
+            "Add --observe-links."
+        )
+    return controller
 
 
 def check_files(scenario: Scenario) -> None:

@@ -19,10 +19,12 @@ from rpwa_plugin.errors import InputError, TestbedError
 from rpwa_plugin.experiment.bench import Baseline, offer_load
 from rpwa_plugin.experiment.changes import EventScheduler, make, subjects_of
 from rpwa_plugin.experiment.parts import Expected, Parts, Reporter, Settings, start_parts
+from rpwa_plugin.experiment.places import place_of
 from rpwa_plugin.planning import Plan, repredict
 from rpwa_plugin.planning.verify import check_deployable
 from rpwa_plugin.results.record import Delays, Happened
 from rpwa_plugin.results.results import Results, evaluate
+from rpwa_plugin.results.trust import outranked
 from rpwa_plugin.scenario import (
     Change,
     Event,
@@ -33,6 +35,7 @@ from rpwa_plugin.scenario import (
     topology_from_mininet,
 )
 from rpwa_plugin.system import linux
+from rpwa_plugin.system.doorway import doorway
 from rpwa_plugin.testbed.deployment import Deployment, service_of
 from rpwa_plugin.testbed.scaling import quota_limits
 from rpwa_plugin.wording import counted, listing
@@ -65,6 +68,7 @@ class Testbed:
         logs: PathLike | None = None,
         reporter: Reporter | None = None,
         expected: Expected | None = None,
+        observe_links: bool = False,
     ) -> None:
         if not isinstance(scenario, Scenario):
             scenario = load_scenario(scenario) if topo is None else scenario_on(topo, scenario)
@@ -80,6 +84,7 @@ class Testbed:
             None if logs is None else Path(logs),
             reporter or Reporter(),
             expected or Expected(),
+            observe_links,
         )
         self._stack, self._lock = ExitStack(), threading.RLock()
         self._forget()
@@ -107,6 +112,7 @@ class Testbed:
                 raise TestbedError("The testbed is running already.")
             self._parts = start_parts(self.scenario, self._settings, stack)
             self._namespace = stack.enter_context(linux.open_namespace("thread-self", "net"))
+            stack.enter_context(doorway(self.scenario.source, partial(place_of, self._parts)))
             self._stack = stack.pop_all()
         return self
 
@@ -145,6 +151,12 @@ class Testbed:
         """The Mininet host at an access point."""
         return self.parts.clients[_known(ap, self.scenario.access_points, "access point")].host
 
+    def host(self, name: str) -> Host:
+        """One of the topology's own hosts. All of them start when the first is asked for."""
+        hosts = self.parts.topology_hosts
+        with linux.inside(self._namespace):
+            return hosts.host(_known(name, hosts.names, "host"))
+
     def service(self, type: str) -> tuple[str, int]:
         """The address and port at which every client finds this type."""
         return service_of(self.scenario, _known(type, self.scenario.types, "type"))
@@ -160,9 +172,13 @@ class Testbed:
 
     def _delays(self) -> Delays:
         """The last measured ones, unless a link has changed since."""
-        if self._measured and self._measured[0] == _link_state(self.parts):
-            return self._measured[1]
-        return self.measure()
+        parts, last = self.parts, self._measured
+        delays = last[1] if last and last[0] == _link_state(parts) else self.measure()
+        if len(parts.network.down) < len(delays.links) == len(delays.dead_links()):
+            rivals = parts.controller.rivals()
+            cure = outranked(rivals) if rivals else "Check that the links are up, and their loss."
+            raise TestbedError(f"No probe came back over any link, so there is no plan. {cure}")
+        return delays
 
     def plan(self, method: Any = "rpwa-d", **options: Any) -> Plan:
         """Plan from the measured delays. The options are those of `make_plan`."""
@@ -328,7 +344,8 @@ def _report(parts: Parts, delays: Delays) -> None:
             "link, and the plan is made for the measured delays. Raise --dilation."
         )
     if dead := [f"{link.a} to {link.b}" for link in delays.dead_links()]:
-        reporter.warn(f"No probe came back over {listing(dead)}. The plan will do without.")
+        why = f" {outranked(rivals)}" if (rivals := parts.controller.rivals()) else ""
+        reporter.warn(f"No probe came back over {listing(dead)}. The plan will do without.{why}")
 
 
 def scenario_on(source: Topo | Mininet, path: PathLike) -> Scenario:

@@ -192,6 +192,9 @@ class History:
     steps: tuple[Step, ...] = ()
     restarts_ms: tuple[float, ...] = ()  # of the controller
     faults: tuple[tuple[float, str], ...] = ()  # apps that died, though no event said so
+    restorations: tuple[tuple[str, int], ...] = ()  # switches that lost rules of ours, and how many
+    cross_traffic_bytes: int = 0  # that the topology's own hosts sent
+    rivals: tuple[str, ...] = ()  # other apps' rules that took our traffic
 
     @property
     def replans(self) -> list[Step]:

@@ -1,7 +1,7 @@
 """The reasons not to trust a run's numbers, each with what to do about it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from math import ceil, isfinite, prod, sqrt
 
 from scipy.stats import binom
@@ -35,6 +35,7 @@ def warnings(
         *programs.warnings(),
         *_ending(record),
         *_links(record),
+        *([outranked(record.history.rivals)] if record.history.rivals else ()),
         *_surprises(record, outcomes),
         *_losses(record, phases, outcomes),
         *_admission(record, phases),
@@ -64,8 +65,25 @@ def notes(record: Record, phases: Phases, programs: Programs) -> Iterator[str]:
     history = record.history
     if left := len(record.scenario.events) - len(history.events):
         yield f"The load ended before {counted(left, 'event')}. Give a longer --duration."
+    if history.cross_traffic_bytes:
+        yield (
+            f"The topology's hosts sent {history.cross_traffic_bytes:,} bytes during the load. The "
+            "measured latencies include what that cost, but the replay does not know of it, and "
+            "counts it as emulation error."
+        )
+    if history.restorations:
+        switches = dict.fromkeys(switch for switch, _ in history.restorations)
+        rules = counted(sum(count for _, count in history.restorations), "rule")
+        yield f"Someone deleted {rules} of rpwa's from {listing(switches)}. rpwa put them back."
     if history.restarts_ms:
         yield f"The controller was restarted {counted(len(history.restarts_ms), 'time')}."
+
+
+def outranked(rivals: Collection[str]) -> str:
+    return (
+        f"Rules that outrank rpwa's took its traffic: {listing(rivals, '; ')}. Give them a "
+        "priority below 60000, or a narrower match."
+    )
 
 
 def _too_short(record: Record, programs: Programs) -> Iterator[str]:

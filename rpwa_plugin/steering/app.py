@@ -8,6 +8,7 @@ it was sent. All state is touched by the event loop alone.
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import networkx as nx
@@ -24,7 +25,9 @@ from os_ken.ofproto import ofproto_v1_3
 
 from rpwa_plugin.steering.addresses import Endpoint, Traffic, Wire
 from rpwa_plugin.steering.policy import Policy
+from rpwa_plugin.steering.rivals import described, takes_our_traffic
 from rpwa_plugin.steering.routing import least_delay
+from rpwa_plugin.steering.rules import COOKIE, COOKIE_MASK
 from rpwa_plugin.steering.switch import Switch, is_down
 from rpwa_plugin.system.channel import Channel
 
@@ -62,11 +65,30 @@ class RpwaSteering(app_manager.OSKenApp):
         self.__restored = False
         self.__jobs: deque[Iterator[None]] = deque()
         self.__port_changes: list[list] = []  # since rpwa last asked
+        self.__restorations: list[list] = []  # likewise
+        self.__to_check: set[int] = set()  # the switches that have lost rules of ours
 
     def start(self) -> None:
         super().start()
         self.register_handler(_Command, self.__on_command)
+        self.__keep_our_replies()
         hub.spawn(self.__read_commands)
+
+    def __keep_our_replies(self) -> None:
+        """A monitor would take the counters that we ask for as the answer to its own request."""
+        brick = app_manager.lookup_service_brick("ofp_event")
+        everyone = brick.get_observers
+
+        def observers(happened: Any, state: Any) -> list[str]:
+            message, names = getattr(happened, "msg", None), everyone(happened, state)
+            if isinstance(happened, ofp_event.EventOFPFlowRemoved):
+                is_ours = happened.msg.cookie & COOKIE_MASK == COOKIE
+            else:
+                switch = self.__switch_of(message) if message else None
+                is_ours = bool(switch and message and switch.awaits(message.xid))
+            return [name for name in names if name == self.name or not is_ours]
+
+        brick.get_observers = observers
 
     def __read_commands(self) -> None:
         while True:
@@ -80,6 +102,7 @@ class RpwaSteering(app_manager.OSKenApp):
             "update": self.__update,
             "retire": self.__retire,
             "observe": self.__observe,
+            "rivals": self.__rivals,
         }
         self.__jobs.append(jobs[command.name](**command.arguments))
         self.__advance()
@@ -136,15 +159,34 @@ class RpwaSteering(app_manager.OSKenApp):
         yield
         changes, self.__port_changes = self.__port_changes, []
         down_ports = sorted(self.__down_ports()) if len(self.__jobs) == 1 else None
-        self.__channel.send([at, counters, down_ports, changes])
+        restorations, self.__restorations = self.__restorations, []
+        self.__channel.send([at, counters, down_ports, changes, restorations])
+
+    def __rivals(self) -> Iterator[None]:
+        tables: dict[str, list] = {}
+        for dpid, name in self.__names.items():
+            self.__switches[dpid].read_rules(tables.setdefault(name, []).extend)
+        yield
+        ports = self.__policy.ports()
+        flows = ((name, flow) for name, table in tables.items() for flow in table)
+        self.__channel.send([(n, described(f)) for n, f in flows if takes_our_traffic(f, ports[n])])
+
+    def __put_back(self) -> Iterator[None]:
+        def tell(switch: str, rules: int) -> None:
+            self.__restorations.append([switch, rules])
+
+        dpids, self.__to_check = self.__to_check, set()
+        for dpid in dpids & self.__names.keys():
+            self.__switches[dpid].restore(partial(tell, self.__names[dpid]))
+        yield
 
     def __reroute(self, switch: str, port: int, down: bool, noticed_at: float) -> Iterator[None]:
         yield from self.__move_over()
         self.__port_changes.append([switch, port, down, noticed_at, time.monotonic()])
 
-    def __take(self, loads: list[list], hosts: list[list]) -> None:
+    def __take(self, loads: list[list], hosts: list[list], others: list[list]) -> None:
         self.__policy.loads = [Traffic.from_json(load) for load in loads]
-        self.__policy.hosts = [Endpoint(*host) for host in hosts]
+        self.__policy.hosts = [Endpoint(*host) for host in (*hosts, *others)]
 
     def __move_over(self) -> Iterator[None]:
         for _ in self.__policy.update(self.__down_ports()):
@@ -191,6 +233,15 @@ class RpwaSteering(app_manager.OSKenApp):
             if self.__restored and (name := self.__names.get(message.datapath.id)) is not None:
                 self.__jobs.append(self.__reroute(name, number, down, time.monotonic()))
                 self.__advance()
+
+    @set_ev_cls(ofp_event.EventOFPFlowRemoved, MAIN_DISPATCHER)
+    def __on_flow_removed(self, removal: Any) -> None:
+        """Also of the rules that we remove ourselves. Counting tells whether more are gone."""
+        if self.__switch_of(removal.msg) and removal.msg.cookie & COOKIE_MASK == COOKIE:
+            if not self.__to_check:
+                self.__jobs.append(self.__put_back())
+            self.__to_check.add(removal.msg.datapath.id)
+            self.__advance()
 
     @set_ev_cls(ofp_event.EventOFPBarrierReply, MAIN_DISPATCHER)
     def __on_barrier(self, reply: Any) -> None:

@@ -1,7 +1,10 @@
 """rpwa's handle on the controller's process."""
 
 import importlib.util
+import re
 import socket
+import sys
+import threading
 import time
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -17,6 +20,7 @@ from rpwa_plugin.steering.frameworks import PACKAGES
 from rpwa_plugin.system.processes import Helper
 
 _RESTARTS_A_MINUTE = 10
+_INSTALL_RYU = f"{sys.executable} -m rpwa_plugin install-ryu"
 
 
 def check_controller(framework: str, apps: Sequence[Path]) -> None:
@@ -24,10 +28,10 @@ def check_controller(framework: str, apps: Sequence[Path]) -> None:
     if framework not in PACKAGES:
         raise InputError(f"There is no controller {framework!r}. Choose {' or '.join(PACKAGES)}.")
     for app in apps:
-        if not app.is_file():
-            raise InputError(f"{app}: no such file. Give the Python file of a Ryu app.")
+        if not app.is_file() and not re.fullmatch(r"(?!.*\.py$)\w+(\.\w+)*", str(app)):
+            raise InputError(f"{app}: no such file. Give the file or the module of a Ryu app.")
     if importlib.util.find_spec(PACKAGES[framework]) is None:
-        cure = "scripts/install-ryu" if framework == "ryu" else "pip install os-ken"
+        cure = _INSTALL_RYU if framework == "ryu" else "pip install os-ken"
         raise TestbedError(f"The controller {framework} is not installed. Run `{cure}`.")
 
 
@@ -41,6 +45,13 @@ class PortChange(NamedTuple):
     rerouted_at: float
 
 
+class Restoration(NamedTuple):
+    """Someone deleted rules of ours, and they were put back."""
+
+    switch: str
+    rules: int
+
+
 class Observation(NamedTuple):
     at: float
     packets: Mapping[tuple[str, str, str], int]  # by what is counted, switch and address
@@ -51,21 +62,30 @@ class Observation(NamedTuple):
 class Controller:
     """If its process is killed, another takes over. If it stops on an error, so does the run."""
 
-    def __init__(self, framework: str, apps: Sequence[Path], log: Path) -> None:
+    def __init__(
+        self, framework: str, apps: Sequence[Path], log: Path, *, observe_links: bool = False
+    ) -> None:
         self.framework, self._log = framework, log
         self.restarted_at: list[float] = []
+        self.restorations: list[Restoration] = []  # its user may clear this
+        self.needs_ryu: str | None = None  # why it runs on Ryu, though os-ken was chosen
+        self.asking_for_links: list[str] = []  # the files of such apps
+        self.handles_packets = False  # whether an app of the user's does
         with socket.socket() as placeholder:
             placeholder.bind(("127.0.0.1", 0))
             self.port: int = placeholder.getsockname()[1]
-        self._arguments = [framework, str(self.port), *(str(app.resolve()) for app in apps)]
+        self._arguments = [str(app.resolve() if app.is_file() else app) for app in apps]
+        self._arguments += ["--observe-links"] * observe_links
         self._network: dict[str, Any] = {}
-        self._wanted: dict[str, Any] = {"loads": [], "hosts": []}
+        self._wanted: dict[str, Any] = {"loads": [], "hosts": [], "others": []}
+        self._lock = threading.RLock()  # `rpwa exec` may ask for hosts at any time
         self._unanswered = 0
         self._start()
 
     def _start(self) -> None:
+        arguments = [self.framework, str(self.port), *self._arguments]
         module = "rpwa_plugin.steering.manager"
-        self.process = Helper("controller", module, self._log, self._arguments)
+        self.process = Helper("controller", module, self._log, arguments)
         self._unanswered = 0
 
     def stop(self) -> None:
@@ -76,6 +96,10 @@ class Controller:
             self.wait_until_started()
 
     def _ask(self, command: str, **arguments: object) -> Any:
+        with self._lock:
+            return self._ask_or_restart(command, arguments)
+
+    def _ask_or_restart(self, command: str, arguments: Mapping[str, object]) -> Any:
         restore = False
         while True:
             try:
@@ -84,19 +108,32 @@ class Controller:
                 return self._exchange(command, arguments)
             except TestbedError:
                 recent = [at for at in self.restarted_at if at > time.monotonic() - 60]
-                if not self.process.was_killed() or len(recent) >= _RESTARTS_A_MINUTE:
+                if self.needs_ryu and self.framework != "ryu":
+                    self._turn_to_ryu()
+                elif self.process.was_killed() and len(recent) < _RESTARTS_A_MINUTE:
+                    self.restarted_at.append(time.monotonic())
+                else:
                     raise
-            self.restarted_at.append(time.monotonic())
             self.stop()
             self._start()
             restore = bool(self._network)
+
+    def _turn_to_ryu(self) -> None:
+        if importlib.util.find_spec("ryu") is None:
+            raise TestbedError(f"{self.needs_ryu}. For Ryu itself, run `{_INSTALL_RYU}`.") from None
+        self.framework = "ryu"
 
     def _exchange(self, command: str, arguments: Mapping[str, object]) -> Any:
         self.process.send([command, arguments])
         self._unanswered += 1  # more than one after a Ctrl-C at the prompt
         while self._unanswered:
             answer = self.process.receive()
-            self._unanswered -= 1
+            if greeting := isinstance(answer, dict) and answer.get("greeting"):
+                self.needs_ryu = greeting.get("needs_ryu", self.needs_ryu)
+                self.asking_for_links = greeting.get("asks_for_links", [])
+                self.handles_packets = greeting.get("handles_packets", False)
+            else:
+                self._unanswered -= 1
         return answer
 
     def wait_until_started(self) -> None:
@@ -134,17 +171,27 @@ class Controller:
         """Let these hosts reach each other."""
         self._update(hosts=hosts)
 
+    def connect_others(self, hosts: Sequence[Endpoint]) -> None:
+        """The same for the topology's own hosts, among themselves."""
+        self._update(others=hosts)
+
     def _update(self, **change: object) -> None:
-        self._ask("update", **(self._wanted | change))
-        self._wanted |= change
+        with self._lock:
+            self._ask("update", **(self._wanted | change))
+            self._wanted |= change
 
     def retire(self) -> None:
         """Remove the rules that `steer` has kept for requests under way."""
         self._ask("retire")
 
+    def rivals(self) -> list[str]:
+        """The rules that outrank ours and have taken our traffic, each with its switch."""
+        return [f"'{rule}' on switch {switch}" for switch, rule in self._ask("rivals")]
+
     def observe(self) -> Observation:
         """Read the counters and the ports of every switch."""
-        at, counters, down_ports, changes = self._ask("observe")
+        at, counters, down_ports, changes, restorations = self._ask("observe")
+        self.restorations += [Restoration(*restoration) for restoration in restorations]
         return Observation(
             at,
             {

@@ -5,6 +5,7 @@ import importlib.abc
 import importlib.machinery
 import importlib.util
 import sys
+import threading
 from collections.abc import Sequence
 from types import ModuleType
 
@@ -40,6 +41,8 @@ def use(framework: str) -> None:
         _prepare_ryu()
     (alias,) = set(PACKAGES.values()) - {real}
     sys.meta_path.insert(0, _Alias(alias, real))
+    if real == "os_ken":  # whose own never times out
+        vars(importlib.import_module("os_ken.lib.hub"))["Event"] = threading.Event
     for module_name, *names in _RENAMED_CLASSES:
         module = importlib.import_module(f"{real}.{module_name}")
         (original,) = (getattr(module, name) for name in names if hasattr(module, name))

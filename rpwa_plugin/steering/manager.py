@@ -1,14 +1,31 @@
-"""The controller's process: `FRAMEWORK PORT [APP...]`. os-ken 5 ships no manager of its own."""
+"""The controller's process, which does what ryu-manager does. os-ken 5 ships no manager.
 
+Its arguments are `FRAMEWORK PORT [--observe-links] [APP...]`. Its first message is a greeting.
+"""
+
+import importlib
+import importlib.util
 import logging
 import os
+import re
 import sys
 import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, NoReturn
 
 from rpwa_plugin.steering import frameworks
+from rpwa_plugin.system.channel import Channel
 
 _STEERING = "rpwa_plugin.steering.app"
+_OBSERVE_LINKS = "--observe-links"
+_WITH_RYU = ("ryu", "os_ken", "eventlet", "webob", "routes", "tinyrpc")
+# os-ken runs apps on native threads, which can be neither interrupted nor killed.
+_INTERRUPTS, _KILLS = re.compile(r"\bhub\.Timeout\b"), re.compile(r"\bhub\.kill\b")
+_ASKS_FOR_LINKS = re.compile(r"\b(get_link|get_all_link|EventLinkAdd|EventLinkRequest)\b")
+_HANDLES_PACKETS = re.compile(r"\bEvent(OFP)?PacketIn\b")
+_user_files: set[str] = set()
 
 
 def _fail(reason: str) -> NoReturn:
@@ -27,48 +44,137 @@ class _FailLoudly(logging.Handler):
 
 def _describe(error: BaseException) -> str:
     text = f"{type(error).__name__}: {error}".replace("\n", " ")
+    if "No OpenFlow version" in text:
+        return "an app's OFP_VERSIONS lacks OpenFlow 1.3, which the switches speak. Port it to 1.3"
+    if isinstance(error, SyntaxError) and error.filename:
+        advice = "If it is written for Python 2, convert it"
+        return f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}. {advice}"
     frames = traceback.extract_tb(error.__traceback__)
-    theirs = [frame for frame in frames if frame.filename in sys.argv[3:]]
+    theirs = [frame for frame in frames if frame.filename in _user_files]
     return f"{theirs[-1].filename}, line {theirs[-1].lineno}: {text}" if theirs else text
 
 
-def _load(manager: Any, apps: list[str]) -> None:
-    """Load the user's apps, and ours unless one of theirs is built on it."""
+def _ask_for_ryu(reason: str) -> NoReturn:
+    Channel.to_parent().send({"greeting": {"needs_ryu": reason}})
+    os._exit(1)
+
+
+def _importable(app: str) -> str:
+    """A file inside a package is loaded by its module's name, so that relative imports work."""
+    if not (file := Path(app)).is_absolute():
+        sys.path.append(str(Path.cwd()))
+        return app
+    _user_files.add(app)
+    sys.path.append(str(file.parent))
+    top = file
+    while (top.parent / "__init__.py").is_file() and top.parent.name.isidentifier():
+        top = top.parent
+    parts = file.with_suffix("").relative_to(top.parent).parts
+    if top == file or parts[0] in frameworks.PACKAGES.values():  # a clone of Ryu is not this one
+        return app
+    sys.path.append(str(top.parent))
+    spec = importlib.util.find_spec(parts[0])
+    if spec is None or spec.origin != str(top / "__init__.py"):  # another package has the name
+        return app
+    return ".".join(part for part in parts if part != "__init__")
+
+
+def _sources(modules: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """The path and the text of each of these modules that uses the framework."""
+    for name in sorted(modules):
+        if (path := getattr(sys.modules.get(name), "__file__", None)) and path.endswith(".py"):
+            with suppress(OSError):
+                text = Path(path).read_text(errors="replace")
+                if re.search(r"\b(ryu|os_ken)\b", text):
+                    yield path, text
+
+
+def _load(manager: Any, apps: list[str], framework: str) -> dict[str, str]:
+    """Load the user's apps, and ours unless one of theirs is built on it. Returns their sources."""
     from rpwa_plugin.steering.app import RpwaSteering
 
+    before, loaded = set(sys.modules), {}
     for app in apps:
-        manager.load_apps([app])
-        if app not in manager.applications_cls:
+        try:
+            manager.load_apps([name := _importable(app)])
+        except ImportError as error:
+            if framework != "ryu" and (error.name or "").partition(".")[0] in _WITH_RYU:
+                _ask_for_ryu(f"{Path(app).name} needs what os-ken lacks ({_lacking(error)})")
+            if error.name and f"{app}.".startswith(f"{error.name}."):
+                _fail(f"there is no file or module {app}. Give the Python file of a Ryu app")
+            raise
+        in_contexts = (kind for kind in manager.contexts_cls.values() if kind.__module__ == name)
+        if (kind := manager.applications_cls.get(name) or next(in_contexts, None)) is None:
             _fail(f"{app} defines no Ryu app. Give a file with a subclass of RyuApp or OSKenApp")
-    steering = [a for a in apps if issubclass(manager.applications_cls[a], RpwaSteering)]
+        loaded[app] = kind
+    steering = [app for app, kind in loaded.items() if issubclass(kind, RpwaSteering)]
     if len(steering) > 1:
         _fail(f"{' and '.join(steering)} are each built on RpwaSteering. Give one of them")
     if not steering:
         manager.load_apps([_STEERING])
+    sources = dict(_sources(set(sys.modules) - before))
+    sources |= {app: Path(app).read_text(errors="replace") for app in apps if app in _user_files}
+    _user_files.update(path for path in sources if not _is_the_frameworks(path))
+    return sources
+
+
+def _lacking(error: ImportError) -> str:
+    return str(error).partition(" (")[0].replace("os_ken", "ryu")
+
+
+def _is_the_frameworks(path: str) -> bool:
+    return Path(path).is_relative_to(Path(sys.modules["os_ken"].__path__[0]))
+
+
+def _check_threads(sources: dict[str, str], has_ryu: bool) -> None:
+    for path, text in sources.items():
+        if _INTERRUPTS.search(text) or (has_ryu and _KILLS.search(text)):
+            _ask_for_ryu(f"{Path(path).name} interrupts its threads, which os-ken cannot")
 
 
 def main() -> None:
-    framework, port, *apps = sys.argv[1:]
+    framework, port, *words = sys.argv[1:]
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(name)s: %(message)s")
     logging.getLogger().addHandler(_FailLoudly(logging.ERROR))
     try:
-        frameworks.use(framework)
-        _serve(port, apps)
+        _serve(framework, port, [w for w in words if w != _OBSERVE_LINKS], _OBSERVE_LINKS in words)
     except Exception as error:
         traceback.print_exc()
         _fail(_describe(error))
 
 
-def _serve(port: str, apps: list[str]) -> None:
+def _serve(framework: str, port: str, apps: list[str], observe_links: bool) -> None:
+    has_ryu = bool(importlib.util.find_spec("ryu"))
+    frameworks.use(framework)
     from os_ken import cfg
     from os_ken.base.app_manager import AppManager
-    from os_ken.controller import controller  # noqa: F401 (it declares the options below)
     from os_ken.lib import hub
 
+    # These declare the options below.
+    options = ["--ofp-listen-host=127.0.0.1", f"--ofp-tcp-listen-port={port}"]
+    importlib.import_module("os_ken.controller.controller")
+    if observe_links:
+        importlib.import_module("os_ken.topology.switches")
+        options.append(_OBSERVE_LINKS)
+    if wsgi := framework == "ryu" and importlib.import_module("ryu.app.wsgi"):
+        options.append("--wsapi-host=127.0.0.1")
+    importlib.import_module("os_ken.flags")
+
     manager = AppManager.get_instance()
-    _load(manager, apps)
-    cfg.CONF(
-        args=["--ofp-listen-host", "127.0.0.1", "--ofp-tcp-listen-port", port],
-        default_config_files=[],
-    )
-    hub.joinall(manager.instantiate_apps(**manager.create_contexts()))
+    sources = _load(manager, apps, framework)
+    if framework != "ryu":
+        _check_threads(sources, has_ryu)
+    discovery = str(Path(sys.modules["os_ken"].__path__[0], "topology"))
+    texts = {path: text for path, text in sources.items() if not path.startswith(discovery)}
+    greeting = {
+        "asks_for_links": [
+            Path(p).name for p, text in texts.items() if _ASKS_FOR_LINKS.search(text)
+        ],
+        "handles_packets": any(map(_HANDLES_PACKETS.search, texts.values())),
+    }
+    Channel.to_parent().send({"greeting": greeting})
+    cfg.CONF(args=options, default_config_files=[])
+    services = manager.instantiate_apps(**manager.create_contexts())
+    if wsgi and (server := wsgi.start_service(manager)):
+        services.append(hub.spawn(server))
+    hub.joinall(services)

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from collections.abc import Set as AbstractSet
+from ipaddress import IPv4Address
 
 from rpwa_plugin.steering import rules
-from rpwa_plugin.steering.addresses import Endpoint, Traffic, Wire
+from rpwa_plugin.steering.addresses import EVERYONE, Endpoint, Traffic, Wire
 from rpwa_plugin.steering.routing import RouteFunction, Routes, least_delay
 from rpwa_plugin.steering.rules import Rule
 
@@ -57,13 +58,24 @@ class Policy:
         self._sets["entries"], self._sets["hosts"] = entries, set(self._host_rules())
         yield
 
+    def ports(self) -> dict[str, set[int]]:
+        """For each switch, those by which our traffic may enter it."""
+        ends = [end for wire in self._wires for end in (wire[:2], wire[2:])]
+        ends += [host[:2] for load in self.loads for host in (load.client, load.server) if host]
+        found: dict[str, set[int]] = {switch: set() for switch in self._switches}
+        for switch, port in ends:
+            found[switch].add(port)
+        return found
+
     def retire(self) -> None:
         self._draining.clear()
 
     def _host_rules(self) -> Iterator[Rule]:
         for host in self.hosts:
             paths = {switch: self._trees.hops(host.switch, switch) for switch in self._switches}
-            yield from rules.host_rules(host, {s: p[-1].port_b for s, p in paths.items() if p})
+            is_ours = IPv4Address(host.address) in EVERYONE
+            make = rules.host_rules if is_ours else rules.other_host_rules
+            yield from make(host, {s: p[-1].port_b for s, p in paths.items() if p})
 
     def by_switch(self) -> dict[str, list[Rule]]:
         """Of two rules with one key, the later one holds."""

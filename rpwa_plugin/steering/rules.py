@@ -188,3 +188,9 @@ def host_rules(host: Endpoint, next_ports: dict[str, int]) -> Iterator[Rule]:
     yield _deliver(host, 10, match)
     for switch, port in next_ports.items():
         yield Rule(switch, FORWARD, 10, match, output=port)
+
+
+def other_host_rules(host: Endpoint, next_ports: dict[str, int]) -> Iterator[Rule]:
+    """The same for a host of the topology's own. Any rule of the user's outranks these."""
+    for switch, port in {**next_ports, host.switch: host.port}.items():
+        yield Rule(switch, CLASSIFY, 1, _ip(ipv4_dst=host.address), output=port)

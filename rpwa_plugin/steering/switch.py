@@ -43,7 +43,7 @@ class Switch:
                 self._change(_addition(self.datapath, rule, self._connection), rule)
         self._barrier()
         if had is None:
-            self._list(self._remove_leftovers, counted_only=False)
+            self._list(self._remove_leftovers, COOKIE, COOKIE_MASK)
         elif stale := sorted((had[key] for key in had.keys() - wanted), key=lambda r: r.priority):
             for rule in stale:
                 self._change(_removal(self.datapath, rule), rule)
@@ -57,10 +57,31 @@ class Switch:
         self._barrier()
 
     def read_counters(self, take: Callable[[list[tuple[str, str, int]]], None]) -> None:
-        self._list(lambda flows: take([_reading(f) for f in flows]), counted_only=True)
+        cookie, mask = COOKIE | _COUNTED, COOKIE_MASK | _COUNTED
+        self._list(lambda flows: take([_reading(flow) for flow in flows]), cookie, mask)
 
-    def _list(self, take: Callable[[list[Any]], None], *, counted_only: bool) -> None:
-        xid = self._send(_listing(self.datapath, counted_only=counted_only))
+    def read_rules(self, take: Callable[[list[Any]], None]) -> None:
+        """All of them, also those of other apps."""
+        self._list(take, 0, 0)
+
+    def restore(self, tell: Callable[[int], None]) -> None:
+        """If any of our rules are gone, send all again, and tell how many were."""
+
+        def compare(flows: list[Any]) -> None:
+            if (missing := len(rules) - len(flows)) > 0 and (wanted := self._installed):
+                self._installed = {}
+                self.install(wanted.values())
+                tell(missing)
+
+        rules = self._installed or {}
+        self._list(compare, COOKIE | self._connection, COOKIE_MASK | _CONNECTION_MASK)
+
+    def awaits(self, xid: int) -> bool:
+        return xid in self._unconfirmed or xid in self._listings
+
+    def _list(self, take: Callable[[list[Any]], None], cookie: int, mask: int) -> None:
+        request = self.datapath.ofproto_parser.OFPFlowStatsRequest
+        xid = self._send(request(self.datapath, cookie=cookie, cookie_mask=mask))
         self._listings[xid] = ([], take)
 
     def _barrier(self) -> None:
@@ -112,6 +133,7 @@ def _addition(datapath: Any, rule: Rule, connection: int) -> Any:
         priority=rule.priority,
         match=parser.OFPMatch(**dict(rule.match)),
         instructions=instructions,
+        flags=ofp.OFPFF_SEND_FLOW_REM,
     )
 
 
@@ -140,12 +162,6 @@ def _removal_of_all(datapath: Any, connection: int) -> Any:
 def _deletion(datapath: Any, **fields: Any) -> Any:
     ofp, parser = datapath.ofproto, datapath.ofproto_parser
     return parser.OFPFlowMod(datapath, out_port=ofp.OFPP_ANY, out_group=ofp.OFPG_ANY, **fields)
-
-
-def _listing(datapath: Any, *, counted_only: bool) -> Any:
-    flag = _COUNTED if counted_only else 0
-    request = datapath.ofproto_parser.OFPFlowStatsRequest
-    return request(datapath, cookie=COOKIE | flag, cookie_mask=COOKIE_MASK | flag)
 
 
 def _reading(flow: Any) -> tuple[str, str, int]:

@@ -7,6 +7,7 @@ import socket
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 FD_VARIABLE = "RPWA_CHANNEL_FD"
@@ -28,11 +29,12 @@ class Channel:
         self._partial = bytearray()
         self._lines: deque[bytearray] = deque()
 
-    @classmethod
-    def to_parent(cls) -> "Channel":
+    @staticmethod
+    @cache
+    def to_parent() -> "Channel":
         fd = int(os.environ.pop(FD_VARIABLE))
         os.set_inheritable(fd, False)
-        return cls(socket.socket(fileno=fd))
+        return Channel(socket.socket(fileno=fd))
 
     def fileno(self) -> int:
         return self._socket.fileno()

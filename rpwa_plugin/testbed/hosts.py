@@ -1,10 +1,12 @@
 """The Mininet hosts that rpwa adds to a network: clients, edge servers and apps."""
 
 import itertools
-from collections.abc import Mapping
-from contextlib import suppress
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from ipaddress import IPv4Address
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mininet.link import Link as MininetLink
 from mininet.node import Host
@@ -16,6 +18,8 @@ from rpwa_plugin.system.processes import run
 from rpwa_plugin.testbed import ovs
 from rpwa_plugin.testbed.network import BareLink, Network, ip_batch, silence, uninterrupted
 from rpwa_plugin.testbed.switch_daemons import paused
+
+_plugging = threading.Lock()  # `rpwa exec` may ask for hosts at any time
 
 
 class Plugged(NamedTuple):
@@ -35,42 +39,65 @@ class Hosts:
 
     def plug_in(self, role: str, addresses: Mapping[str, str]) -> dict[str, Plugged]:
         """Give each of these switches a new host with this address."""
-        plugged, ports = {}, []
-        with paused(self._network.pausable):
+        with self._adding_ports():
+            plugged = {}
             for name, address in addresses.items():
-                host, end = self._plug(role, self._network.switches[name], address)
-                ports.append((end.node.name, end.name, end.node.ports[end]))
-                plugged[name] = Plugged(host, Endpoint(name, end.node.ports[end], address))
-        ovs.add_ports(ports)
+                with uninterrupted():
+                    link, endpoint = self._plug(self._unused(role), name, address)
+                    _connect(link, address)
+                plugged[name] = Plugged(link.intf2.node, endpoint)
+                # In the user's network, `pingall` and the like stay about the user's own hosts.
+                if not self._network.attached:
+                    self._net.hosts.append(link.intf2.node)
+                    self._net.links.append(link)
         return plugged
 
-    @uninterrupted()
-    def _plug(self, role: str, switch: Any, address: str) -> tuple[Host, Any]:
+    def plug_in_ordinary(
+        self, wanted: Sequence[tuple[str | None, str, str]], prefix_length: int
+    ) -> list[Plugged]:
+        """Hosts in one subnet, which use ARP. Each is a name or None, a switch and an address."""
+        with self._adding_ports():
+            plugged = []
+            for name, switch, address in wanted:
+                link, endpoint = self._plug(name or self._unused("host"), switch, address)
+                mac = "00:00:00:" + IPv4Address(address).packed[1:].hex(":")  # as with `mn --mac`
+                _wire(link, address, prefix_length, None, mac)
+                plugged.append(Plugged(link.intf2.node, endpoint))
+        return plugged
+
+    @contextmanager
+    def _adding_ports(self) -> Iterator[None]:
+        """The switches get all that the block plugs in, at its end."""
+        with _plugging:
+            before = len(self._switch_links)
+            with paused(self._network.pausable):
+                yield
+            ends = (link.intf1 for link in self._switch_links[before:])
+            ovs.add_ports([(end.node.name, end.name, end.node.ports[end]) for end in ends])
+
+    def _plug(self, name: str, switch_name: str, address: str) -> tuple[MininetLink, Endpoint]:
         # A port that Mininet doesn't know of, such as a tunnel, would lose its number to ours.
+        switch = self._network.switches[switch_name]
         taken = ovs.port_bits(switch.name) if self._network.attached else {}
         port = next(n for n in itertools.count(switch.newPort()) if n not in taken)
-        host = self._new_host(role)
-        link = BareLink(switch, host, port)
-        self._switch_links.append(link)
-        _connect(link, address)
-        # In the user's network, `pingall` and the like stay about the user's own hosts.
-        if not self._network.attached:
-            self._net.hosts.append(host)
-            self._net.links.append(link)
-        return host, link.intf1
+        self._switch_links.append(link := BareLink(switch, self._new_host(name), port))
+        return link, Endpoint(switch_name, port, address)
 
     def behind(self, server: Host, address: str) -> Host:
         """A new host that this server routes to."""
-        host = self._new_host("app")
+        host = self._new_host(self._unused("app"))
         link = BareLink(server, host)
         with linux.network_of(server.pid):
             Path("/proc/sys/net/ipv4/ip_forward").write_text("1")
             _connect(link, address, *_neighbour(address, link.intf1.name))
         return host
 
-    def _new_host(self, role: str) -> Host:
+    def _unused(self, role: str) -> str:
         names = (f"{role}{number}" for number in itertools.count(1))
-        host = Host(next(name for name in names if name not in self._net))
+        return next(name for name in names if name not in self._net)
+
+    def _new_host(self, name: str) -> Host:
+        host = Host(name)
         self._hosts.append(host)
         self._net.nameToNode[host.name] = host
         with linux.network_of(host.pid):
@@ -123,23 +150,27 @@ def _connect(link: MininetLink, address: str, *more: str) -> None:
 
     ARP would have to be flooded, and loops make storms.
     """
+    intf = link.intf2
+    _wire(link, address, 32, mac_of(GATEWAY), mac_of(address), *more)
+    with linux.network_of(intf.node.pid):
+        # CUBIC and BBR go by the clock, and would differ from one dilation to the next.
+        ip_batch([*_neighbour(GATEWAY, intf.name), f"route add default via {GATEWAY} congctl reno"])
+
+
+def _wire(
+    link: MininetLink, address: str, prefix_length: int, near_mac: str | None, mac: str, *more: str
+) -> None:
     near, intf = link.intf1, link.intf2
-    near.mac, intf.mac, intf.ip, intf.prefixLen = mac_of(GATEWAY), mac_of(address), address, 32
-    peer = f"peer name {intf.name} address {intf.mac} netns {intf.node.pid}"
-    ip_batch([f"link add name {near.name} address {near.mac} type veth {peer}"])
+    near.mac, intf.mac, intf.ip, intf.prefixLen = near_mac, mac, address, prefix_length
+    peer = f"peer name {intf.name} address {mac} netns {intf.node.pid}"
+    ip_batch(
+        [f"link add name {near.name}{f' address {near_mac}' * bool(near_mac)} type veth {peer}"]
+    )
     silence(near.name)
     ip_batch([f"link set {near.name} promisc on up", *more])
     with linux.network_of(intf.node.pid):
-        ip_batch(
-            [
-                "link set lo up",
-                f"link set {intf.name} up",
-                f"address add {address}/32 dev {intf.name}",
-                *_neighbour(GATEWAY, intf.name),
-                # CUBIC and BBR go by the clock, and would differ from one dilation to the next.
-                f"route add default via {GATEWAY} congctl reno",
-            ]
-        )
+        own = f"address add {address}/{prefix_length} dev {intf.name}"
+        ip_batch(["link set lo up", f"link set {intf.name} up", own])
         finish_checksums(intf.name)
 
 

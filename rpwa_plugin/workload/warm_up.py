@@ -53,14 +53,16 @@ def warm_up(app: Subject, requests: int, most_s: float) -> Profile:
         sleeps = _settles(app, _MOST_SETTLING_S)
         singles: list[list[Entry]] = []
         cycles: list[float] = []
-        stop_at = time.monotonic() + most_s
+        stop_at = (started_at := time.monotonic()) + most_s
         while len(singles) < requests and not (singles and time.monotonic() > stop_at):
-            awaited, total = _timed(app, ask, 1, sleeps)
+            awaited, total = _timed(app, ask, 1, sleeps, START_S)
             singles.append(awaited)
             cycles.append(total)
         waits_s = [sum(turn.waiting_s for turn in turns) for turns in singles]
         workers, after_s = None, 0.0
-        bursts = (_timed(app, ask, _AT_ONCE, sleeps)[0] for _ in range(_BURSTS))
+        # A UDP server may drop some of a burst, so these are not waited for as long.
+        enough_s = 2.0 + 3 * _AT_ONCE * (time.monotonic() - started_at) / len(singles)
+        bursts = (_timed(app, ask, _AT_ONCE, sleeps, enough_s)[0] for _ in range(_BURSTS))
         if fmean(waits_s) > max(_LEAST_WAIT_S, _LEAST_WAIT_SHARE * fmean(cycles) / app.core_hz):
             longest_s = [max((t.waiting_s for t in turns), default=0.0) for turns in singles]
             workers = max(workers_of(burst, longest_s) for burst in bursts)
@@ -156,10 +158,12 @@ def _settles(app: Subject, most_s: float) -> bool:
             return False
 
 
-def _timed(app: Subject, ask: _Ask, count: int, sleeps: bool) -> tuple[list[Entry], float]:
+def _timed(
+    app: Subject, ask: _Ask, count: int, sleeps: bool, timeout_s: float
+) -> tuple[list[Entry], float]:
     """The turns as they stood when these requests were answered, and their cycles in the end."""
     asked_at = time.monotonic()
-    answered_at = max((answer.at for answer in ask(count, START_S)), default=inf)
+    answered_at = max((answer.at for answer in ask(count, timeout_s)), default=inf)
     before_s = app.cpu_s()
     time.sleep(_GAP_S)
     if sleeps and app.cpu_s() - before_s > _GAP_S / 4:

@@ -39,7 +39,6 @@ class _Turn:
 
     piece: Piece
     number: int
-    arrived_at: float
     opens: bool
     given_at: float = 0.0
     computed_at: float = 0.0  # when the planned processor has done its work so far
@@ -109,7 +108,7 @@ class Gate:
                 self._last_due.setdefault(piece.conversation, 0.0)
                 if piece.conversation in self._doubted:
                     self._stop_holding(piece.conversation, now)
-                self._queue.append(_Turn(piece, next(self._numbers), now, opens))
+                self._queue.append(_Turn(piece, next(self._numbers), opens))
             self._account(interval, relay.outputs, now)
             relay.inputs.clear()
             relay.outputs.clear()
@@ -237,7 +236,7 @@ class Gate:
         if before and not before.is_answered and not turn.piece.data:
             conversation.give(turn.piece.data)  # the client has finished, and awaits its reply
             return
-        self._started_at = max(turn.arrived_at, self._free_at)
+        self._started_at = max(turn.piece.read_at, self._free_at)
         if len(self._workers) >= workers:
             worker = min(self._workers, key=lambda other: (other in busy, self._end_of(other)))
             self._started_at = max(self._started_at, self._end_of(worker))
@@ -261,7 +260,7 @@ class Gate:
     def _log(self, turn: _Turn) -> None:
         address, port = turn.piece.conversation.client
         who = socket.inet_aton(address), port, turn.opens, turn.number
-        times = turn.arrived_at, turn.due_at, turn.replied_at
+        times = turn.piece.read_at, turn.due_at, turn.replied_at
         cycles = turn.cpu_s * self._pace.core_hz, turn.after_s * self._pace.core_hz
         sizes = len(turn.piece.data or b""), turn.bytes_out
         entry = Entry(*who, *times, *cycles, turn.waiting_s, turn.idle_s, *sizes)

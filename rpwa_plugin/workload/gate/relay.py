@@ -6,6 +6,7 @@ each client's address, so the program sees who asks.
 
 import select
 import socket
+import time
 from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Callable
@@ -29,6 +30,7 @@ class Piece(NamedTuple):
     conversation: "Conversation"
     data: bytes | None  # None opens a TCP connection, and no bytes end it
     is_whole: bool = False  # known to be a whole request, or the end of its reply
+    read_at: float = 0.0  # of an input
 
 
 class Conversation(ABC):
@@ -114,9 +116,10 @@ class Relay:
     def _receive(self) -> None:
         with suppress(OSError):
             data, client = self.door.recvfrom(1 << 16)
+            read_at = time.monotonic()
             flow = self._flows[client] = self._flows.get(client) or _Flow(self, client)
             self._flows.move_to_end(client)
-            self.inputs.append(Piece(flow, data, self.framed))
+            self.inputs.append(Piece(flow, data, self.framed, read_at))
         if len(self._flows) > _MOST_UDP_CLIENTS:
             oldest = self._flows.popitem(last=False)[1]
             oldest.is_over = True
@@ -193,7 +196,7 @@ class _Connection(Conversation):
         self._inner: _Side | None = None
         self._exchange = Exchange() if relay.framed else None
         if not relay.framed:
-            relay.inputs.append(Piece(self, None))
+            relay.inputs.append(Piece(self, None, read_at=time.monotonic()))
         self._serve(self._outer)
 
     def give(self, data: bytes | None) -> None:
@@ -220,17 +223,17 @@ class _Connection(Conversation):
         self._watch()
 
     def _from_client(self, data: bytes) -> None:
-        inputs, exchange = self.relay.inputs, self._exchange
+        inputs, exchange, now = self.relay.inputs, self._exchange, time.monotonic()
         if exchange is None or not data:
-            inputs.append(Piece(self, data))
+            inputs.append(Piece(self, data, read_at=now))
             return
         try:
             if exchange.ends_request(data):
-                inputs.append(Piece(self, bytes(exchange.request), is_whole=True))
+                inputs.append(Piece(self, bytes(exchange.request), is_whole=True, read_at=now))
                 exchange.request.clear()
         except NotPlainHttpError:
             self._exchange = None
-            inputs.append(Piece(self, bytes(exchange.request)))
+            inputs.append(Piece(self, bytes(exchange.request), read_at=now))
 
     def _from_program(self, data: bytes) -> None:
         exchange = self._exchange
