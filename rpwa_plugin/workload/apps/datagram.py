@@ -31,10 +31,13 @@ class DatagramProgram(Program):
         return ceil((len(self.body) + _UDP_HEADER_BYTES) / _FRAGMENT_BYTES)
 
     def prepare(self, sockets: Sockets, target: Target) -> None:
-        sockets.kept((self.port, target), lambda: _Refusals(sockets, target, self.port))
+        self._refusals(sockets, target)
+
+    def _refusals(self, sockets: Sockets, target: Target) -> "_Refusals":
+        return sockets.kept((self.port, target), lambda: _Refusals(sockets, target, self.port))
 
     def ask(self, sockets: Sockets, target: Target, number: int, arrival: Arrival) -> Request:
-        refusals = sockets.kept((self.port, target), lambda: _Refusals(sockets, target, self.port))
+        refusals = self._refusals(sockets, target)
         sock = sockets.open(target.host_pid, socket.SOCK_DGRAM, arrival.source_port)
         service = target.address, self.port
 
