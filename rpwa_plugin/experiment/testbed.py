@@ -174,9 +174,9 @@ class Testbed:
         """The last measured ones, unless a link has changed since."""
         parts, last = self.parts, self._measured
         delays = last[1] if last and last[0] == _link_state(parts) else self.measure()
-        if len(parts.network.down) < len(delays.links) == len(delays.dead_links()):
+        if len(delays.links) == len(delays.dead_links()) and any(parts.network.links_up()):
             rivals = parts.controller.rivals()
-            cure = outranked(rivals) if rivals else "Check that the links are up, and their loss."
+            cure = outranked(rivals) if rivals else "Check the links' loss."
             raise TestbedError(f"No probe came back over any link, so there is no plan. {cure}")
         return delays
 

@@ -138,16 +138,16 @@ def test_nothing_listens_outside_the_sandbox(testbed):
 def test_without_the_steering_rules_requests_are_lost(testbed):
     deployed(testbed)
     switch = testbed.parts.network.switches["c"]
-    run("ovs-ofctl", "-O", "OpenFlow13", "del-flows", switch.name, "table=101")
+    run("ovs-ofctl", "-O", "OpenFlow13", "mod-flows", switch.name, "table=101,actions=drop")
     results = testbed.bench(60)
     outcomes = {(sample.ap, sample.outcome) for sample in results.samples}
     assert outcomes == {("a", "ok"), ("b", "ok"), ("c", "lost"), ("d", "ok")}
     assert any("were lost" in warning for warning in results.warnings)
 
     # A switch that reconnects gets its rules back.
-    run("ovs-ofctl", "-O", "OpenFlow13", "del-flows", switch.name)
     (target,) = ovs.vsctl([(switch.name, ("get-controller", switch.name))])
     ovs.vsctl([(switch.name, ("del-controller", switch.name))])
+    run("ovs-ofctl", "-O", "OpenFlow13", "del-flows", switch.name)
     ovs.vsctl([(switch.name, ("set-controller", switch.name, target))])
     wait_for(lambda: ovs.dump_flows(switch.name, "table=101"))
     assert {sample.outcome for sample in testbed.bench(40).samples} == {"ok"}
