@@ -41,6 +41,8 @@ def _print_facts(file: str, facts: Mapping[str, Any]) -> None:
     print(f"{file} ({facts['format']}): {nodes}, {counted(facts['links'], 'link')}")
     access_points = facts["access_points"]
     print(f"{counted(len(access_points), 'access point')}: {listing(access_points, most=12)}")
+    if (sites := facts.get("sites", access_points)) != access_points:
+        print(f"{counted(len(sites), 'site')} for servers: {listing(sites, most=12)}")
     print(f"Largest delay between two access points: {facts['max_delay_ms']:.4g} ms one way")
     links = facts["switch_links"]
     _print_table([_link_row(link) for link in links[:_MOST_LINKS_SHOWN]])
@@ -86,6 +88,7 @@ def _server_row(model: Mapping[str, Any]) -> dict[str, str]:
         "server": model["name"],
         "CPU": f"{model['cpu_ghz']:g} GHz",
         "count": str(model["count"] or "no limit"),
+        "only at": listing(model.get("sites", ()), most=6),
     }
 
 

@@ -158,12 +158,12 @@ class ServerDown(Change):
         return f"server of {self.server} goes down"
 
     def faults(self, scope: "Scope") -> Iterator[str]:
-        name, aps = self.server, scope.access_points
-        if aps is not None and not _is_among(name, aps) and any(AppDown(name).faults(scope)):
-            nearest = suggestion(str(name), aps)
+        name, sites = self.server, scope.sites
+        if sites is not None and not _is_among(name, sites) and any(AppDown(name).faults(scope)):
+            nearest = suggestion(str(name), sites)
             if not nearest.startswith(("Did", "It")):
-                nearest = suggestion(str(name), [*aps, *scope.apps_like(name)])
-            yield f"{name!r} is neither an access point nor an app's name (TYPE-N). {nearest}"
+                nearest = suggestion(str(name), [*sites, *scope.apps_like(name)])
+            yield f"{name!r} is neither {scope.a_site} nor an app's name (TYPE-N). {nearest}"
 
     def subjects(self, scenario: "Scenario", running: Running) -> frozenset[Subject]:
         for site in (self.server, *(s for s, apps in running.items() if self.server in apps)):
@@ -250,7 +250,7 @@ def check_change(scenario: "Scenario", change: Change) -> None:
         raise InputError(
             f"{change!r} is not a change. Give a {choices(k.__name__ for k in KINDS)}."
         )
-    scope = Scope(scenario.topology, scenario.access_points, scenario.types)
+    scope = Scope(scenario.topology, scenario.access_points, scenario.types, scenario.sites)
     if faults := list(dict.fromkeys(change.faults(scope))):
         raise InputError("\n  ".join(faults))
 
@@ -276,6 +276,12 @@ class Scope:
     topology: "Topology | None"
     access_points: Collection[str] | None
     types: Collection[str] | None
+    sites: Collection[str] | None
+
+    @property
+    def a_site(self) -> str:
+        """What a message calls a site."""
+        return "an access point" if self.sites is self.access_points else "a site"
 
     @cached_property
     def jitter_ms(self) -> dict[str, dict[str, float]]:

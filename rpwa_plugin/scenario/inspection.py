@@ -81,6 +81,7 @@ def _scenario_facts(scenario: Scenario) -> dict[str, Any]:
     for (access_point, name), rate_rps in scenario.demand_rps.items():
         demand_rps[name][access_point] = rate_rps
     return {
+        "sites": list(scenario.sites),
         "types": [
             {
                 "name": name,
@@ -102,6 +103,7 @@ def _scenario_facts(scenario: Scenario) -> dict[str, Any]:
         ],
         "servers": [
             {"name": name, "cpu_ghz": model.cpu_ghz, "count": model.count}
+            | ({"sites": list(model.sites)} if model.sites else {})
             for name, model in scenario.servers.items()
         ],
         "cost": {"per_ghz": scenario.cost_per_ghz, "sites": dict(scenario.site_cost)},

@@ -11,7 +11,7 @@ from rpwa_plugin.scenario import schema
 from rpwa_plugin.scenario.demand_table import Loads, read_demand_table
 from rpwa_plugin.scenario.events import Scope
 from rpwa_plugin.scenario.events_section import read_events_section
-from rpwa_plugin.scenario.findings import MAX_LOADS, Findings
+from rpwa_plugin.scenario.findings import MAX_LOADS, MAX_PROBLEMS, Findings
 from rpwa_plugin.scenario.formats import Source
 from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel, Topology
 from rpwa_plugin.scenario.names import Choices
@@ -26,7 +26,7 @@ from rpwa_plugin.scenario.topology import (
     main_component,
 )
 from rpwa_plugin.scenario.traffic import read_arrivals, read_sizes
-from rpwa_plugin.wording import listing
+from rpwa_plugin.wording import counted, listing
 
 _SOURCES = ("links", "file", "mininet", "topohub")
 _NEAR = 0.05  # a stated value this near to a file's needs no warning
@@ -62,7 +62,25 @@ def parse_scenario(path: Path) -> Section:
         message = "not a scenario. For a topology file, 'rpwa init --topology FILE' writes one."
         findings.stop(None, message)
     root.read(schema.ScenarioKeys)
+    _warn_of_empty_keys(root)
     return root
+
+
+def _warn_of_empty_keys(root: Section) -> None:
+    empty = []
+    for keys, section in root.empty_keys():
+        match keys:
+            case ("types", _, "env", _) | ("types", _, "request", "headers", _):  # any text
+                if not (section.node.value or section.node.quoted):
+                    empty.append((section, 'it is empty. Give a value, or write "" for none.'))
+            case ("events", "server"):  # a site may be named null
+                pass
+            case _:
+                empty.append((section, "it is empty, so it is ignored. Fill it in, or remove it."))
+    for section, message in empty[:MAX_PROBLEMS]:
+        section.warn(message)
+    if more := empty[MAX_PROBLEMS:]:
+        root.findings.warn(f"{counted(len(more), 'more empty key')}.", more[0][0].node.line)
 
 
 def resolve_scenario(root: Section, topology: Topology | None, folder: Path) -> Scenario:
@@ -77,13 +95,14 @@ def resolve_scenario(root: Section, topology: Topology | None, folder: Path) -> 
         message = f"more than the limit of {MAX_LOADS:,} loads (access points × types)."
         root.findings.stop(None, message)
     stated_rps = _demand(root["demand"], access_points, type_sections or None, folder)
-    servers = _servers(root["servers"])
+    sites = _sites(root["sites"], topology, access_points) if root["sites"] else access_points
+    scope = Scope(topology, access_points, type_sections or None, sites)
+    servers = _servers(root["servers"], scope)
     cost = root["cost"].read(schema.CostKeys)
-    site_cost = root["cost"]["sites"].amounts(access_points, "an access point")
-    scope = Scope(topology, access_points, type_sections or None)
+    site_cost = _site_costs(root["cost"]["sites"], scope)
     events = read_events_section(root["events"], scope)
     root.findings.raise_errors()
-    assert topology and access_points and cost
+    assert topology and access_points and sites and cost
     for name, kind in types.items():
         if trace := kind.trace:
             traced = {(ap, name): trace.rate_rps(ap) for ap in access_points}
@@ -99,10 +118,11 @@ def resolve_scenario(root: Section, topology: Topology | None, folder: Path) -> 
         demand_rps=_positive_loads(root, access_points, rates, stated_rps),
         servers=servers,
         cost_per_ghz=cost.per_ghz,
-        site_cost={name: site_cost.get(name, cost.site) for name in access_points},
+        site_cost={name: site_cost.get(name, cost.site) for name in sites},
         source=root.findings.source,
         warnings=tuple(root.findings.warnings),
         events=events,
+        listed_sites=tuple(sites) if root["sites"] else None,
     )
 
 
@@ -112,11 +132,15 @@ def _at_least_one(section: Section) -> dict[str, Section]:
     return section.named()
 
 
-def _access_points(section: Section, topology: Topology | None) -> Collection[str] | None:
-    """The access points in order, or None if errors hide them."""
+def _listed(section: Section) -> dict[str, Section]:
     if section.node.value == []:
         section.error("the list is empty. Name a switch, or remove the key.")
-    listed = section.names()
+    return section.names()
+
+
+def _access_points(section: Section, topology: Topology | None) -> Collection[str] | None:
+    """The access points in order, or None if errors hide them."""
+    listed = _listed(section)
     if topology is None or (section and not listed):
         return listed or None
     if not listed:
@@ -132,15 +156,35 @@ def _access_points(section: Section, topology: Topology | None) -> Collection[st
     return _choices(topology, known, part) if len(known) == len(listed) else None
 
 
-def _choices(topology: Topology, access_points: Collection[str], part: set[str]) -> Choices:
+def _sites(
+    section: Section, topology: Topology | None, access_points: Collection[str] | None
+) -> Collection[str] | None:
+    """The listed sites in order, or None if errors hide them."""
+    listed = _listed(section)
+    if topology is None or not listed:
+        return listed or None
+    switches = _choices(topology, topology.switches, set())
+    known = [name for name, item in listed.items() if item.is_among(name, switches, "a switch")]
+    part = main_component(topology, access_points or known, section.findings)
+    if apart := [name for name in known if name not in part]:
+        section.error(
+            f"no path joins {listing(apart, most=8)} to the access points. "
+            "Add a link, or remove the site."
+        )
+    return _choices(topology, known, part, "sites") if len(known) == len(listed) else None
+
+
+def _choices(
+    topology: Topology, chosen: Collection[str], part: set[str], key: str = "access_points"
+) -> Choices:
     why_not = {
-        name: "It is a switch: list it in 'access_points'."
+        name: f"It is a switch: list it in {key!r}."
         if name in part
         else "It has no path to the rest of the network: add a link, or remove it here."
         for name in topology.switches
     }
     why_not |= dict.fromkeys(topology.hosts, "It is a host: name its switch.")
-    return Choices(access_points, why_not)
+    return Choices(chosen, why_not)
 
 
 def _app_type(
@@ -214,12 +258,29 @@ def _positive_loads(
     return loads
 
 
-def _servers(section: Section) -> dict[str, ServerModel]:
-    return {
-        name: ServerModel(name, keys.cpu, keys.count)
-        for name, entry in _at_least_one(section).items()
-        if (keys := entry.read(schema.ServerKeys))
-    }
+def _servers(section: Section, scope: Scope) -> dict[str, ServerModel]:
+    sites = scope.sites
+    if isinstance(sites, Choices):  # by default they are the access points, whose cure is another
+        cures = {name: why.replace("access_points", "sites") for name, why in sites.why_not.items()}
+        sites = Choices(sites, cures)
+    models = {}
+    for name, entry in _at_least_one(section).items():
+        tied = _listed(entry["sites"])
+        for site, item in tied.items():
+            item.is_among(site, sites, "a site")
+        if keys := entry.read(schema.ServerKeys):
+            models[name] = ServerModel(name, keys.cpu, keys.count, tuple(tied) or None)
+    return models
+
+
+def _site_costs(section: Section, scope: Scope) -> dict[str, float]:
+    known = scope.sites
+    if isinstance(known, Choices):
+        for name, entry in section.named().items():
+            if name not in known and name in (scope.access_points or ()):
+                entry.warn("ignored, because this access point is not in 'sites'.")
+        known = Choices([*known, *(scope.access_points or ())], known.why_not)
+    return section.amounts(known, scope.a_site)
 
 
 def read_topology(section: Section, folder: Path) -> tuple[Topology | None, Draft | None]:

@@ -187,6 +187,7 @@ class ServerModel:
     name: str
     cpu_ghz: float
     count: int | None = None  # None: no limit
+    sites: tuple[str, ...] | None = None  # the only ones that may have it; None: all
 
 
 @dataclass(frozen=True)
@@ -197,10 +198,21 @@ class Scenario:
     demand_rps: Mapping[Load, float]  # positive rates only
     servers: Mapping[str, ServerModel]
     cost_per_ghz: float
-    site_cost: Mapping[str, float]  # for every access point
+    site_cost: Mapping[str, float]  # for every site
     source: str = field(default="scenario", compare=False)  # what messages call it
     warnings: tuple[str, ...] = field(default=(), compare=False)
     events: tuple[Event, ...] = ()  # by time; planning ignores them
+    listed_sites: tuple[str, ...] | None = None  # None: the access points
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        """Where servers may stand."""
+        return self.access_points if self.listed_sites is None else self.listed_sites
+
+    @cached_property
+    def places(self) -> tuple[str, ...]:
+        """The access points, then the other sites: the rows and columns of a delay matrix."""
+        return tuple(dict.fromkeys((*self.access_points, *self.sites)))
 
     def server_cost(self, site: str, model: str) -> float:
         return self.site_cost[site] + self.cost_per_ghz * self.servers[model].cpu_ghz

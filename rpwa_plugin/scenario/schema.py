@@ -148,6 +148,7 @@ class ScenarioKeys(BaseModel):
     version: Annotated[int, version_field(VERSION)] = VERSION
     topology: Nested = None
     access_points: Nested = None
+    sites: Nested = None
     types: Nested = Field(description="the types of request, each with its deadline")
     demand: Nested = None
     servers: Nested = Field(description="the models on offer, such as 'servers: {c6: {cpu: 6GHz}}'")
@@ -234,6 +235,7 @@ class RequestKeys(BaseModel):
 class ServerKeys(BaseModel):
     cpu: Cpu = Field(description="its capacity, such as 'cpu: 6GHz'")
     count: Count | None = None
+    sites: Nested = None
 
 
 class CostKeys(BaseModel):

@@ -28,6 +28,7 @@ _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 class Node:
     value: "str | list[Node] | dict[str, Node]"
     line: int  # of its key, for a value in a mapping
+    quoted: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,6 +95,18 @@ class Section:
             if entry.is_among(name, known, what) and amount is not None:
                 amounts[name] = amount
         return amounts
+
+    def empty_keys(self, keys: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], "Section"]]:
+        """Each key below this that is written with no value, and the keys that lead to it."""
+        if isinstance(self.node.value, list):
+            for item in self.items():
+                yield from item.empty_keys(keys)
+        elif isinstance(self.node.value, dict):
+            for key, node in self.node.value.items():
+                if node.value in _NOTHING:
+                    yield (*keys, key), self[key]
+                elif not isinstance(node.value, str):
+                    yield from self[key].empty_keys((*keys, key))
 
     def is_among(self, name: str, known: Collection[str] | None, what: str) -> bool:
         """Check a reference. `known` is None where an earlier error hides the names."""
@@ -234,7 +247,7 @@ class _Builder:
         before = self._values
         self._count(1, line)
         if isinstance(event, yaml.ScalarEvent):
-            node = Node(event.value, line)
+            node = Node(event.value, line, bool(event.style))
         elif isinstance(event, yaml.SequenceStartEvent):
             node = Node([self._node(item, depth + 1) for item in self._until_end()], line)
         else:
@@ -260,7 +273,7 @@ class _Builder:
                 message = f"{key.value!r} is repeated from line {own[key.value].line}. Keep one."
                 self._findings.error(key.line, message)
             else:
-                own[key.value] = Node(value.value, key.line)
+                own[key.value] = Node(value.value, key.line, value.quoted)
         return merged | own
 
     def _merged(self, node: Node) -> dict[str, Node]:
@@ -278,7 +291,7 @@ class _Builder:
             self._findings.stop(line, message)
         node, values = self._anchors[anchor]
         self._count(values, line)
-        return Node(node.value, line)
+        return Node(node.value, line, node.quoted)
 
     def _count(self, values: int, line: int) -> None:
         self._values += values

@@ -28,10 +28,13 @@ def scenario_yaml(scenario: Scenario) -> str:
         "version": VERSION,
         "topology": _topology(scenario.topology),
         "access_points": list(scenario.access_points),
+        **_given(sites=_list(scenario.listed_sites)),
         "types": {name: _app_type(app_type) for name, app_type in scenario.types.items()},
         "demand": _demand(scenario.demand_rps),
         "servers": {
-            name: _given(cpu=_quantity(model.cpu_ghz, "GHz"), count=model.count)
+            name: _given(
+                cpu=_quantity(model.cpu_ghz, "GHz"), count=model.count, sites=_list(model.sites)
+            )
             for name, model in scenario.servers.items()
         },
         "cost": {
@@ -136,6 +139,10 @@ def _event(event: Event) -> dict[str, Any]:
 
 def _given(**values: object) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
+
+
+def _list(names: tuple[str, ...] | None) -> list[str] | None:
+    return None if names is None else list(names)
 
 
 def _quantity(number: float | None, unit: str) -> str | None:

@@ -69,11 +69,11 @@ def app_types(draw, name):
     return AppType(name, draw(positive), draw(positive), low, high, *optional)
 
 
-def events(topology, aps, types):
+def events(topology, aps, sites, types):
     apps = st.builds("{}-{}".format, st.sampled_from(list(types)), st.integers(1, 99))
     loads = st.tuples(st.sampled_from(aps), st.sampled_from(list(types)))
     changes = [
-        st.builds(ServerDown, st.sampled_from(aps) | apps),
+        st.builds(ServerDown, st.sampled_from(sites) | apps),
         st.builds(AppDown, apps),
         st.builds(Demand, st.dictionaries(loads, amounts, min_size=1, max_size=3)),
     ]
@@ -103,6 +103,9 @@ def scenarios(draw):
         draw(st.dictionaries(switch, st.tuples(st.floats(-180, 180), st.floats(-90, 90)))),
     )
     aps = some(st.sampled_from(joined))
+    listed = tuple(some(st.sampled_from(joined))) if draw(st.booleans()) else None
+    sites = listed or aps
+    tied = st.none() | st.lists(st.sampled_from(sites), min_size=1, unique=True).map(tuple)
     types = {name: draw(app_types(name)) for name in some(names)}
     loads = some(st.tuples(st.sampled_from(aps), st.sampled_from(list(types))))
     return Scenario(
@@ -110,10 +113,11 @@ def scenarios(draw):
         tuple(aps),
         types,
         {load: draw(positive) for load in loads},
-        {name: ServerModel(name, draw(positive), draw(limits)) for name in some(names)},
+        {name: ServerModel(name, draw(positive), draw(limits), draw(tied)) for name in some(names)},
         draw(amounts),
-        {ap: draw(amounts) for ap in aps},
-        events=draw(events(topology, aps, types)),
+        {site: draw(amounts) for site in sites},
+        events=draw(events(topology, aps, sites, types)),
+        listed_sites=listed,
     )
 
 
@@ -121,7 +125,8 @@ def scenarios(draw):
 def test_a_written_scenario_reads_back_equal(tmp_path_factory, scenario):
     path = tmp_path_factory.getbasetemp() / "written.yaml"
     path.write_text(scenario_yaml(scenario), encoding="utf-8")
-    assert load_scenario(path) == scenario
+    assert (read := load_scenario(path)) == scenario
+    assert not any("it is empty" in warning for warning in read.warnings)
 
 
 def test_a_plain_scenario_is_written_in_the_plain_form(load):
