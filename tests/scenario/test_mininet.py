@@ -85,6 +85,7 @@ def test_the_example_script_takes_arguments(load, examples):
         (PAIR + "topos = {'x': Pair, 'y': lambda: Pair('4ms')}", "y", 4),
         (PAIR + "if __name__ == '__main__':\n    raise SystemExit", None, 1),
         (PAIR + "topo = Pair('5ms')\ndel Pair", None, 5),
+        (PAIR + "import mininet.net\nmininet.net.Mininet(build=False)", None, 1),
         (
             PAIR.replace("build", "__init__").replace("self.addL", "super().__init__(); self.addL"),
             "Pair,delay=6ms",
@@ -120,11 +121,6 @@ def test_a_script_finds_its_neighbours_and_leaves_no_trace(see, write, capsys, m
         (PAIR, "Pair,fast", "delay: 'fast' is not a time"),
         ("topos = {'x': list}", None, "It must return a Topo"),
         (PAIR + "    def __init__(self): pass", None, "must call Topo.__init__"),
-        (
-            PAIR + "import mininet.net\nmininet.net.Mininet(build=False)",
-            None,
-            "line 6: the script starts",
-        ),
     ],
 )
 def test_a_broken_script_says_where_and_why(file_refusal, script, choice, reason):

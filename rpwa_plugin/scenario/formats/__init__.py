@@ -9,7 +9,8 @@ from rpwa_plugin.errors import InputError
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.formats.graph import Graph, draft_of
 from rpwa_plugin.scenario.formats.json_graphs import TOPOHUB_GROUPS, read_json, read_topohub
-from rpwa_plugin.scenario.formats.mininet_topos import BUILT_IN, read_built_in, read_script
+from rpwa_plugin.scenario.formats.mininet_scripts import read_script
+from rpwa_plugin.scenario.formats.mininet_topos import BUILT_IN, read_built_in
 from rpwa_plugin.scenario.formats.text_graphs import read_gml, read_sndlib_native
 from rpwa_plugin.scenario.formats.xml_graphs import read_xml
 from rpwa_plugin.scenario.text import read_text

@@ -1,13 +1,13 @@
 """Mininet's topologies: `Topo` objects, built networks, and what `mn --topo` can name."""
 
+import re
 import sys
-import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
 from importlib import import_module
 from inspect import getfullargspec
 from itertools import count
-from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +32,8 @@ _UNIX_ONLY = {  # what Mininet imports to run a network, and not to describe one
     "pty": (),
 }
 
+ROUTERS_NOTE = "these hosts forward packets, and become switches"
+GATEWAYS_NOTE = "NAT gateways are left out, as no load starts there"
 BUILT_IN = {  # mn keeps this table in its script, which cannot be imported
     "linear": ("mininet.topo", "LinearTopo"),
     "minimal": ("mininet.topo", "MinimalTopo"),
@@ -40,7 +42,6 @@ BUILT_IN = {  # mn keeps this table in its script, which cannot be imported
     "torus": ("mininet.topolib", "TorusTopo"),
     "tree": ("mininet.topolib", "TreeTopo"),
 }
-_MODULE = "rpwa_topology_script"  # not __main__, so that the script's own experiment doesn't start
 
 _Factories = Mapping[str, Callable[..., object]]
 
@@ -59,7 +60,7 @@ def topology_from_mininet(
     if default_delay_ms is not None and not 0 <= default_delay_ms < float("inf"):
         raise InputError(f"default_delay_ms is {default_delay_ms}. Give a delay of 0 or more.")
     if isinstance(source, Topo):
-        graph = _graph_of_topo(source, Findings(type(source).__name__))
+        graph = graph_of_topo(source, Findings(type(source).__name__))
     elif isinstance(source, Mininet):
         graph = _graph_of_network(source)
         default_delay_ms = default_delay_ms or 0.0  # no estimate: such a link has no delay
@@ -70,19 +71,33 @@ def topology_from_mininet(
     return topology, tuple(graph.findings.warnings)
 
 
-def _graph_of_topo(topo: "Topo", findings: Findings) -> Graph:
+def graph_of_topo(topo: "Topo", findings: Findings) -> Graph:
+    """A Topo as it is written, without running its classes of node and link."""
     if not hasattr(topo, "g"):
         cure = "the __init__ of a Topo must call Topo.__init__(self) first."
-        raise InputError(f"{findings.source}: {cure}")
+        raise InputError(f"{findings.source}: {cure}" if findings.source else cure)
+    neighbours = defaultdict(set)
+    for a, b in topo.links():
+        neighbours[a].add(b)
+        neighbours[b].add(a)
+    hosts = {name: topo.nodeInfo(name).get("cls") for name in topo.hosts(sort=False)}
+    routers = [n for n, cls in hosts.items() if len(neighbours[n]) > 1 and is_router(str(n), cls)]
+    gateways = [n for n, cls in hosts.items() if n not in routers and is_gateway(cls)]
+    for sentence, names in ((ROUTERS_NOTE, routers), (GATEWAYS_NOTE, gateways)):
+        if names:
+            findings.warn(f"{sentence}: {listing([*map(str, names)], most=8)}.")
     vertices = [
-        Vertex(str(name), _position(topo.nodeInfo(name)), is_host=not topo.isSwitch(name))
-        for name in topo.nodes(sort=False)
+        Vertex(str(n), position(topo.nodeInfo(n)), is_host=n in hosts and n not in routers)
+        for n in topo.nodes(sort=False)
+        if n not in gateways
     ]
     edges = []
     for a, b, info in topo.links(withInfo=True):
+        if a in gateways or b in gateways:
+            continue
         shared = {key: value for key, value in info.items() if key not in ("params1", "params2")}
         forward, backward = ({**(info.get(key) or {}), **shared} for key in ("params1", "params2"))
-        edges.append(Edge(str(a), str(b), _options(forward), backward=_options(backward)))
+        edges.append(Edge(str(a), str(b), options_of(forward), backward=options_of(backward)))
     return Graph(findings, "Mininet", vertices, edges, MININET)
 
 
@@ -93,18 +108,42 @@ def _graph_of_network(net: "Mininet") -> Graph:
     vertices += [Vertex(host.name, is_host=True) for host in net.hosts]
     known = {vertex.id for vertex in vertices}  # a controller may have links too
     edges = [
-        Edge(one.node.name, other.node.name, _options(one.params), backward=_options(other.params))
+        Edge(
+            one.node.name,
+            other.node.name,
+            options_of(one.params),
+            backward=options_of(other.params),
+        )
         for one, other in ((link.intf1, link.intf2) for link in net.links)
         if one and other and {one.node.name, other.node.name} <= known
     ]
     return Graph(Findings("the Mininet network"), "Mininet", vertices, edges, MININET)
 
 
-def _position(info: Mapping[str, object]) -> dict[str, str]:
+def stated_links(topo: "Topo") -> list[tuple[str, ...]]:
+    """The ends and options of each link, by which two Topos can be compared."""
+    links = topo.links(withInfo=True)
+    keys = ("node1", "node2", *MININET.options)
+    return [tuple(str(info.get(key)) for key in keys) for _, _, info in links]
+
+
+def is_gateway(cls: object) -> bool:
+    """Whether this class of node is Mininet's NAT."""
+    return any(base.__name__ == "NAT" for base in getattr(cls, "__mro__", ()))
+
+
+def is_router(name: str, cls: object) -> bool:
+    """Whether a node with several links forwards, to judge by its name or that of its class."""
+    names = [name, *(base.__name__ for base in getattr(cls, "__mro__", ()))]
+    return is_gateway(cls) or any(re.search(r"(?i)router|^r\d+$", each) for each in names)
+
+
+def position(info: Mapping[str, object]) -> dict[str, str]:
+    """The coordinates among a node's options."""
     return as_text({key: info.get(key) for key in ("lon", "lat", "longitude", "latitude")})
 
 
-def _options(params: Mapping[Any, Any]) -> dict[str, str]:
+def options_of(params: Mapping[Any, Any]) -> dict[str, str]:
     """Mininet's own link classes only apply the options. What a user's class adds is unknown."""
     return as_text(
         {
@@ -117,13 +156,13 @@ def _options(params: Mapping[Any, Any]) -> dict[str, str]:
 
 def read_built_in(choice: str, findings: Findings) -> Graph:
     """One of Mininet's own topologies, such as `tree,depth=2`."""
-    _import_mininet()
+    import_mininet()
     factories = {
         name: getattr(import_module(where), cls) for name, (where, cls) in BUILT_IN.items()
     }
     try:
-        with _without_starting():
-            return _build(factories, choice, findings)
+        with limit_topos():
+            return graph_of_topo(call(factories, choice), findings)
     except InputError:
         raise
     except Exception as error:
@@ -132,71 +171,20 @@ def read_built_in(choice: str, findings: Findings) -> Graph:
         ) from None
 
 
-def read_script(text: str, path: Path, choice: str | None, findings: Findings) -> Graph:
-    """Execute a user's script, and take the topology that `choice` names, or its only one."""
-    _import_mininet()
-    try:
-        with _without_starting(), _script_module(path) as module:
-            exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
-            factories = _factories(module)
-            if choice is None and len(factories) > 1:
-                raise InputError(
-                    f"there are several topologies: {listing(factories, most=8)}. "
-                    "Pick one with 'mininet: NAME' in the scenario, or with --mininet NAME."
-                )
-            return _build(factories, choice or next(iter(factories)), findings)
-    except SyntaxError as error:
-        message = f"not valid Python 3: {error.msg}."
-        findings.about(error.filename or path).stop(error.lineno, message)
-    except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
-        if isinstance(error, InputError):
-            message = str(error).removeprefix(f"{path}: ")
-        else:
-            message = f"the script failed with {type(error).__name__}: {error}."
-            if not lines:
-                message += " Give its arguments as 'mininet: NAME,key=value', or with --mininet."
-        findings.stop(lines[-1] if lines else None, message)
-
-
-def _factories(module: ModuleType) -> _Factories:
-    """The script's `topos`, else the Topo classes that it defines, else its Topo objects."""
-    from mininet.topo import Topo
-
-    names = vars(module)
-    if isinstance(topos := names.get("topos"), Mapping) and topos:
-        return {str(name): factory for name, factory in topos.items()}
-    factories: _Factories = {
-        name: value
-        for name, value in names.items()
-        if isinstance(value, type) and issubclass(value, Topo) and value.__module__ == _MODULE
-    } or {name: _constant(value) for name, value in names.items() if isinstance(value, Topo)}
-    if not factories:
-        raise InputError(
-            "there is no 'topos' and no Topo class. Add one. A script that builds its network "
-            "with net.addSwitch() can attach rpwa to it from Python instead."
-        )
-    return factories
-
-
-def _constant(topo: object) -> Callable[[], object]:
-    return lambda: topo
-
-
-def _build(factories: _Factories, choice: str, findings: Findings) -> Graph:
-    from mininet.topo import Topo
+def call(factories: _Factories, choice: str, others: _Factories | None = None) -> object:
+    """What `NAME,ARGS` gives, as for `mn --topo`. The `others` are only found by their name."""
     from mininet.util import splitArgs
 
     words = ("=".join(map(str.strip, word.split("=", 1))) for word in choice.split(","))
     name, arguments, keywords = splitArgs(",".join(words))
-    if name not in factories:
-        raise InputError(f"there is no topology {name!r}. {suggestion(name, factories)}")
-    _check_keywords(name, factories[name], keywords)
-    topo = factories[name](*arguments, **keywords)
-    if not isinstance(topo, Topo):
-        raise InputError(f"{name!r} gives a {type(topo).__name__}. It must return a Topo.")
-    return _graph_of_topo(topo, findings)
+    factory = {**(others or {}), **factories}.get(name)
+    if factory is None:
+        hint = suggestion(name, factories) if factories else ""
+        if others is not None:
+            hint += " A script's own arguments go after its file name."
+        raise InputError(f"there is no topology {name!r}. {hint.strip()}")
+    _check_keywords(name, factory, keywords)
+    return factory(*arguments, **keywords)
 
 
 def _check_keywords(name: str, factory: Any, keywords: Iterable[str]) -> None:
@@ -210,62 +198,31 @@ def _check_keywords(name: str, factory: Any, keywords: Iterable[str]) -> None:
             raise InputError(f"{name} has no argument {unknown[0]!r}. {hint}")
 
 
-@contextmanager
-def _script_module(path: Path) -> Iterator[ModuleType]:
-    """A module in which a script finds its neighbours, and none of rpwa's arguments."""
+def limit_topos() -> ExitStack:
+    """Stop a Topo that outgrows the limits, until the result is closed."""
     from unittest.mock import patch
 
-    module = sys.modules[_MODULE] = ModuleType(_MODULE)
-    module.__file__ = str(path)
-    try:
-        with (
-            patch.object(sys, "path", [*sys.path, str(path.absolute().parent)]),
-            patch.object(sys, "argv", [str(path)]),
-            redirect_stdout(sys.stderr),
-        ):
-            yield module
-    finally:
-        sys.modules.pop(_MODULE, None)
-
-
-@contextmanager
-def _without_starting() -> Iterator[None]:
-    """Stop code that starts a network, or whose topology outgrows the limits."""
-    from unittest.mock import patch
-
-    from mininet.net import Mininet
     from mininet.topo import Topo
 
-    with ExitStack() as stack:
-        stack.enter_context(patch.object(Mininet, "__init__", _refuse_to_start))
-        for method, most, what in (
-            ("addNode", MAX_NODES, "nodes"),
-            ("addLink", MAX_LINKS, "links"),
-        ):
-            limited = _limited(getattr(Topo, method), most, what)
-            stack.enter_context(patch.object(Topo, method, limited))
-        yield
+    stack = ExitStack()
+    for method, most, what in (("addNode", MAX_NODES, "nodes"), ("addLink", MAX_LINKS, "links")):
+        stack.enter_context(patch.object(Topo, method, limited(getattr(Topo, method), most, what)))
+    return stack
 
 
-def _refuse_to_start(*_: object, **__: object) -> None:
-    raise InputError(
-        "the script starts a network as soon as it is loaded. "
-        "Move that under 'if __name__ == \"__main__\":'."
-    )
-
-
-def _limited(method: Callable[..., object], most: int, what: str) -> Callable[..., object]:
+def limited(method: Callable[..., object], most: int, what: str) -> Callable[..., object]:
+    """The method, which fails when it has been called too often."""
     calls = count(1)
 
-    def limited(*arguments: Any, **keywords: Any) -> object:
+    def counted(*arguments: Any, **keywords: Any) -> object:
         if next(calls) > most:
             raise InputError(f"the topology has more than the limit of {most:,} {what}.")
         return method(*arguments, **keywords)
 
-    return limited
+    return counted
 
 
-def _import_mininet() -> None:
+def import_mininet() -> None:
     """Import Mininet on any system. On Windows, what it misses is None while it loads."""
     from unittest.mock import patch
 
