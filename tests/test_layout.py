@@ -76,7 +76,7 @@ def test_the_links_of_the_docs_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "name", ["ring", "ring-failure", "own-app", "apps/flask", "apps/mqtt", "apps/image"]
+    "name", ["ring", "ring-failure", "cloud", "own-app", "apps/flask", "apps/mqtt", "apps/image"]
 )
 def test_an_example_can_be_planned_in_full(name):
     scenario = load_scenario(ROOT / f"topologies/{name}.yaml")

@@ -19,14 +19,15 @@ def solve(problem: Problem) -> Solution:
     scenario = problem.scenario
     clusters = _Clusters(problem)
     servers: dict[str, str] = {}
-    untried = np.ones(len(scenario.access_points), dtype=bool)
+    untried = np.isin(np.arange(len(scenario.places)), problem.sites)
     while untried.any() and (stock := _in_stock(problem, servers)):
         density = np.where(untried, sum(clusters.near_rps.values()), -np.inf)
         site = int(density.argmax())
         untried[site] = False
-        if used_ghz := clusters.fill(site, stock[-1].cpu_ghz):
+        stock = [model for model in stock if model in problem.models_at[scenario.places[site]]]
+        if stock and (used_ghz := clusters.fill(site, stock[-1].cpu_ghz)):
             model = next(model for model in stock if model.cpu_ghz >= used_ghz - 1e-9)
-            servers[scenario.access_points[site]] = model.name
+            servers[scenario.places[site]] = model.name
     notes = [
         _why(problem, kind, clusters, servers)
         for kind in scenario.types.values()
@@ -79,7 +80,7 @@ class _Clusters:
         """One app, which takes whole loads, nearest first, as long as all stay in time."""
         if kind.min_cpu_ghz > free_ghz + 1e-9 or self.instances[kind.name] == kind.max_instances:
             return None
-        names, waiting_rps = self._problem.scenario.access_points, self.waiting_rps[kind.name]
+        names, waiting_rps = self._problem.scenario.places, self.waiting_rps[kind.name]
         delays_ms = self._problem.delays_ms[:, site]
         most_rps = kind.service_rps(min(kind.max_cpu_ghz, free_ghz)) * (1 + 1e-12)
         room_rps = most_rps - spare_needed_rps(kind, delays_ms)

@@ -1,4 +1,4 @@
-"""One-way path delays between access points, as a matrix in ms."""
+"""One-way path delays between a scenario's `places`, as a matrix in ms."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,16 +13,16 @@ Ints = NDArray[np.intp]
 def resolve_delays(scenario: Scenario, delays: Floats | None) -> Floats:
     """A checked, read-only copy of the given delays, or else the declared ones."""
     matrix = declared_delays(scenario) if delays is None else np.array(delays, dtype=float)
-    size = len(scenario.access_points)
+    size = len(scenario.places)
     if matrix.shape != (size, size):
         raise InputError(
             f"The delays have shape {matrix.shape}. Give a row and a column for each of the "
-            f"{size} access points."
+            f"{size} access points{' and other sites' * (size > len(scenario.access_points))}."
         )
     if not (matrix >= 0).all() or not np.isfinite(matrix.diagonal()).all():
         raise InputError(
             "The delays must be 0 ms or more. Use inf where there is no route, "
-            "but not from an access point to itself."
+            "but not from a place to itself."
         )
     matrix.flags.writeable = False
     return matrix
@@ -39,12 +39,12 @@ def declared_delays(scenario: Scenario) -> Floats:
     ends = np.array(list(fastest), dtype=np.int32).reshape(-1, 2).T
     # A stored zero is a link without delay, where a zero in a dense matrix would be no link.
     graph = csr_matrix((list(fastest.values()), tuple(ends)), shape=(len(index),) * 2, dtype=float)
-    aps = [index[ap] for ap in scenario.access_points]
-    return dijkstra(graph, directed=False, indices=aps)[:, aps]
+    places = [index[name] for name in scenario.places]
+    return dijkstra(graph, directed=False, indices=places)[:, places]
 
 
 def network_parts(delays_ms: Floats) -> list[Ints]:
-    """Groups of access points in which each has a route to every other."""
+    """Groups of places in which each has a route to every other."""
     routed = np.isfinite(delays_ms) & np.isfinite(delays_ms.T)
     left = np.ones(len(routed), dtype=bool)
     parts = []

@@ -1,15 +1,20 @@
-"""The sentences that the methods share: why load is turned away, and where M/M/1 is unsafe."""
+"""The sentences that the methods share: why load is turned away, and what else to know."""
 
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 from math import sqrt
 
 import numpy as np
 
-from rpwa_plugin.scenario.model import AppType, Trace
+from rpwa_plugin.planning.delays import declared_delays
+from rpwa_plugin.planning.queueing import spare_needed_rps
+from rpwa_plugin.scenario.model import AppType, Scenario, Trace
 from rpwa_plugin.wording import listing
 
 NO_INSTANCES = "max_instances is 0: raise it."
 NO_SERVERS = "Every server's count is 0: raise one."
+
+_MAX_SWITCHES = 500  # up to which all are tried as sites, for a note
 
 
 def turned_away(type_name: str, admitted_rps: float, offered_rps: float) -> str:
@@ -43,6 +48,42 @@ def too_large(kind: AppType, ghz: float, most_rps: float, aps: Collection[str]) 
         f"A load goes to one app, and an app with {ghz:g} GHz carries at most {most_rps:.5g} "
         f"requests/s, less than is offered at {listing(aps)}: {more_cpu(kind, ghz)}."
     )
+
+
+def too_far(most_rps: float, aps: Collection[str]) -> str:
+    """The loads of these access points would fit better if the largest server stood there."""
+    answers = f"carry more than {most_rps:.5g} requests/s" if most_rps else "answer"
+    return (
+        f"At no site can an app {answers} in time for {listing(aps)}: "
+        "add a nearer switch to `sites`, or offer a larger server nearby."
+    )
+
+
+def better_site(scenario: Scenario, types: Collection[str]) -> Iterator[str]:
+    """If `sites` is not given, a note on a switch where an app of these types would carry more."""
+    aps, switches = scenario.access_points, scenario.topology.switches
+    if scenario.listed_sites or not types or len(switches) > _MAX_SWITCHES:
+        return
+    if not set(aps) < set(switches):
+        return
+    everywhere = replace(scenario, listed_sites=switches)
+    delays_ms = declared_delays(everywhere)[: len(aps)]
+    nearest_first = delays_ms.argsort(axis=0, kind="stable")
+    delays_ms = np.take_along_axis(delays_ms, nearest_first, 0)
+    largest_ghz = max((m.cpu_ghz for m in scenario.servers.values() if m.count != 0), default=0)
+    for kind in (kind for name, kind in scenario.types.items() if name in types):
+        rates_rps = np.array([scenario.demand_rps.get((ap, kind.name), 0.0) for ap in aps])
+        service_rps = kind.service_rps(min(kind.max_cpu_ghz, largest_ghz))
+        room_rps = service_rps - spare_needed_rps(kind, delays_ms)
+        most_rps = np.minimum(rates_rps[nearest_first].cumsum(axis=0), room_rps).max(axis=0)
+        best, now_rps = most_rps.argmax(), most_rps[: len(aps)].max()
+        if most_rps[best] > 1.1 * now_rps > 0:
+            yield (
+                f"Servers stand only at access points, where one app of {kind.name} carries up to "
+                f"{now_rps:.4g} requests/s. At {everywhere.places[best]} it would carry "
+                f"{most_rps[best]:.4g}: list in `sites` all switches that may have a server."
+            )
+            return
 
 
 def burstier(kinds: Iterable[AppType]) -> Iterator[str]:

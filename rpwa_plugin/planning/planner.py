@@ -18,11 +18,11 @@ from types import ModuleType
 
 from rpwa_plugin.errors import InputError, NoPlanError, RpwaError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.notes import burstier
+from rpwa_plugin.planning.notes import better_site, burstier
 from rpwa_plugin.planning.plan import App, Plan, Served, Server, Status, with_loads
 from rpwa_plugin.planning.problem import Budget, Instance, Problem, Progress, Solution
 from rpwa_plugin.planning.queueing import repredict, under_demand, with_headroom
-from rpwa_plugin.planning.verify import verify_plan
+from rpwa_plugin.planning.verify import site_word, verify_plan
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.wording import listing
 
@@ -66,15 +66,18 @@ def make_plan(
     try:
         solution = solve(Problem(grown, delays_ms, seed, budget))
     except NoPlanError as error:
-        if headroom_percent:
-            raise NoPlanError(f"With {headroom_percent:g}% headroom: {error}") from None
+        opening = f"With {headroom_percent:g}% headroom: " if headroom_percent else ""
+        if (hints := list(better_site(grown, grown.types))) or opening:
+            raise NoPlanError("\n  ".join([f"{opening}{error}", *hints])) from None
         raise
     seconds = perf_counter() - started
     _check_answer(name, solution)
     _refuse(name, _misnamed(grown, solution))
     plan = _as_plan(grown, name, solution, seconds)
     _refuse(name, [fault.message for fault in verify_plan(grown, plan, delays_ms)])
-    plan = replace(plan, notes=(*plan.notes, *burstier(scenario.types.values())))
+    # What an app carries at its best site says little of RPWA-D, which plans for the worst.
+    hints = list(better_site(grown, () if name == "rpwa-d" else _beyond_one_app(plan)))
+    plan = replace(plan, notes=(*plan.notes, *hints, *burstier(scenario.types.values())))
     if headroom_percent == 0:
         return repredict(scenario, plan, delays_ms)
     notes = [*plan.notes]
@@ -85,6 +88,13 @@ def make_plan(
         )
     plan = replace(plan, notes=tuple(notes), headroom_percent=headroom_percent)
     return under_demand(scenario, plan, delays_ms)
+
+
+def _beyond_one_app(plan: Plan) -> set[str]:
+    """The types that have several apps, or load that is turned away."""
+    apps = Counter(app.type for app in plan.apps)
+    short = {x.type for x in plan.assignments if x.admitted_rps < x.offered_rps * (1 - 1e-9)}
+    return short | {name for name, count in apps.items() if count > 1}
 
 
 def _check_numbers(time_limit_s: float | None, work_limit: int | None, seed: int) -> None:
@@ -102,10 +112,10 @@ def _refuse(method: str, faults: list[str]) -> None:
 
 def _misnamed(scenario: Scenario, solution: Solution) -> list[str]:
     """The faults that would be lost, or would get in the way, in making a Plan of a Solution."""
-    sites = {*solution.servers, *(app.site for app in solution.apps)} - {*scenario.access_points}
+    sites = {*solution.servers, *(app.site for app in solution.apps)} - {*scenario.sites}
     models = set(solution.servers.values()) - set(scenario.servers)
     loads = Counter((ap, app.type) for app in solution.apps for ap in app.admitted_rps)
-    faults = [f"The scenario has no access point {site!r}." for site in sorted(sites, key=str)]
+    faults = [f"The scenario has no {site_word(scenario)} {s!r}." for s in sorted(sites, key=str)]
     faults += [f"The scenario has no server model {name!r}." for name in sorted(models, key=str)]
     for (ap, kind), apps in loads.items():
         if (ap, kind) not in scenario.demand_rps:
@@ -118,7 +128,7 @@ def _misnamed(scenario: Scenario, solution: Solution) -> list[str]:
 
 
 def _as_plan(scenario: Scenario, method: str, solution: Solution, seconds: float) -> Plan:
-    order = {name: i for i, name in enumerate(scenario.access_points)}
+    order = {name: i for i, name in enumerate(scenario.places)}
     numbers: Counter[str] = Counter()
     apps = []
     served: Served = {}
@@ -191,7 +201,7 @@ def _shapes(answer: Solution) -> Iterator[tuple[str, bool, str]]:
         place = f"apps[{i}]"
         yield place, isinstance(app, Instance), "an Instance"
         yield f"{place}.type", isinstance(app.type, str), "a type's name"
-        yield f"{place}.site", isinstance(app.site, str), "an access point's name"
+        yield f"{place}.site", isinstance(app.site, str), "a site's name"
         yield f"{place}.cpu_ghz", isinstance(app.cpu_ghz, Real), "a number"
         yield f"{place}.admitted_rps", by_name(app.admitted_rps, Real), "a dict of rates by name"
 

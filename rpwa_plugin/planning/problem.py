@@ -9,9 +9,9 @@ from time import monotonic
 
 import numpy as np
 
-from rpwa_plugin.planning.delays import Floats
+from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.queueing import spare_needed_rps
-from rpwa_plugin.scenario.model import Scenario
+from rpwa_plugin.scenario.model import Scenario, ServerModel
 
 
 @dataclass(frozen=True)
@@ -91,20 +91,36 @@ class Problem:
     """A scenario with its path delays, and the limits of one solve."""
 
     scenario: Scenario
-    delays_ms: Floats  # one way, [access point, site], in the order of scenario.access_points
+    delays_ms: Floats  # one way, [access point, site], both in the order of scenario.places
     seed: int = 0
     budget: Budget = field(default_factory=Budget)
 
     @cached_property
     def index(self) -> Mapping[str, int]:
-        """Each access point's row and column in `delays_ms`."""
-        return {ap: i for i, ap in enumerate(self.scenario.access_points)}
+        """The row and column in `delays_ms` of each access point and site."""
+        return {name: i for i, name in enumerate(self.scenario.places)}
+
+    @cached_property
+    def models_at(self) -> Mapping[str, Sequence[ServerModel]]:
+        """For each site, the models that are on offer there."""
+        found: dict[str, list[ServerModel]] = {site: [] for site in self.scenario.sites}
+        for model in self.scenario.servers.values():
+            if model.count != 0:
+                for site in found.keys() if model.sites is None else found.keys() & model.sites:
+                    found[site].append(model)
+        return found
+
+    @cached_property
+    def sites(self) -> Ints:
+        """The columns of the sites that have a model on offer; if none has, of all sites."""
+        names = [site for site, models in self.models_at.items() if models] or self.models_at
+        return np.sort([self.index[site] for site in names])
 
     def delay_ms(self, ap: str, site: str) -> float:
         return float(self.delays_ms[self.index[ap], self.index[site]])
 
     def rates_rps(self, type_name: str) -> Floats:
-        """The offered rate of one type at each access point."""
+        """The offered rate of one type, in the order of `index`."""
         demand = self.scenario.demand_rps
         return np.array([demand.get((ap, type_name), 0.0) for ap in self.index], dtype=float)
 

@@ -37,7 +37,7 @@ def repredict(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
     `verify_plan` checks.
     """
     delays_ms = resolve_delays(scenario, delays)
-    index = {ap: i for i, ap in enumerate(scenario.access_points)}
+    index = {name: i for i, name in enumerate(scenario.places)}
     apps = {app.name: app for app in plan.apps}
     loads_rps = app_loads_rps(plan)
 

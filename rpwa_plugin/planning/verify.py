@@ -43,13 +43,14 @@ def verify_plan(scenario: Scenario, plan: Plan, delays: Floats | None = None) ->
 def name_faults(scenario: Scenario, plan: Plan) -> list[Fault]:
     """The names in a plan that lead nowhere, or to two apps."""
     sites = [server.site for server in plan.servers] + [app.site for app in plan.apps]
-    aps = sites + [load.ap for load in plan.assignments]
+    aps = [load.ap for load in plan.assignments]
     types = [app.type for app in plan.apps] + [load.type for load in plan.assignments]
     used_apps = [load.app for load in plan.assignments if load.app is not None]
     apps = [app.name for app in plan.apps]
     messages = [
         f"The {owner} has no {what} {name!r}."
         for owner, what, names, known in [
+            ("scenario", site_word(scenario), sites, set(scenario.sites)),
             ("scenario", "access point", aps, set(scenario.access_points)),
             ("scenario", "type", types, set(scenario.types)),
             ("scenario", "server model", [s.model for s in plan.servers], set(scenario.servers)),
@@ -59,7 +60,12 @@ def name_faults(scenario: Scenario, plan: Plan) -> list[Fault]:
         if name not in known
     ]
     messages += [f"{count} apps are named {name!r}." for name, count in _repeated(apps)]
-    return [Fault("name", message) for message in messages]
+    return [Fault("name", message) for message in dict.fromkeys(messages)]
+
+
+def site_word(scenario: Scenario) -> str:
+    """What messages call a site."""
+    return "access point" if scenario.listed_sites is None else "site"
 
 
 def _repeated(names: Iterable[str]) -> list[tuple[str, int]]:
@@ -81,7 +87,9 @@ def _server_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
     for app in plan.apps:
         used_ghz[app.site] += app.cpu_ghz
     for server in plan.servers:
-        has_ghz = scenario.servers[server.model].cpu_ghz
+        has_ghz, only = scenario.servers[server.model].cpu_ghz, scenario.servers[server.model].sites
+        if only is not None and server.site not in only:
+            yield f"Model {server.model} may stand only at {listing(only)}, not at {server.site}."
         if not _within(server.cpu_ghz, has_ghz, has_ghz):
             yield (
                 f"The server at {server.site} states {server.cpu_ghz:g} GHz; "
@@ -147,7 +155,7 @@ def _figure_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
 
 
 def _delay_faults(scenario: Scenario, plan: Plan, delays_ms: Floats) -> Iterator[Fault]:
-    index = {ap: i for i, ap in enumerate(scenario.access_points)}
+    index = {name: i for i, name in enumerate(scenario.places)}
     apps = {app.name: app for app in plan.apps}
     loads_rps = app_loads_rps(plan)
     recomputed = repredict(scenario, plan, delays_ms).assignments

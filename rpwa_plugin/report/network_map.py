@@ -45,6 +45,7 @@ _MOST_TIMED_LINKS = 10
 _KEY: dict[str, dict[str, Any]] = {
     "server with apps of the type": {"marker": "s", "color": COLOURS[0], "mec": INK, "ms": 9},
     "other server": {"marker": "s", "color": "white", "mec": INK, "ms": 9},
+    "site without a server": {"marker": "D", "color": "white", "mec": GREY, "ms": 7},
     "access point": {"marker": "o", "color": COLOURS[0], "ms": 6},
     "switch without such load": {"marker": "o", "color": "white", "mec": GREY, "ms": 5},
     "load turned away, all or part": {"marker": "x", "color": INK, "ms": 8, "mew": 1.3},
@@ -52,7 +53,7 @@ _KEY: dict[str, dict[str, Any]] = {
     "×3: three apps of the type": {},
     "link": {"color": FAINT, "ls": "-", "lw": 1},
 }
-_HOSTING, _OTHER_SERVER, _SOURCE, _IDLE, _TURNED_AWAY, _ROUTE, _COUNT, _LINK = _KEY
+_HOSTING, _OTHER_SERVER, _VACANT, _SOURCE, _IDLE, _TURNED_AWAY, _ROUTE, _COUNT, _LINK = _KEY
 
 
 def plot_format(path: Path) -> str:
@@ -150,9 +151,11 @@ class _Map:
         hosting = list(dict.fromkeys(sites.values()))
         sources = {load.ap: sites[load.app] for load in loads if load.app in sites}
         short = [load.ap for load in loads if load.admitted_rps < load.offered_rps * (1 - 1e-9)]
-        marked = {*sources, *short, *self.colours}
+        vacant = [site for site in self.scenario.listed_sites or () if site not in self.colours]
+        marked = {*sources, *short, *vacant, *self.colours}
         idle = [node for node in self.at if node not in marked]
         self._marks(axes, _IDLE, idle)
+        self._marks(axes, _VACANT, vacant)
         self._marks(axes, _OTHER_SERVER, [site for site in self.colours if site not in hosting])
         self._marks(axes, _HOSTING, hosting, [self.colours[site] for site in hosting])
         away = [ap for ap, site in sources.items() if ap != site]

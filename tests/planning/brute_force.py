@@ -20,11 +20,15 @@ def partitions(items):
             yield [*rest[:i], [items[0], *group], *rest[i + 1 :]]
 
 
+def _models_at(scenario, site):
+    return [m for m in scenario.servers.values() if m.sites is None or site in m.sites]
+
+
 def cheapest_servers(scenario, ghz_by_site):
     """The least cost of servers with at least these GHz at these sites, or inf."""
     fitting = [
-        [model for model in scenario.servers.values() if model.cpu_ghz >= ghz - 1e-9]
-        for ghz in ghz_by_site.values()
+        [model for model in _models_at(scenario, site) if model.cpu_ghz >= ghz - 1e-9]
+        for site, ghz in ghz_by_site.items()
     ]
     costs = [
         sum(scenario.server_cost(s, m.name) for s, m in zip(ghz_by_site, models, strict=True))
@@ -49,7 +53,7 @@ def best_dala(kind, rates, worst_ms):
 
 def placements(scenario, sizes_ghz):
     """(cost, site by app) of every way to place apps of these sizes."""
-    for sites in product(scenario.access_points, repeat=len(sizes_ghz)):
+    for sites in product(scenario.sites, repeat=len(sizes_ghz)):
         used = Counter()
         for site, ghz in zip(sites, sizes_ghz, strict=True):
             used[site] += ghz
@@ -68,7 +72,7 @@ def _app_sets(scenario, kind, loads, delays):
     for groups in partitions(loads):
         if kind.max_instances is not None and len(groups) > kind.max_instances:
             continue
-        for sites in product(scenario.access_points, repeat=len(groups)):
+        for sites in product(scenario.sites, repeat=len(groups)):
             apps = []
             for site, group in zip(sites, groups, strict=True):
                 queue_ms = kind.deadline_ms - 2 * max(delays[ap][site] for ap in group)
@@ -79,7 +83,7 @@ def _app_sets(scenario, kind, loads, delays):
 
 def least_cost(scenario):
     """The cost of the cheapest plan that admits all load, or inf."""
-    delays, aps = _shortest_delays(scenario), scenario.access_points
+    delays, aps = _shortest_delays(scenario), scenario.places
     totals = {(0.0,) * len(aps)}  # GHz at each site
     for kind in scenario.types.values():
         loads = [ap for ap in aps if (ap, kind.name) in scenario.demand_rps]
@@ -101,7 +105,7 @@ def least_apps_and_ghz(scenario):
 
     @cache
     def ghz(group):
-        radius = min(max(delays[ap][site] for ap in group) for site in scenario.access_points)
+        radius = min(max(delays[ap][site] for ap in group) for site in scenario.sites)
         queue_ms = kind.deadline_ms - 2 * radius
         spare = 1e3 * kind.tail_factor / queue_ms if queue_ms > 0 else inf
         rps = sum(scenario.demand_rps[ap, kind.name] for ap in group)
@@ -124,7 +128,7 @@ def most_load(scenario):
         if any(spare >= most for *_, spare in apps):
             continue
         sites = sorted({site for site, *_ in apps})
-        for models in product(scenario.servers.values(), repeat=len(sites)):
+        for models in product(*(_models_at(scenario, site) for site in sites)):
             if any(m.count is not None and n > m.count for m, n in Counter(models).items()):
                 continue
             admitted = cost = 0

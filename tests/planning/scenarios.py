@@ -74,3 +74,28 @@ def small_scenarios(draw, max_aps=4, max_types=2):
     site_costs = pick((2, 0, 5, 9.5), (2, 0, 5, 9.5), (0, 7), (0,))
     scenario = build(links, demand, types, servers, {ap: pick(*site_costs) for ap in aps}, aps)
     return replace(scenario, cost_per_ghz=pick(1, 1, 0))
+
+
+@st.composite
+def sited_scenarios(draw, max_aps=3, max_types=2):
+    """With a hub and a cloud, access points that are no site, and models tied to sites."""
+    scenario = draw(small_scenarios(max_aps, max_types))
+    aps = scenario.access_points
+
+    def pick(*values):
+        return draw(st.sampled_from(values))
+
+    def some(names):
+        return tuple(draw(st.permutations(names))[: pick(*range(len(names), 0, -1))])
+
+    links = [Link(ap, "hub", pick(0.3, 1, 2)) for ap in some(aps)]
+    links.append(Link("hub", "cloud", pick(3, 0.5, 8)))
+    sites = some(("hub", "cloud", *aps))[: max_aps + 1]
+    models = [*scenario.servers.values(), ServerModel("extra", pick(9, 1, 2), pick(None, 1))]
+    return replace(
+        scenario,
+        topology=Topology((*aps, "hub", "cloud"), (*scenario.topology.links, *links)),
+        listed_sites=sites,
+        servers={m.name: replace(m, sites=pick(some(sites)[:2], None)) for m in models},
+        site_cost={site: pick(2, 0, 5, 9.5) for site in sites},
+    )

@@ -88,3 +88,18 @@ def test_a_type_without_apps_is_named_and_gets_no_panel():
     figure = map_figure(scenario, plan, routes)
     assert [axes.get_title() for axes in figure.axes] == ["t50: 1 app, 100% of 90 requests/s"]
     assert [text.get_text() for text in figure.texts] == ["All load is turned away for t60."]
+
+
+def test_a_hub_that_has_no_load_is_drawn_with_its_server_and_routes():
+    scenario, *_ = planned(nx.star_graph(3))
+    scenario = replace(
+        scenario,
+        access_points=("1", "2"),
+        listed_sites=("0", "3"),
+        demand_rps={("1", "t50"): 30.0, ("2", "t50"): 30.0},
+    )
+    plan = make_plan(scenario)
+    routes = least_delay_routes(scenario, plan)
+    assert [route.switches for route in routes] == [("1", "0"), ("2", "0")]
+    key = {text.get_text() for text in map_figure(scenario, plan, routes).legends[0].texts}
+    assert {"site without a server", "server with apps of the type"} <= key

@@ -9,7 +9,7 @@ import numpy as np
 
 from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.highs import CoveringLp
-from rpwa_plugin.planning.joint.layout import TINY, ProblemArrays, common_step
+from rpwa_plugin.planning.joint.arrays import TINY, ProblemArrays, common_step
 from rpwa_plugin.planning.packing import evenest_fills
 from rpwa_plugin.planning.problem import Budget
 

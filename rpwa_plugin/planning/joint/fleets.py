@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from functools import cache
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, permutations
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from rpwa_plugin.planning.delays import Floats, Ints
+from rpwa_plugin.planning.joint.arrays import NONE, TINY, ProblemArrays
 from rpwa_plugin.planning.joint.bounds import TypeBound
-from rpwa_plugin.planning.joint.layout import NONE, TINY, Layout, ProblemArrays
+from rpwa_plugin.planning.joint.layout import Layout
 from rpwa_plugin.planning.problem import Budget
 
 _WEIGHT = 1.5  # an app keeps spare for its farthest load, so nearer ones cost more than their own
@@ -16,6 +18,7 @@ _CANDIDATES = 200
 _PASSES = 4
 _DRAWS = 8
 _FRESH_DRAWS = 3
+_KEEP_TIED = 0.7  # the chance that a new fleet keeps the site of a server that is tied to sites
 _MAX_MODELS = 10  # that one change chooses among
 
 
@@ -27,7 +30,7 @@ class FacilityLocation:
 
     def __init__(self, arrays: ProblemArrays) -> None:
         self._arrays = arrays
-        self._waste = np.zeros((arrays.sites, arrays.sites), dtype=np.float32)  # [site, ap]
+        self._waste = np.zeros((arrays.sites, arrays.aps), dtype=np.float32)  # [site, ap]
         for loads, top in zip(arrays.loads, arrays.max_ghz, strict=True):
             sizes, spare = arrays.size[loads, None], arrays.spare[loads]
             waste = sizes * spare / np.maximum(top - spare, TINY)
@@ -47,11 +50,12 @@ class FacilityLocation:
         return int(candidates[(self._arrays.site_cost[candidates] + per_ghz * waste).argmin()])
 
     def choose_sites(
-        self, count: int, per_ghz: float, rng: np.random.Generator, budget: Budget
+        self, count: int, kept: Ints, per_ghz: float, rng: np.random.Generator, budget: Budget
     ) -> Ints:
-        """This many sites, of which none is better swapped for one near it."""
+        """These sites, and `count` more, of which none is better swapped for one near it."""
         arrays, free = self._arrays, np.ones(self._arrays.sites, dtype=bool)
-        sites = rng.choice(arrays.sites, count, replace=False)
+        free[kept] = False
+        sites = np.append(rng.choice(np.flatnonzero(free), count, replace=False), kept)
         free[sites] = False
         for _ in range(_PASSES):
             before = sites.copy()
@@ -62,7 +66,7 @@ class FacilityLocation:
                 free[sites[i]] = True
                 near = np.flatnonzero(free)
                 if len(near) > _CANDIDATES:
-                    order = arrays.delays_ms[sites[i], near].argsort(kind="stable")
+                    order = arrays.from_site_ms(sites[i])[near].argsort(kind="stable")
                     near = near[order[:_CANDIDATES]]
                 sites[i] = self.best_addition(np.delete(sites, i), near, per_ghz)
                 free[sites[i]] = False
@@ -75,7 +79,12 @@ class FacilityLocation:
         arrays, model = self._arrays, np.full(self._arrays.sites, NONE)
         nearest = arrays.delays_ms[:, sites].argmin(axis=1)[arrays.ap]
         near_ghz = np.bincount(nearest, arrays.size, minlength=len(sites))
-        model[sites[np.argsort(near_ghz, kind="stable")]] = np.sort(models)
+        sites, models = sites[np.argsort(near_ghz, kind="stable")], np.sort(models)
+        if not arrays.allowed[sites, models].all():  # each moves to the nearest that may have it
+            moves_ms = np.minimum(arrays.from_site_ms(sites), 1e4)
+            moves_ms += 1e7 * ~np.isin(np.arange(arrays.sites), sites)
+            sites = linear_sum_assignment(np.where(arrays.allowed.T[models], moves_ms, 1e12))[1]
+        model[sites] = np.where(arrays.allowed[sites, models], models, NONE)
         return model
 
 
@@ -113,28 +122,34 @@ class FleetMoves:
             np.searchsorted(arrays.most_apps[largest_first].cumsum(), least_apps),
         )
         most = min(len(best.servers) + 1, len(largest_first), arrays.sites)
+        rare = best.servers[~arrays.allowed[:, best.model[best.servers]].all(axis=0)]
+        if arrays.tied:  # the largest servers may be of no use where they can stand
+            fewest = np.maximum(fewest, most - 3)
         options = []
         for _ in range(_FRESH_DRAWS):
             count = int(rng.integers(min(int(fewest), most), most + 1))
             per_ghz = best.cost / best.capacity.sum() * rng.lognormal(-0.2, 0.7)
-            sites = self.location.choose_sites(count, per_ghz, rng, budget)
-            models = self._bought(largest_first[:count], max_cost - arrays.site_cost[sites].sum())
+            kept = rare[rng.random(len(rare)) < _KEEP_TIED][:count]
+            sites = self.location.choose_sites(count - len(kept), kept, per_ghz, rng, budget)
+            stock = np.minimum(arrays.stock, arrays.allowed[sites].sum(axis=0))
+            models = self._bought(count, stock, max_cost - arrays.site_cost[sites].sum())
             ghz = arrays.usable_ghz[models].sum()
-            if ghz >= least_ghz - TINY and arrays.most_apps[models].sum() >= least_apps:
+            enough = ghz >= least_ghz - TINY and arrays.most_apps[models].sum() >= least_apps
+            if enough and len(models) == count:
                 options.append((ghz - self.location.waste_ghz(sites), models, sites))
         if not options:
             return None
         return self.location.place_models(*max(options, key=lambda option: option[0])[1:])
 
-    def _bought(self, largest: Ints, money: float) -> Ints:
-        """Trade servers for smaller ones until the money is enough. None at all if it never is."""
-        arrays = self._arrays
+    def _bought(self, count: int, stock: Ints, money: float) -> Ints:
+        """The largest servers, traded for smaller until the money is enough. None if never."""
+        arrays, largest = self._arrays, np.repeat(np.arange(len(stock)), stock)[::-1][:count]
         counts = np.bincount(largest, minlength=len(arrays.stock))
         weight = self._rng.random() * arrays.max_ghz.mean()
         worth, price = (arrays.usable_ghz + weight * arrays.most_apps)[:-1], arrays.price[:-1]
         saved, lost = price[:, None] - price, worth[:, None] - worth  # [from, to]
         while (excess := counts @ price - money) > 1e-9:
-            allowed = (counts > 0)[:, None] & (counts < arrays.stock) & (saved > 0)
+            allowed = (counts > 0)[:, None] & (counts < stock) & (saved > 0)
             if not allowed.any():
                 return largest[:0]
             loss = lost / np.clip(saved, 1e-9, excess) * self._rng.uniform(1, 1.15, saved.shape)
@@ -186,6 +201,7 @@ class FleetMoves:
         model = layout.model.copy()
         model[old] = NONE
         left = arrays.stock - np.bincount(model[model != NONE], minlength=len(arrays.stock))
+        left = np.minimum(left, arrays.allowed[sites].sum(axis=0))
         kinds = np.flatnonzero(left > 0)
         if len(kinds) > _MAX_MODELS:
             kinds = np.sort(rng.choice(kinds, _MAX_MODELS, replace=False))
@@ -204,8 +220,12 @@ class FleetMoves:
         worth = (0.3 + 1.5 * rng.random()) * layout.cost / arrays.usable_ghz[layout.model].sum()
         best = np.where(fits, cost - worth * ghz, np.inf).argmin()
         by_use = np.argsort(np.argsort(-layout.used[sites]))
-        model[sites] = rng.permutation(ways[best]) if rng.random() < 0.3 else ways[best][by_use]
-        return None if (model == layout.model).all() else (model, cost[best], ghz[best])
+        wanted = rng.permutation(ways[best]) if rng.random() < 0.3 else ways[best][by_use]
+        for order in permutations(wanted):
+            if arrays.allowed[sites, order].all():
+                model[sites] = order
+                return None if (model == layout.model).all() else (model, cost[best], ghz[best])
+        return None
 
     def _other_site(self, layout: Layout, site: int, closed: Ints, taken: list[int]) -> int:
         """The best of some free sites near this one, once `closed` give way to `taken`."""

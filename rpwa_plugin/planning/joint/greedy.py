@@ -5,9 +5,10 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from rpwa_plugin.planning.delays import Floats, Ints
-from rpwa_plugin.planning.joint.layout import NONE, TINY, Layout
+from rpwa_plugin.planning.joint.arrays import NONE, TINY
+from rpwa_plugin.planning.joint.layout import Layout
 
-_SITES = 12  # of each sort that are tried for an app: open, cheap, near
+_SITES = 12  # of each sort that are tried for an app: open, cheap, near, roomy
 _NEIGHBOURS = 150  # loads that are tried for an app, unless they are too small to fill it
 
 
@@ -71,7 +72,7 @@ class Greedy:
         """The seed, and then the waiting loads of its type, nearest to it first."""
         arrays, kind = self._arrays, self._arrays.kind[seed]
         waiting = self._layout.waiting(kind)
-        delays_ms = arrays.delays_ms[arrays.ap[waiting], arrays.ap[seed]]
+        delays_ms = arrays.problem.delays_ms[arrays.ap[waiting], arrays.ap[seed]]
         delays_ms[waiting == seed] = -1
         waiting = waiting[np.argsort(delays_ms, kind="stable")]
         enough = np.searchsorted(arrays.size[waiting].cumsum(), 3 * arrays.max_ghz[kind])
@@ -81,7 +82,7 @@ class Greedy:
         """[site, model]: the CPU that a new app could have there with that model, or 0."""
         layout, arrays = self._layout, self._arrays
         present = np.arange(len(arrays.models)) == layout.model[sites, None]
-        larger = (layout.stock_left > 0) & (arrays.model_ghz[:-1] > layout.capacity[sites, None])
+        larger = layout.in_stock(sites) & (arrays.model_ghz[:-1] > layout.capacity[sites, None])
         free = arrays.model_ghz[:-1] - layout.used[sites, None]
         fits = (present | larger) & (free >= arrays.min_ghz[kind] - TINY / 2)
         return np.minimum(free, arrays.max_ghz[kind]) * fits
@@ -110,7 +111,9 @@ class Greedy:
         near = usable[np.argsort(own[usable], kind="stable")]
         cheap = near[np.argsort(arrays.site_cost[sites[near]], kind="stable")]
         is_open = layout.model[sites[near]] != NONE
-        lists = (near[is_open], near, cheap, self._rng.permutation(near))
+        lists = [near[is_open], near, cheap, self._rng.permutation(near)]
+        if arrays.tied:
+            lists.append(near[np.argsort(-arrays.site_ghz[sites[near]], kind="stable")])
         tried = np.unique(np.concatenate([each[:_SITES] for each in lists]))
         sites, rooms, loads = sites[tried], rooms[tried], self._neighbours(seed)
         fills, fars = self._fills(loads, sites, rooms, own[tried])

@@ -1,143 +1,14 @@
-"""The joint problem as arrays, and a plan in the making on those arrays.
-
-Every rate is turned into the GHz that it takes, its size. An app then needs the sizes of its loads,
-plus the spare GHz that the farthest of them asks for to meet its deadline.
-"""
+"""A plan in the making, on the arrays of the joint problem."""
 
 from copy import copy
-from functools import reduce
-from math import ceil, gcd, inf
 
 import numpy as np
 
 from rpwa_plugin.planning.delays import Floats, Ints
-from rpwa_plugin.planning.problem import Instance, Problem, Solution
-from rpwa_plugin.planning.queueing import spare_needed_rps
-from rpwa_plugin.scenario.model import AppType
+from rpwa_plugin.planning.joint.arrays import NONE, TINY, ProblemArrays
+from rpwa_plugin.planning.problem import Instance, Solution
 
-TINY = 1e-9  # GHz that rounding may add to a sum
-NONE = -1  # no app, no model
-_MAX_PATTERNS = 20_000
 _BY_APP = ("kind", "site", "load", "far", "cpu", "top")
-
-
-class ProblemArrays:
-    """Types, loads, sites and server models, each by number.
-
-    Loads that nothing can serve are left out, and one that no app can take whole is cut to
-    what an app can take. Arrays by model have a last entry of 0, so that NONE reads as no server.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        scenario = problem.scenario
-        self.problem = problem
-        self.delays_ms = problem.delays_ms
-        self.site_cost = np.array([scenario.site_cost[ap] for ap in problem.index], dtype=float)
-        self.sites = len(self.site_cost)
-
-        on_offer = (model for model in scenario.servers.values() if model.count != 0)
-        self.models = sorted(on_offer, key=lambda model: model.cpu_ghz)
-        self.model_ghz = np.array([*(model.cpu_ghz for model in self.models), 0], dtype=float)
-        self.price = scenario.cost_per_ghz * self.model_ghz
-        self.stock = np.array([min(model.count or inf, self.sites) for model in self.models], int)
-        largest_ghz = self.model_ghz.max()
-
-        self.kinds: list[AppType] = []
-        blocks = [(np.zeros(0, np.intp), np.zeros(0), np.zeros(0), np.zeros((0, self.sites)))]
-        for kind in scenario.types.values():
-            if kind.min_cpu_ghz <= largest_ghz and kind.max_instances != 0:
-                block = _loads(problem, kind, min(kind.max_cpu_ghz, largest_ghz))
-                if len(block[0]):
-                    self.kinds.append(kind)
-                    blocks.append(block)
-        self.min_ghz = np.array([kind.min_cpu_ghz for kind in self.kinds], dtype=float)
-        self.max_ghz = np.minimum([kind.max_cpu_ghz for kind in self.kinds], largest_ghz)
-        self.limit = np.array([kind.max_instances or inf for kind in self.kinds], dtype=float)
-        self.rps_per_ghz = np.array([kind.service_rps(1) for kind in self.kinds])
-
-        aps, offered, sizes, spares = zip(*blocks, strict=True)
-        self.ap, self.offered_rps = np.concatenate(aps), np.concatenate(offered)
-        self.size: Floats = np.concatenate(sizes)
-        self.spare: Floats = np.concatenate(spares)  # [load, site]
-        self.kind = np.repeat(np.arange(len(self.kinds)), [len(ap) for ap in aps[1:]])
-        self.loads = [np.flatnonzero(self.kind == t) for t in range(len(self.kinds))]
-        self.most_rps = float((self.size * self.rps_per_ghz[self.kind]).sum())
-        self.complete = self.most_rps >= sum(scenario.demand_rps.values()) * (1 - 1e-10)
-
-        self.usable_ghz = self.most_on_a_server(self.max_ghz, capped=True)
-        self.most_apps = self.most_on_a_server(np.ones(len(self.kinds)))
-        self.cost_step = common_step(np.concatenate([self.site_cost, self.price]))
-
-    def reach(self, loads: Ints) -> np.ndarray:
-        """[load, site]: whether an app there can take the whole load."""
-        room = self.max_ghz[self.kind[loads]] - self.size[loads] + TINY
-        return self.spare[loads] <= room[:, None]
-
-    def distance_matters(self, kind: int) -> bool:
-        """Whether an app's site changes what it can carry by more than 2%."""
-        spare = self.spare[self.loads[kind]]
-        return bool(spare.max() - spare.min() > 0.02 * (self.max_ghz[kind] - spare.min()))
-
-    def near(self, centre: int, sites: Ints, rng: np.random.Generator) -> Ints:
-        """A random order of positions in `sites`, in which those near the centre come early."""
-        delays_ms = np.minimum(self.delays_ms[centre, sites], 1e6)
-        blur_ms = delays_ms.mean() / 10 + 1e-9
-        return ((delays_ms + blur_ms) * rng.uniform(0.1, 1, len(sites))).argsort()
-
-    def most_on_a_server(self, worth: Floats, *, capped: bool = False) -> Floats:
-        """For each model, a bound on the total worth of its apps, given the worth of each type."""
-        most = np.array([_knapsack(self.min_ghz, worth, ghz) for ghz in self.model_ghz])
-        return np.minimum(most, self.model_ghz) if capped else most
-
-    def round_up(self, bound: float) -> float:
-        """The least cost that a fleet can have at or above a solver's bound."""
-        if not self.cost_step or not np.isfinite(bound):
-            return bound
-        return ceil((bound - 1e-6 - 1e-9 * abs(bound)) / self.cost_step) * self.cost_step
-
-    def just_below(self, cost: float) -> float:
-        """A cost that separates this one from all cheaper fleets."""
-        return cost - max(self.cost_step / 2, 1e-6) if cost < inf else inf
-
-
-def _loads(problem: Problem, kind: AppType, max_ghz: float) -> tuple[Ints, Floats, Floats, Floats]:
-    """The access point, rate, size and spare GHz by site of each load that can be served."""
-    rates_rps = problem.rates_rps(kind.name)
-    aps = np.flatnonzero(rates_rps > 0)
-    delays_ms = problem.delays_ms[aps]
-    spare = spare_needed_rps(kind, delays_ms) / kind.service_rps(1)
-    # Out of reach it stays finite, and grows with the delay, so that the search can tell nearer.
-    beyond = max_ghz * (1.1 + np.minimum(delays_ms / kind.deadline_ms, 9))
-    spare = np.where(spare < max_ghz, spare, beyond)
-    room = max_ghz - spare.min(axis=1)
-    sizes = rates_rps[aps] / kind.service_rps(1)
-    sizes = np.where(sizes <= room + TINY / 10, sizes, room)
-    kept = room > TINY
-    return aps[kept], rates_rps[aps][kept], sizes[kept], spare[kept]
-
-
-def _knapsack(sizes: Floats, worth: Floats, capacity: float) -> float:
-    """The most worth in any number of each item; a bound on it if the ways are too many."""
-    filled, gained = np.zeros(1), np.zeros(1)
-    for size, gain in sorted(set(zip(sizes.tolist(), worth.tolist(), strict=True))):
-        most = int((capacity + TINY) / size)
-        if len(filled) * most > _MAX_PATTERNS:
-            return float((worth / sizes).max() * capacity)
-        counts = np.arange(most + 1)[:, None]
-        filled, gained = (filled + counts * size).ravel(), (gained + counts * gain).ravel()
-        order = np.flatnonzero(filled <= capacity + TINY)
-        order = order[np.argsort(filled[order])]
-        order = order[gained[order] >= np.maximum.accumulate(gained[order])]
-        filled, gained = filled[order], gained[order]
-    return float(gained.max())
-
-
-def common_step(values: Floats) -> float:
-    """The largest number of at most four decimals that divides all the values, or 0."""
-    scaled = np.unique(values) * 1e4
-    if (np.abs(scaled - scaled.round()) > 1e-7).any():
-        return 0.0
-    return reduce(gcd, (round(value) for value in scaled.tolist()), 0) / 1e4
 
 
 class Layout:
@@ -205,9 +76,13 @@ class Layout:
 
     @property
     def holds(self) -> bool:
-        """Whether nothing is overfull. No layout becomes a plan unless it holds."""
+        """Whether nothing is overfull or misplaced. No layout becomes a plan unless it holds."""
         overflow = np.concatenate([self.load + self.far - self.top, self.used - self.capacity])
-        return bool(overflow.max() <= TINY)
+        allowed = (
+            not self.arrays.tied
+            or self.arrays.allowed[self.servers, self.model[self.servers]].all()
+        )
+        return bool(allowed and overflow.max() <= TINY)
 
     def members(self, app: int) -> Ints:
         return np.flatnonzero(self.app_of == app)
@@ -281,12 +156,22 @@ class Layout:
         self.cpu[app] = min(max(self.load[app] + self.far[app], least), self.top[app])
         self.used[site] += self.cpu[app]
 
+    def in_stock(self, sites: Ints | int) -> np.ndarray:
+        """[site, model]: whether one more could be bought for the site."""
+        return self.arrays.allowed[sites] & (self.stock_left > 0)
+
     def enlarge_server(self, site: int) -> None:
         """Give a site the largest model in stock, if that is larger than its own."""
-        self.model[site] = np.flatnonzero(self.stock_left > 0).max(initial=self.model[site])
+        self.model[site] = np.flatnonzero(self.in_stock(site)).max(initial=self.model[site])
 
     def shrink_servers(self) -> None:
         """Give each site the smallest model in stock that holds its apps."""
+        if self.arrays.tied:  # another site's server may be the only one that it can have
+            for site in self.servers[np.argsort(self.used[self.servers], kind="stable")]:
+                fits = self.arrays.model_ghz[:-1] + 2 * TINY >= self.used[site]
+                smallest = np.flatnonzero(fits & self.in_stock(site)).min(initial=self.model[site])
+                self.model[site] = smallest if len(self.apps_at(site)) else NONE
+            return
         left = self.arrays.stock.copy()
         sites = self.servers
         self.model[:] = NONE
@@ -297,14 +182,18 @@ class Layout:
                 left[self.model[site]] -= 1
 
     def solution(self) -> Solution:
-        arrays, names = self.arrays, self.arrays.problem.scenario.access_points
+        arrays, aps, names = (
+            self.arrays,
+            self.arrays.problem.scenario.places,
+            self.arrays.site_names,
+        )
         rates_rps = self.size * arrays.rps_per_ghz[arrays.kind]
         whole = rates_rps >= arrays.offered_rps * (1 - 1e-12)
         rates_rps = np.where(whole, arrays.offered_rps, rates_rps)
         instances = []
         for app in self.apps:
             kind = arrays.kinds[self.kind[app]]
-            admitted = {names[arrays.ap[k]]: float(rates_rps[k]) for k in self.members(app)}
+            admitted = {aps[arrays.ap[k]]: float(rates_rps[k]) for k in self.members(app)}
             cpu_ghz = max(float(f"{self.load[app] + self.far[app]:.14g}"), kind.min_cpu_ghz)
             instances.append(Instance(kind.name, names[self.site[app]], cpu_ghz, admitted))
         servers = {names[site]: arrays.models[self.model[site]].name for site in self.servers}
@@ -314,14 +203,15 @@ class Layout:
 def layout_of(arrays: ProblemArrays, solution: Solution) -> Layout:
     """Another method's answer, with each app cut to what the real delays ask for."""
     layout, index = Layout(arrays), arrays.problem.index
+    sites = {name: site for site, name in enumerate(arrays.site_names)}
     models = {model.name: m for m, model in enumerate(arrays.models)}
     kinds = [kind.name for kind in arrays.kinds]
     number = {(kinds[t], arrays.ap[k]): k for k, t in enumerate(arrays.kind)}
     for site, model in solution.servers.items():
-        layout.model[index[site]] = models[model]
+        layout.model[sites[site]] = models[model]
     for app in solution.apps:
         loads = np.array([number[app.type, index[ap]] for ap in app.admitted_rps])
         sizes = np.array([*app.admitted_rps.values()]) / arrays.rps_per_ghz[arrays.kind[loads]]
         layout.size[loads] = np.minimum(sizes, arrays.size[loads])
-        layout.start(index[app.site], loads)
+        layout.start(sites[app.site], loads)
     return layout

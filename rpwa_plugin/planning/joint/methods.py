@@ -9,12 +9,21 @@ import numpy as np
 from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning.delays import Floats
 from rpwa_plugin.planning.highs import Outcome, Program
+from rpwa_plugin.planning.joint.arrays import NONE, TINY, ProblemArrays
 from rpwa_plugin.planning.joint.bounds import priced_bound
-from rpwa_plugin.planning.joint.layout import NONE, Layout, ProblemArrays, layout_of
+from rpwa_plugin.planning.joint.layout import Layout, layout_of
 from rpwa_plugin.planning.joint.models import ExactModel, FleetModel, FlowModel
 from rpwa_plugin.planning.joint.search import Search
-from rpwa_plugin.planning.notes import NO_INSTANCES, NO_SERVERS, too_large, too_slow, turned_away
+from rpwa_plugin.planning.notes import (
+    NO_INSTANCES,
+    NO_SERVERS,
+    too_far,
+    too_large,
+    too_slow,
+    turned_away,
+)
 from rpwa_plugin.planning.problem import Budget, Problem, Solution
+from rpwa_plugin.planning.queueing import spare_needed_rps
 from rpwa_plugin.planning.rpwa_d import method as rpwa_d
 from rpwa_plugin.scenario.model import AppType
 from rpwa_plugin.wording import counted, listing
@@ -87,7 +96,7 @@ def _try_rpwa_d(search: Search, budget: Budget) -> None:
     """Go on from RPWA-D's plan if it is better."""
     if not search.proved:
         problem, best = replace(search.arrays.problem, budget=budget), search.best
-        if solution := rpwa_d.solve_if_better(problem, best.admitted_rps, best.cost):
+        for solution in rpwa_d.better_solutions(problem, best.admitted_rps, best.cost):
             search.match(layout_of(search.arrays, solution))
 
 
@@ -266,7 +275,7 @@ def _why_not_all(search: Search) -> list[str]:
 
 def _servable_rps(arrays: ProblemArrays, kind: AppType) -> Floats:
     """By access point, what an app of its own would admit."""
-    rates_rps = np.zeros(arrays.sites)
+    rates_rps = np.zeros(len(arrays.delays_ms))
     if kind in arrays.kinds:
         loads = arrays.loads[arrays.kinds.index(kind)]
         rates_rps[arrays.ap[loads]] = arrays.size[loads] * kind.service_rps(1)
@@ -289,11 +298,16 @@ def _beyond_any_app(arrays: ProblemArrays, kind: AppType) -> Iterator[str]:
             f"min_cpu is above the {largest_ghz:g} GHz of the largest server: "
             "offer a larger server or lower min_cpu."
         )
-    elif not servable_rps.any():
-        yield too_slow(kind, ghz, arrays.delays_ms.min())
     else:
-        names = [arrays.problem.scenario.access_points[ap] for ap in short]
-        yield too_large(kind, ghz, servable_rps[short].max(), names)
+        names, own_ms = arrays.problem.scenario.places, arrays.problem.delays_ms.diagonal()
+        local_rps = kind.service_rps(ghz) - spare_needed_rps(kind, own_ms)
+        remote = servable_rps[short] < local_rps[short] - kind.service_rps(2 * TINY)
+        if len(far := short[remote]):
+            yield too_far(servable_rps[far].max(), [names[ap] for ap in far])
+        elif not servable_rps.any():
+            yield too_slow(kind, ghz, arrays.delays_ms.min())
+        if servable_rps.any() and len(large := short[~remote]):
+            yield too_large(kind, ghz, servable_rps[large].max(), [names[ap] for ap in large])
 
 
 def _binding_limit(layout: Layout, t: int) -> str:
@@ -301,12 +315,13 @@ def _binding_limit(layout: Layout, t: int) -> str:
     if not layout.may_start(t):
         return f"max_instances is {kind.max_instances}, and all are in use: raise it or max_cpu."
     large_enough = arrays.model_ghz[:-1] >= kind.min_cpu_ghz
-    counts = np.array([model.count is not None for model in arrays.models])
-    sold_out = np.flatnonzero(large_enough & counts & (layout.stock_left == 0))
-    if len(sold_out) and len(layout.servers) < arrays.sites:
+    all_bought = arrays.stock - layout.stock_left == [model.count or inf for model in arrays.models]
+    has_site = arrays.allowed[layout.model == NONE].any(axis=0)
+    if len(sold_out := np.flatnonzero(large_enough & all_bought & has_site)):
         names = listing([f"{arrays.models[m].name} ({arrays.models[m].count})" for m in sold_out])
         return f"The servers on offer are all in use: raise the count of {names}."
+    few = arrays.tied or arrays.problem.scenario.listed_sites
     return (
         "A site holds one server, and those within reach have no room left: "
-        "offer larger servers, or more of the largest."
+        f"offer larger servers, or {'more `sites`' if few else 'more of the largest'}."
     )

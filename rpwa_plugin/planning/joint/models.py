@@ -11,8 +11,9 @@ import numpy as np
 from rpwa_plugin.planning.assignment import AssignmentModel
 from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.highs import Model, Program, constraint
+from rpwa_plugin.planning.joint.arrays import NONE, TINY, ProblemArrays
 from rpwa_plugin.planning.joint.bounds import TypeBound, least_shares
-from rpwa_plugin.planning.joint.layout import NONE, TINY, Layout, ProblemArrays
+from rpwa_plugin.planning.joint.layout import Layout
 
 Bounds = Sequence[TypeBound] | None  # by type; None if load may be turned away
 
@@ -82,6 +83,24 @@ class FleetModel(Model):
         self.program.row((1, self.open), (-1, self.fleet), lower=0, upper=0)
 
     @constraint()
+    def tied_models(self) -> None:
+        """stands[group, model] shares the fleet among groups of sites that offer the same models.
+
+        Σ stands = fleet for each model, and Σ stands = Σ open for each group. A model runs no app
+        of a type if it can serve none of its loads from where it may stand.
+        """
+        arrays, program = self.arrays, self.program
+        if arrays.tied:
+            offers, group_of = np.unique(arrays.allowed, axis=0, return_inverse=True)
+            stands = program.columns(offers.shape, upper=offers * arrays.sites)
+            program.rows((1, stands.T), (-1, self.fleet), lower=0, upper=0)
+            for group, own in enumerate(stands):
+                program.row((1, own), (-1, self.open[group_of.ravel() == group]), lower=0, upper=0)
+            for t, loads in enumerate(arrays.loads):
+                useful = arrays.allowed[arrays.spare[loads].min(axis=0) < arrays.max_ghz[t]]
+                program.rows((1, self.counts.apps[~useful.any(axis=0), t]), upper=0)
+
+    @constraint()
     def app_counts(self) -> None:
         """The families of AppCounts, with all servers of one model as a host."""
         self.counts.build()
@@ -121,6 +140,11 @@ class SiteModel(Model):
     def server_count(self) -> None:
         """(2): Σ buys = fleet ≤ count for each model."""
         self.program.rows((1, self.buys.T), (-1, self.fleet), lower=0, upper=0)
+
+    @constraint()
+    def tied_models(self) -> None:
+        """buys = 0 where the site may not have the model."""
+        self.program.rows((1, self.buys[~self.arrays.allowed]), upper=0)
 
     @constraint()
     def app_counts(self) -> None:
@@ -308,8 +332,13 @@ def _add_cover(program: Program, reach: np.ndarray, columns: Ints) -> None:
 
 
 def _narrowest_reach(arrays: ProblemArrays) -> np.ndarray:
-    """[access point, site]: the sites that can serve every load of the access point."""
-    reach = np.ones((arrays.sites, arrays.sites), dtype=bool)
+    """[access point, site]: the sites that can serve every load of the access point.
+
+    Where models are tied, its loads may need different sites, so each load has a row.
+    """
+    if arrays.tied:
+        return arrays.reach(np.arange(len(arrays.size)))
+    reach = np.ones((arrays.aps, arrays.sites), dtype=bool)
     for loads in arrays.loads:
         reach[arrays.ap[loads]] &= arrays.reach(loads)
     return reach

@@ -9,7 +9,8 @@ place for apps and loads that have lost theirs, at the price of some overflow.
 import numpy as np
 
 from rpwa_plugin.planning.delays import Floats, Ints
-from rpwa_plugin.planning.joint.layout import NONE, TINY, Layout
+from rpwa_plugin.planning.joint.arrays import NONE, TINY
+from rpwa_plugin.planning.joint.layout import Layout
 from rpwa_plugin.planning.problem import Budget
 
 _ROWS = 16  # of an app's loads that one step tries
@@ -206,7 +207,8 @@ class Repair:
         affordable = (
             arrays.site_cost <= arrays.site_cost[site] + self._max_cost - layout.cost + 1e-9
         )
-        sites = np.append(site, np.flatnonzero(affordable & (layout.model == NONE)))
+        free = (layout.model == NONE) & arrays.allowed[:, layout.model[site]]
+        sites = np.append(site, np.flatnonzero(affordable & free))
         apps = layout.apps_at(site)
         far = np.array([arrays.spare[layout.members(a)[:, None], sites].max(axis=0) for a in apps])
         need, top = layout.load[apps, None] + far, layout.top[apps, None]
@@ -299,7 +301,8 @@ def _kick(layout: Layout, app: int, rng: np.random.Generator, max_cost: float) -
     if not layout.may_start(layout.kind[app]) or len(mine) == 1:
         return insert_app(layout, layout.stop(app), rng, must=True)
     farthest = mine[arrays.spare[mine, site].argmax()]
-    mine = mine[np.argsort(arrays.delays_ms[arrays.ap[mine], arrays.ap[farthest]], kind="stable")]
+    apart_ms = arrays.problem.delays_ms[arrays.ap[mine], arrays.ap[farthest]]
+    mine = mine[np.argsort(apart_ms, kind="stable")]
     half = mine[: rng.integers(1, len(mine) // 2 + 1)]
     layout.assign(half, NONE)
     return insert_app(layout, half, rng, must=True)
@@ -307,10 +310,10 @@ def _kick(layout: Layout, app: int, rng: np.random.Generator, max_cost: float) -
 
 def _buy_near(layout: Layout, load: int, rng: np.random.Generator) -> None:
     """Put the largest server in stock at a free site near a load."""
-    in_stock, free = np.flatnonzero(layout.stock_left > 0), np.flatnonzero(layout.model == NONE)
-    if len(in_stock) and len(free):
+    free = np.flatnonzero(layout.model == NONE)
+    if len(free := free[layout.in_stock(free).any(axis=1)]):
         rank = layout.arrays.spare[load, free] * rng.uniform(1, 1.2, len(free))
-        layout.model[free[rank.argmin()]] = in_stock[-1]
+        layout.enlarge_server(free[rank.argmin()])
 
 
 def change_fleet(layout: Layout, model: Ints, rng: np.random.Generator) -> bool:

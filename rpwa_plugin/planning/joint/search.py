@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from rpwa_plugin.planning.delays import Ints
+from rpwa_plugin.planning.joint.arrays import NONE, TINY, ProblemArrays
 from rpwa_plugin.planning.joint.bounds import AdmissionBound, counting_bound
 from rpwa_plugin.planning.joint.fleets import FleetMoves
 from rpwa_plugin.planning.joint.greedy import Greedy
-from rpwa_plugin.planning.joint.layout import NONE, TINY, Layout, ProblemArrays
+from rpwa_plugin.planning.joint.layout import Layout
 from rpwa_plugin.planning.joint.repair import Repair, change_fleet, insert_app, reassign
 from rpwa_plugin.planning.problem import Budget, Progress
 

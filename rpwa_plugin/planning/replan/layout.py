@@ -63,7 +63,7 @@ class ReplanProblem:
         self.slots.append(Slot(kind, server, kind.service_rps(1), app, had_ghz, after))
 
     def _loads(self, scenario: Scenario, plan: Plan, delays_ms: Floats) -> list[Load]:
-        index = {ap: i for i, ap in enumerate(scenario.access_points)}
+        index = {name: i for i, name in enumerate(scenario.places)}
         to_servers_ms = delays_ms[:, [index[server.site] for server in self.servers]]
         spare = {n: spare_needed_rps(k, to_servers_ms).tolist() for n, k in scenario.types.items()}
         most_rps = [

@@ -7,7 +7,7 @@ bins. A heuristic's packing that meets the counting bound is optimal; HiGHS gets
 
 from bisect import bisect_left
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyomo.core as pyo
@@ -78,10 +78,11 @@ class DalaModel(Model, pyo.ConcreteModel):
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Access points that all reach each other."""
+    """Access points and sites that all reach each other."""
 
     aps: Ints
-    worst_ms: float  # the largest one-way delay between two of them
+    worst_ms: float  # the largest one-way delay from an access point to a site; inf if no site
+    sites: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
 
 @dataclass(eq=False)

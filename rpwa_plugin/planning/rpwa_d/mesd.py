@@ -1,11 +1,12 @@
 """MESD, the paper's section V-B: the cheapest servers that hold DALA's apps.
 
 `MesdModel` is the paper's integer program, and `Mesd` a quicker way to its least cost. No site is
-too far for an app, so n servers in a part stand at its n cheapest sites, and what is left is bin
-packing with unlike bins. First comes the cheapest fleet that counting allows. If the apps can be
-packed on it, it is optimal. If not, HiGHS chooses among patterns: ways to fill a server.
+too far for an app, so a part's servers stand at the cheapest sites that may have them, and what is
+left is bin packing with unlike bins. First comes the cheapest fleet that counting allows. If the
+apps can be packed on it, it is optimal. If not, HiGHS chooses among ways to fill a server.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -13,6 +14,7 @@ from math import inf
 
 import numpy as np
 import pyomo.core as pyo
+from scipy.optimize import linear_sum_assignment
 
 from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.highs import Model, Outcome, Rows, constraint, solve_model
@@ -32,7 +34,9 @@ class MesdModel(Model, pyo.ConcreteModel):
     buys[site, model] is the paper's x. runs[app, site] is its y, with a server known by its site.
     """
 
-    heuristics_keep = "one_server_per_site server_capacity all_apps_run server_count cost_limit"
+    heuristics_keep = (
+        "one_server_per_site server_capacity all_apps_run server_count tied_models cost_limit"
+    )
 
     def __init__(
         self, scenario: Scenario, names: Sequence[str], sized: Sequence[SizedApp], most_cost: float
@@ -72,6 +76,14 @@ class MesdModel(Model, pyo.ConcreteModel):
         if (count := self.catalogue[model].count) is not None:
             yield sum(self.buys[site, model] for site in self.sites) <= count
 
+    @constraint("models")
+    def tied_models(self, model: int) -> Rows:
+        """buys = 0 where the site may not have the model."""
+        if (only := self.catalogue[model].sites) is not None:
+            yield from (
+                self.buys[s, model] == 0 for s in self.sites if self.site_names[s] not in only
+            )
+
     @constraint()
     def cost_limit(self) -> Rows:
         """cost ≤ the least cost, once that is known and a tie is to be broken."""
@@ -84,7 +96,20 @@ class Subproblem:
     """What one part of the network needs, and has."""
 
     sizes_ghz: Floats  # by app
-    site_costs: Floats  # cheapest first
+    site_costs: Floats
+    offers: Sequence[frozenset[str]] | None = None  # by site, its models; None if all have all
+
+    def allowed(self, models: Sequence[ServerModel]) -> np.ndarray | bool:
+        """[server, site]: whether it may stand there."""
+        if self.offers is None:
+            return True
+        return np.array([[model.name in offer for offer in self.offers] for model in models])
+
+    def cheapest_sites(self, models: Sequence[ServerModel]) -> Ints:
+        """A site for each of these servers, which must have a way to stand together."""
+        if self.offers is None:
+            return np.argsort(self.site_costs, kind="stable")[: len(models)]
+        return linear_sum_assignment(np.where(self.allowed(models), self.site_costs, inf))[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +151,7 @@ class Mesd:
         if packings is None:
             return inf
         return sum(
-            part.site_costs[: len(packing.models)].sum()
+            part.site_costs[part.cheapest_sites(packing.models)].sum()
             + self.cost_per_ghz * sum(model.cpu_ghz for model in packing.models)
             for part, packing in zip(self.parts, packings, strict=True)
         )
@@ -149,26 +174,47 @@ class Mesd:
 
 
 class PurchaseModel(Model, pyo.ConcreteModel):
-    """The base of the next two: buys[part, model] servers, at opens[part, site cost] sites."""
+    """The base of the next two: buys[part, model] servers, at opens[part, group, cost] sites.
+
+    A group is the sites of a part that offer the same models.
+    """
 
     def __init__(self, mesd: Mesd) -> None:
         super().__init__()
         self.mesd, self.parts, self.models = mesd, range(len(mesd.parts)), range(len(mesd.models))
-        sites = {
-            (p, float(cost)): (0, int(count))
+        self.groups = [list(dict.fromkeys(part.offers or ())) for part in mesd.parts]
+        alike = Counter(
+            (p, self.groups[p].index(part.offers[site]) if part.offers else 0, cost)
             for p, part in enumerate(mesd.parts)
-            for cost, count in zip(*np.unique(part.site_costs, return_counts=True), strict=True)
-        }
+            for site, cost in enumerate(part.site_costs.tolist())
+        )
+        sites = {key: (0, count) for key, count in sorted(alike.items())}
+        offered = [
+            (p, g, m)
+            for p in self.parts
+            for g, offer in enumerate(self.groups[p])
+            for m in self.models
+            if mesd.models[m].name in offer
+        ]
         self.buys = pyo.Var(self.parts, self.models, domain=pyo.NonNegativeIntegers)
         self.opens = pyo.Var(list(sites), bounds=sites)
+        self.stands = pyo.Var(offered, domain=pyo.NonNegativeReals)
         self.ghz = sum(mesd.models[m].cpu_ghz * bought for (_, m), bought in self.buys.items())
-        site_cost = sum(cost * self.opens[p, cost] for p, cost in sites)
+        site_cost = sum(cost * self.opens[p, g, cost] for p, g, cost in sites)
         self.objective = pyo.Objective(expr=mesd.cost_per_ghz * self.ghz + site_cost)
 
     @constraint("parts")
     def one_server_per_site(self, part: int) -> Rows:
         """(33): Σ buys = Σ opens, with opens ≤ the number of sites of that cost."""
-        yield sum(self.buys[part, :]) == sum(self.opens[part, :])
+        yield sum(self.buys[part, :]) == sum(self.opens[part, :, :])
+
+    @constraint("parts")
+    def tied_models(self, part: int) -> Rows:
+        """buys = Σ stands over the groups that offer the model; Σ stands = Σ opens in a group."""
+        for m in self.models if self.groups[part] else ():
+            yield self.buys[part, m] == sum(self.stands[part, :, m])
+        for g in range(len(self.groups[part])):
+            yield sum(self.stands[part, g, :]) == sum(self.opens[part, g, :])
 
     @constraint("models")
     def server_count(self, model: int) -> Rows:

@@ -13,7 +13,7 @@ from rpwa_plugin.planning.highs import solve_model
 from rpwa_plugin.planning.packing import SLACK, fills_of
 from rpwa_plugin.planning.problem import Budget, Instance, Problem
 from rpwa_plugin.planning.rpwa_d.dala import DalaModel, SizedApp
-from rpwa_plugin.planning.rpwa_d.mesd import MesdModel, Packing
+from rpwa_plugin.planning.rpwa_d.mesd import MesdModel, Packing, Subproblem
 
 _ROUNDS = 8
 _MAX_PLACES = 150  # apps × sites, up to which HiGHS is asked for the very best places
@@ -25,13 +25,18 @@ class Placement:
     """The servers and apps of one part of the network. Sites are positions in `sites`."""
 
     def __init__(
-        self, problem: Problem, sites: Ints, apps: Sequence[SizedApp], packing: Packing
+        self,
+        problem: Problem,
+        sites: Ints,
+        part: Subproblem,
+        apps: Sequence[SizedApp],
+        packing: Packing,
     ) -> None:
         self._scenario = scenario = problem.scenario
-        self.apps, self.sites = apps, [scenario.access_points[site] for site in sites]
+        self.apps, self.sites = apps, [scenario.places[site] for site in sites]
         self.models, self.server_of = list(packing.models), packing.server_of.copy()
-        self._site_costs = np.array([scenario.site_cost[site] for site in self.sites])
-        self.site_of = np.argsort(self._site_costs, kind="stable")[: len(self.models)]
+        self._part, self._site_costs = part, part.site_costs
+        self.site_of = part.cheapest_sites(self.models)
         self._delays_ms = problem.delays_ms[:, sites]
         self._rates_rps = {name: problem.rates_rps(name) for name in {a.kind.name for a in apps}}
 
@@ -77,11 +82,16 @@ class Placement:
         return float(delays[np.arange(len(delays)), self.site_of[self.server_of]].sum())
 
     def _move_servers(self) -> None:
-        """Match servers to sites: all cheaper than the dearest in use, and some as dear."""
+        """Match servers to sites, at no more cost. For that, only the order of the costs counts."""
         delays = np.zeros((len(self.models), len(self.sites)))
         np.add.at(delays, self.server_of, self._weighted_delays())
-        side = np.sign(self._site_costs - self._site_costs[self.site_of].max())
-        self.site_of = linear_sum_assignment(delays + side * (1 + delays.max(axis=1).sum()))[1]
+        rank = np.sign(self._site_costs - self._site_costs[self.site_of].max())
+        if self._part.offers:  # then not every site that is cheaper than the dearest is in use
+            rank = np.unique(self._site_costs, return_inverse=True)[1]
+        delays += rank * (1 + delays.max(axis=1).sum())
+        self.site_of = linear_sum_assignment(
+            np.where(self._part.allowed(self.models), delays, inf)
+        )[1]
 
     def _swap_apps(self, budget: Budget) -> None:
         capacities = np.array([model.cpu_ghz for model in self.models])

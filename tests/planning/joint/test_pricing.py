@@ -4,8 +4,8 @@ import numpy as np
 
 from rpwa_plugin.planning import Problem
 from rpwa_plugin.planning.delays import declared_delays
+from rpwa_plugin.planning.joint.arrays import ProblemArrays
 from rpwa_plugin.planning.joint.bounds import counting_bound, priced_bound
-from rpwa_plugin.planning.joint.layout import ProblemArrays
 from rpwa_plugin.planning.problem import Budget
 from tests.planning.brute_force import least_apps_and_ghz
 from tests.planning.scenarios import VISION, build
