@@ -68,6 +68,9 @@ class ProblemArrays:
         self.spare: Floats = np.concatenate(spares)  # [load, site]
         self.kind = np.repeat(np.arange(len(self.kinds)), [len(ap) for ap in aps[1:]])
         self.loads = [np.flatnonzero(self.kind == t) for t in range(len(self.kinds))]
+        serves = [self.spare[k].min(axis=0) < self.max_ghz[t] for t, k in enumerate(self.loads)]
+        self.serves = np.array(serves, dtype=bool).reshape(-1, self.sites)  # [type, site]: any load
+        self.useful = self.serves.any(axis=0)  # by site
         self.most_rps = float((self.size * self.rps_per_ghz[self.kind]).sum())
         self.complete = self.most_rps >= sum(scenario.demand_rps.values()) * (1 - 1e-10)
 
@@ -104,7 +107,8 @@ class ProblemArrays:
     def distance_matters(self, kind: int) -> bool:
         """Whether an app's site changes what it can carry by more than 2%."""
         spare = self.spare[self.loads[kind]]
-        return bool(spare.max() - spare.min() > 0.02 * (self.max_ghz[kind] - spare.min()))
+        most = spare.max(axis=0)[self.useful].max()
+        return bool(most - spare.min() > 0.02 * (self.max_ghz[kind] - spare.min()))
 
     def near(self, centre: int, sites: Ints, rng: np.random.Generator) -> Ints:
         """A random order of positions in `sites`, in which those near the centre come early."""

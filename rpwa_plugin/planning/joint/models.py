@@ -71,7 +71,7 @@ class FleetModel(Model):
     def __init__(self, arrays: ProblemArrays, bounds: Bounds, *, cover: bool) -> None:
         self.arrays, self.bounds, self._cover, self.program = arrays, bounds, cover, Program()
         models = np.arange(len(arrays.models))
-        self.open = self.program.columns(arrays.sites, upper=1, integer=cover)
+        self.open = self.program.columns(arrays.sites, upper=arrays.useful, integer=cover)
         self.fleet = self.program.columns(len(models), upper=arrays.stock, integer=True)
         self.counts = AppCounts(self, self.fleet[:, None], models[:, None])
         self.program.minimise((arrays.site_cost, self.open), (arrays.price[:-1], self.fleet))
@@ -96,9 +96,7 @@ class FleetModel(Model):
             program.rows((1, stands.T), (-1, self.fleet), lower=0, upper=0)
             for group, own in enumerate(stands):
                 program.row((1, own), (-1, self.open[group_of.ravel() == group]), lower=0, upper=0)
-            for t, loads in enumerate(arrays.loads):
-                useful = arrays.allowed[arrays.spare[loads].min(axis=0) < arrays.max_ghz[t]]
-                program.rows((1, self.counts.apps[~useful.any(axis=0), t]), upper=0)
+            program.rows((1, self.counts.apps[~(arrays.serves @ arrays.allowed).T]), upper=0)
 
     @constraint()
     def app_counts(self) -> None:
@@ -123,7 +121,7 @@ class SiteModel(Model):
     def __init__(self, arrays: ProblemArrays, bounds: Bounds) -> None:
         self.arrays, self.bounds, self.program = arrays, bounds, (program := Program())
         models, self.types = np.arange(len(arrays.models)), range(len(arrays.kinds))
-        self.open = program.columns(arrays.sites, upper=1, integer=True)
+        self.open = program.columns(arrays.sites, upper=arrays.useful, integer=True)
         self.buys = program.columns((arrays.sites, len(models)), upper=1, integer=True)
         self.fleet = program.columns(len(models), upper=arrays.stock, integer=True)
         self.counts = AppCounts(self, self.buys, models)
