@@ -10,6 +10,7 @@ from rpwa_plugin.cli.options import Force, MininetChoice
 from rpwa_plugin.cli.output import warn
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.files import check_writable, write_atomically
+from rpwa_plugin.wording import choices
 
 
 def init(
@@ -26,9 +27,23 @@ def init(
     ] = None,
     mininet: MininetChoice = None,
     force: Force = False,
+    users: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A table of users' positions. Each sends its load to the nearest access point.",
+        ),
+    ] = None,
+    connect: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SHAPE", help="How to join a list of sites: gabriel (default), tree or star."
+        ),
+    ] = None,
 ) -> None:
     """Write a commented scenario to start from."""
     from rpwa_plugin.scenario.formats import Source
+    from rpwa_plugin.scenario.globe import SHAPES
     from rpwa_plugin.scenario.starter import starter_yaml
 
     if file.is_file() and file.suffix.lower() not in (".yaml", ".yml"):
@@ -40,7 +55,11 @@ def init(
     source = Source(mininet=mininet) if mininet else None
     if topology is not None:
         source = Source.from_argument(topology, mininet)
-    text, warnings = starter_yaml(source, file.parent)
+    if source is None and (users or connect):
+        raise InputError("--users and --connect need sites with positions. Add --topology FILE.")
+    if connect is not None and (connect := connect.lower()) not in SHAPES:
+        raise InputError(f"--connect takes {choices(SHAPES)}, not {connect!r}.")
+    text, warnings = starter_yaml(source, file.parent, users, connect)
     for warning in warnings:
         warn(warning)
     write_atomically(file, text)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.names import suggestion
-from rpwa_plugin.scenario.spreadsheet import Numbers, Row, letters_of, read_sheet
+from rpwa_plugin.scenario.spreadsheet import SUMS, Numbers, Row, fits, letters_of, read_sheet
 from rpwa_plugin.scenario.text import read_text
 from rpwa_plugin.wording import listing
 
@@ -19,7 +19,6 @@ _HEADINGS = {  # by their letters alone
     "type": ("type", "apptype", "requesttype"),
     "rate": ("rate", "rps", "raterps", "ratereqs", "raterequestss", "rates", "demand"),
 }
-_SUMS = ("total", "sum")
 
 
 @dataclass(frozen=True, slots=True)
@@ -142,7 +141,7 @@ class _Table:
         if self._types.has(heading):
             return False
         cells = [row.at(column) for row in self._sheet.rows if row.at(column)]
-        return _folded(heading) in _SUMS or not any(re.match(r"[-+.]?\d", cell) for cell in cells)
+        return _folded(heading) in SUMS or not any(re.match(r"[-+.]?\d", cell) for cell in cells)
 
     def _rows(self, column: int) -> Iterator[tuple[str | None, Row]]:
         for row in self._sheet.rows:
@@ -150,13 +149,10 @@ class _Table:
             if not self._access_points.has(text):
                 if row.is_comment:
                     continue
-                if _folded(text) in _SUMS:
+                if _folded(text) in SUMS:
                     self._findings.warn(f"{text!r} is ignored.", row.line)
                     continue
-            if any(row.cells[len(self._sheet.header.cells) :]):
-                message = "there are more cells than headings. Quote a value that holds"
-                self._findings.error(row.line, f"{message} {self._sheet.delimiter!r}.")
-            else:
+            if fits(row, self._sheet.header, self._sheet.delimiter, self._findings):
                 yield self._name(self._access_points, text, "an access point", row.line), row
 
     def _name(self, names: Names, text: str, what: str, line: int) -> str | None:

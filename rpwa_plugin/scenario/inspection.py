@@ -8,13 +8,8 @@ from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.formats import ScenarioGivenError, Source
 from rpwa_plugin.scenario.load import read_scenario
 from rpwa_plugin.scenario.model import Scenario, Topology
-from rpwa_plugin.scenario.topology import (
-    Draft,
-    complete,
-    default_access_points,
-    delay_origins,
-    max_delay_ms,
-)
+from rpwa_plugin.scenario.places import default_access_points, without_transit
+from rpwa_plugin.scenario.topology import Draft, complete, connect, max_delay_ms
 
 
 @dataclass(frozen=True)
@@ -28,11 +23,14 @@ class Inspection:
     def facts(self) -> dict[str, Any]:
         """Plain data, which `rpwa inspect --json` prints."""
         written, topology = self.written, self.topology
+        of_hosts = topology.links[len(written.origins) :]  # those that the scenario names
+        stated = {link.a for link in written.host_links if link.delay_ms is not None}
+        origins = [*written.origins, *("stated" if k.a in stated else "default" for k in of_hosts)]
         return {
             "format": written.format,
             "nodes": len(written.switches) + len(written.hosts),
-            "links": len(written.links) + written.host_links,
-            "switches": len(topology.switches),
+            "links": written.written_links,
+            "switches": len(written.switches),
             "hosts": len(topology.hosts),
             "max_delay_ms": round(max_delay_ms(topology, self.access_points), 6),
             "warnings": list(self.warnings),
@@ -46,18 +44,21 @@ class Inspection:
                     "loss_percent": link.loss_percent,
                     "jitter_ms": link.jitter_ms,
                 }
-                for link, origin in zip(topology.links, delay_origins(written), strict=True)
+                for link, origin in zip(topology.links, origins, strict=True)
             ],
             **(_scenario_facts(self.scenario) if self.scenario else {}),
         }
 
 
-def inspect_topology(source: Source) -> Inspection:
+def inspect_topology(source: Source, shape: str | None = None) -> Inspection:
     """Read a topology with no scenario, so with the default delays and access points."""
     draft = source.read(Findings())
+    if shape:
+        connect(draft, shape)
     topology = complete(draft, None)
     draft.findings.raise_errors()
-    access_points = tuple(default_access_points(topology, draft.findings)[0])
+    candidates = default_access_points(topology, draft.findings)
+    access_points = tuple(without_transit(topology, candidates, (), draft.findings))
     return Inspection(draft, topology, access_points, draft.findings.warnings)
 
 

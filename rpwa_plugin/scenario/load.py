@@ -1,7 +1,7 @@
 """From a scenario file to a Scenario: the one path on which every command validates."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from math import isclose
 from pathlib import Path
@@ -9,26 +9,27 @@ from statistics import fmean
 
 from rpwa_plugin.scenario import schema
 from rpwa_plugin.scenario.demand_table import Loads, read_demand_table
-from rpwa_plugin.scenario.events import Scope
+from rpwa_plugin.scenario.events import Demand, Event, Scope, ServerDown
 from rpwa_plugin.scenario.events_section import read_events_section
 from rpwa_plugin.scenario.findings import MAX_LOADS, MAX_PROBLEMS, Findings
-from rpwa_plugin.scenario.formats import Source
 from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel, Topology
 from rpwa_plugin.scenario.names import Choices
+from rpwa_plugin.scenario.places import (
+    listed_names,
+    read_access_points,
+    read_sites,
+    with_named_hosts,
+    without_transit,
+)
 from rpwa_plugin.scenario.section import Section, parse_yaml
 from rpwa_plugin.scenario.service import read_service
 from rpwa_plugin.scenario.text import locate, read_text
-from rpwa_plugin.scenario.topology import (
-    Draft,
-    DraftLink,
-    complete,
-    default_access_points,
-    main_component,
-)
+from rpwa_plugin.scenario.topology import Draft, warn_of_host_links
+from rpwa_plugin.scenario.topology_section import read_topology
 from rpwa_plugin.scenario.traffic import read_arrivals, read_sizes
-from rpwa_plugin.wording import counted, listing
+from rpwa_plugin.scenario.users import read_users
+from rpwa_plugin.wording import counted
 
-_SOURCES = ("links", "file", "mininet", "topohub")
 _NEAR = 0.05  # a stated value this near to a file's needs no warning
 
 
@@ -42,12 +43,13 @@ def load_scenario(path: str | os.PathLike[str], *, topology: Topology | None = N
 
 def read_scenario(path: Path, topology: Topology | None = None) -> tuple[Scenario, Draft | None]:
     """The scenario, and its topology as written unless one is given."""
-    root, draft = parse_scenario(path), None
+    root = parse_scenario(path)
     if topology is None:
         topology, draft = read_topology(root["topology"], path.parent)
-    elif root["topology"]:
+        return resolve_scenario(root, topology, path.parent), draft
+    if root["topology"]:
         root["topology"].warn("ignored, because the scenario runs on a network that is given.")
-    return resolve_scenario(root, topology, path.parent), draft
+    return resolve_scenario(root, topology, path.parent, given=True), None
 
 
 def parse_scenario(path: Path) -> Section:
@@ -83,9 +85,15 @@ def _warn_of_empty_keys(root: Section) -> None:
         root.findings.warn(f"{counted(len(more), 'more empty key')}.", more[0][0].node.line)
 
 
-def resolve_scenario(root: Section, topology: Topology | None, folder: Path) -> Scenario:
-    """Read all but the topology, which is None if it had errors."""
-    access_points = _access_points(root["access_points"], topology)
+def resolve_scenario(
+    root: Section, topology: Topology | None, folder: Path, *, given: bool = False
+) -> Scenario:
+    """Read all but the topology, which is None if it had errors, or `given` with its warnings."""
+    if topology:
+        topology = with_named_hosts(root, topology)
+        unused = {h: k for h, k in topology.host_links.items() if topology.hosts[h] != (h,)}
+        warn_of_host_links({} if given else unused, root.findings)
+    access_points = read_access_points(root["access_points"], topology)
     type_sections = _at_least_one(root["types"])
     types, rates = {}, {}
     for name, section in type_sections.items():
@@ -95,96 +103,74 @@ def resolve_scenario(root: Section, topology: Topology | None, folder: Path) -> 
         message = f"more than the limit of {MAX_LOADS:,} loads (access points × types)."
         root.findings.stop(None, message)
     stated_rps = _demand(root["demand"], access_points, type_sections or None, folder)
-    sites = _sites(root["sites"], topology, access_points) if root["sites"] else access_points
+    sites = read_sites(root["sites"], topology, access_points) if root["sites"] else access_points
     scope = Scope(topology, access_points, type_sections or None, sites)
-    servers = _servers(root["servers"], scope)
     cost = root["cost"].read(schema.CostKeys)
     site_cost = _site_costs(root["cost"]["sites"], scope)
     events = read_events_section(root["events"], scope)
+    if topology and access_points and not root["access_points"]:
+        named = _named_places(types.values(), stated_rps, site_cost, events, bool(root["sites"]))
+        chosen = without_transit(topology, access_points, named, root.findings)
+        scope = replace(scope, access_points=chosen, sites=sites if root["sites"] else chosen)
+    servers = _servers(root["servers"], scope)
+    users_rps = read_users(root["users"], scope, folder)
     root.findings.raise_errors()
-    assert topology and access_points and sites and cost
+    assert topology and access_points and scope.access_points and sites and cost
+    for (ap, name), rps in users_rps.items():
+        stated_rps[ap, name] = stated_rps.get((ap, name), rates[name]) + rps
     for name, kind in types.items():
         if trace := kind.trace:
             traced = {(ap, name): trace.rate_rps(ap) for ap in access_points}
             stated = ((stated_rps.get(load, rates[name]), rps) for load, rps in traced.items())
-            if any(given and not isclose(given, rps, rel_tol=_NEAR) for given, rps in stated):
-                message = "the trace sets the rates, so those in 'rate' and 'demand' are ignored."
+            if any(other and not isclose(other, rps, rel_tol=_NEAR) for other, rps in stated):
+                keys = "'rate', 'users'" if root["users"] else "'rate'"
+                message = f"the trace sets the rates, so those in {keys} and 'demand' are ignored."
                 type_sections[name]["arrivals"].warn(message)
             stated_rps |= traced
-    return Scenario(
-        topology=topology,
-        access_points=tuple(access_points),
-        types=types,
-        demand_rps=_positive_loads(root, access_points, rates, stated_rps),
-        servers=servers,
-        cost_per_ghz=cost.per_ghz,
-        site_cost={name: site_cost.get(name, cost.site) for name in sites},
-        source=root.findings.source,
-        warnings=tuple(root.findings.warnings),
-        events=events,
-        listed_sites=tuple(sites) if root["sites"] else None,
-    )
+    listed_sites = tuple(sites) if root["sites"] else None
+
+    def at(aps: Collection[str], with_all_nodes: Scenario | None = None) -> Scenario:
+        return Scenario(
+            topology=topology,
+            access_points=tuple(aps),
+            types=types,
+            demand_rps=_positive_loads(root, aps, rates, stated_rps),
+            servers=servers,
+            cost_per_ghz=cost.per_ghz,
+            site_cost={name: site_cost.get(name, cost.site) for name in listed_sites or aps},
+            source=root.findings.source,
+            warnings=tuple(root.findings.warnings),
+            events=events,
+            listed_sites=listed_sites,
+            with_all_nodes=with_all_nodes,
+        )
+
+    left_some_out = len(scope.access_points) < len(access_points)
+    return at(scope.access_points, at(access_points) if left_some_out else None)
+
+
+def _named_places(
+    types: Iterable[AppType],
+    stated_rps: Loads,
+    site_cost: Collection[str],
+    events: Iterable[Event],
+    sites_are_listed: bool,
+) -> set[str]:
+    """The nodes that a scenario takes for access points, where it does not list those."""
+    as_sites, named = set(site_cost), {ap for ap, _ in stated_rps}
+    named.update(*(kind.trace.aps for kind in types if kind.trace))
+    for event in events:
+        if isinstance(event.change, Demand):
+            named.update(ap for ap, _ in event.change.rates_rps)
+        elif isinstance(event.change, ServerDown):
+            as_sites.add(event.change.server)
+    return named if sites_are_listed else named | as_sites
 
 
 def _at_least_one(section: Section) -> dict[str, Section]:
     if section.node.value == {}:
         section.error("there are none. Add at least one.")
     return section.named()
-
-
-def _listed(section: Section) -> dict[str, Section]:
-    if section.node.value == []:
-        section.error("the list is empty. Name a switch, or remove the key.")
-    return section.names()
-
-
-def _access_points(section: Section, topology: Topology | None) -> Collection[str] | None:
-    """The access points in order, or None if errors hide them."""
-    listed = _listed(section)
-    if topology is None or (section and not listed):
-        return listed or None
-    if not listed:
-        return _choices(topology, *default_access_points(topology, section.findings))
-    switches = dict.fromkeys(topology.switches)
-    known = [name for name, item in listed.items() if item.is_among(name, switches, "a switch")]
-    part = main_component(topology, known, section.findings)
-    if apart := [name for name in known if name not in part]:
-        section.error(
-            f"no path joins {listing(apart, most=8)} to the other access points. "
-            "Add a link, or plan each part in a scenario of its own."
-        )
-    return _choices(topology, known, part) if len(known) == len(listed) else None
-
-
-def _sites(
-    section: Section, topology: Topology | None, access_points: Collection[str] | None
-) -> Collection[str] | None:
-    """The listed sites in order, or None if errors hide them."""
-    listed = _listed(section)
-    if topology is None or not listed:
-        return listed or None
-    switches = _choices(topology, topology.switches, set())
-    known = [name for name, item in listed.items() if item.is_among(name, switches, "a switch")]
-    part = main_component(topology, access_points or known, section.findings)
-    if apart := [name for name in known if name not in part]:
-        section.error(
-            f"no path joins {listing(apart, most=8)} to the access points. "
-            "Add a link, or remove the site."
-        )
-    return _choices(topology, known, part, "sites") if len(known) == len(listed) else None
-
-
-def _choices(
-    topology: Topology, chosen: Collection[str], part: set[str], key: str = "access_points"
-) -> Choices:
-    why_not = {
-        name: f"It is a switch: list it in {key!r}."
-        if name in part
-        else "It has no path to the rest of the network: add a link, or remove it here."
-        for name in topology.switches
-    }
-    why_not |= dict.fromkeys(topology.hosts, "It is a host: name its switch.")
-    return Choices(chosen, why_not)
 
 
 def _app_type(
@@ -253,7 +239,7 @@ def _positive_loads(
         if (rate_rps := stated_rps.get((access_point, name), default_rps)) > 0
     }
     if not loads:
-        message = "there is no load. Give a type a 'rate' above 0, or add 'demand'."
+        message = "there is no load. Give a type a 'rate' above 0, or add 'demand' or 'users'."
         root.findings.stop(root["types"].node.line, message)
     return loads
 
@@ -265,7 +251,7 @@ def _servers(section: Section, scope: Scope) -> dict[str, ServerModel]:
         sites = Choices(sites, cures)
     models = {}
     for name, entry in _at_least_one(section).items():
-        tied = _listed(entry["sites"])
+        tied = listed_names(entry["sites"])
         for site, item in tied.items():
             item.is_among(site, sites, "a site")
         if keys := entry.read(schema.ServerKeys):
@@ -281,79 +267,3 @@ def _site_costs(section: Section, scope: Scope) -> dict[str, float]:
                 entry.warn("ignored, because this access point is not in 'sites'.")
         known = Choices([*known, *(scope.access_points or ())], known.why_not)
     return section.amounts(known, scope.a_site)
-
-
-def read_topology(section: Section, folder: Path) -> tuple[Topology | None, Draft | None]:
-    """A scenario's `topology`, completed and as written. None if errors hide its switches."""
-    keys = section.read(schema.TopologyKeys)
-    given = [key for key in _SOURCES if section[key]]
-    if len(given) != 1 and given != ["file", "mininet"]:
-        if given or keys:
-            found = f", not {' and '.join(map(repr, given))}" if given else ""
-            section.error(f"give one of 'links', 'file', 'mininet' and 'topohub'{found}.")
-        return None, None
-    draft = _inline(section) if section["links"] else _imported(section, given[0], keys, folder)
-    default_delay_ms = keys.default_delay if keys else None
-    return complete(draft, default_delay_ms) if draft else None, draft
-
-
-def _imported(
-    section: Section, key: str, keys: schema.TopologyKeys | None, folder: Path
-) -> Draft | None:
-    for other in ("switches", "hosts", "coordinates"):
-        if section[other]:
-            section[other].error(f"goes with 'links', not with {key!r}. Remove it.")
-    if keys:
-        file = locate(folder, keys.file) if keys.file else None
-        with section.findings.catching(section[key].error):
-            return Source(file, keys.mininet, keys.topohub).read(section.findings)
-    return None
-
-
-def _inline(section: Section) -> Draft | None:
-    items = section["links"].items()
-    section.findings.check_size(0, len(items))
-    listed = section["switches"].names() if section["switches"] else None
-    links = [link for item in items if (link := _link(item, listed))]
-    switches = dict.fromkeys(listed or (end for link in links for end in (link.a, link.b)))
-    if len(links) < len(items):
-        return None
-    if not switches:
-        section["links"].error(
-            "there are none. Add one, such as '- {between: [a, b], delay: 2ms}'."
-        )
-        return None
-    hosts = _hosts(section["hosts"], switches)
-    coordinates = _coordinates(section["coordinates"], switches)
-    return Draft(section.findings, list(switches), links, hosts, coordinates)
-
-
-def _link(item: Section, switches: Collection[str] | None) -> DraftLink | None:
-    keys = item.read(schema.LinkKeys)
-    if keys is None:
-        return None
-    unlisted = [end for end in keys.between if not item.is_among(end, switches, "in 'switches'")]
-    if unlisted:
-        return None
-    a, b = keys.between
-    return DraftLink(a, b, keys.delay, keys.bandwidth, keys.loss, keys.jitter, line=item.node.line)
-
-
-def _hosts(section: Section, switches: Collection[str]) -> dict[str, tuple[str, ...]]:
-    return {
-        host: tuple(
-            name
-            for name, item in entry.names().items()
-            if item.is_among(name, switches, "a switch")
-        )
-        for host, entry in section.named().items()
-    }
-
-
-def _coordinates(section: Section, switches: Collection[str]) -> dict[str, tuple[float, float]]:
-    return {
-        name: (keys.lon, keys.lat)
-        for name, entry in section.named().items()
-        if entry.is_among(name, switches, "a switch")
-        and (keys := entry.read(schema.CoordinateKeys))
-    }

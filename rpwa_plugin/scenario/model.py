@@ -4,7 +4,7 @@ All times are model time.
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import ceil, log
@@ -16,6 +16,8 @@ from typing import Literal, NamedTuple
 from rpwa_plugin.scenario.events import Event
 
 Load = tuple[str, str]  # the requests of one type from one access point: (access point, type)
+# A fork in a cable, another operator's network, or a Wi-Fi access point.
+Role = Literal["junction", "external", "wireless"]
 
 FRAME_BYTES = 128  # of a probe, and by default of a request and a reply
 _SMALLEST_FRAME_BYTES, _LARGEST_FRAME_BYTES = 64, 1514  # Ethernet's
@@ -45,6 +47,9 @@ class Topology:
     links: tuple[Link, ...]
     hosts: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # host: its switches
     coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # (lon, lat)
+    # These two are for choosing access points and sites. A saved scenario lists those instead.
+    host_links: Mapping[str, Link] = field(default_factory=dict, compare=False)  # by host
+    roles: Mapping[str, Role] = field(default_factory=dict, compare=False)  # by switch
 
 
 @dataclass(frozen=True)
@@ -203,6 +208,18 @@ class Scenario:
     warnings: tuple[str, ...] = field(default=(), compare=False)
     events: tuple[Event, ...] = ()  # by time; planning ignores them
     listed_sites: tuple[str, ...] | None = None  # None: the access points
+    # The same with its junctions and external nodes as access points, if the default left any out.
+    with_all_nodes: "Scenario | None" = field(default=None, compare=False, repr=False)
+
+    def naming(self, places: Iterable[str]) -> "Scenario":
+        """The scenario for a plan that uses these places.
+
+        A plan that names a junction or an external node was made with all of them as access points.
+        """
+        wider = self.with_all_nodes
+        if wider and set(places) & (set(wider.places) - set(self.places)):
+            return wider
+        return self
 
     @property
     def sites(self) -> tuple[str, ...]:

@@ -29,6 +29,11 @@ def name_from_label(label: str) -> str:
     return " ".join(words)[: MAX_NAME_LENGTH // 2].strip()
 
 
+def plain_id(text: str) -> str:
+    """`7` for `7.0`, as programs that keep every number as a float write it."""
+    return text[:-2] if re.fullmatch(r"\d+\.0", text) else text
+
+
 class Choices(dict[str, None]):
     """Names in order, with a sentence for each name that exists but may not be chosen."""
 

@@ -21,6 +21,7 @@ from pydantic import (
 from rpwa_plugin.scenario import units
 from rpwa_plugin.scenario.events import QUANTITIES
 from rpwa_plugin.scenario.findings import MAX_MESSAGE_BYTES
+from rpwa_plugin.scenario.globe import SHAPES
 from rpwa_plugin.scenario.model import FRAME_BYTES
 from rpwa_plugin.scenario.names import parse_name, suggestion
 from rpwa_plugin.scenario.section import single
@@ -151,6 +152,7 @@ class ScenarioKeys(BaseModel):
     sites: Nested = None
     types: Nested = Field(description="the types of request, each with its deadline")
     demand: Nested = None
+    users: Nested = None
     servers: Nested = Field(description="the models on offer, such as 'servers: {c6: {cpu: 6GHz}}'")
     cost: Nested = None
     events: Nested = None
@@ -162,6 +164,8 @@ class TopologyKeys(BaseModel):
     mininet: Text | None = None
     topohub: Text | None = None
     default_delay: Delay | None = None
+    connect: Annotated[str, word_field("a way to join sites", *SHAPES)] | None = None
+    hop_delay: Delay = 0.0
     switches: Nested = None
     hosts: Nested = None
     coordinates: Nested = None
@@ -230,6 +234,11 @@ class RequestKeys(BaseModel):
     body_file: Text | None = None
     body_base64: Annotated[bytes, _parsed_by(_base64)] | None = None
     function: Annotated[tuple[str, str], _parsed_by(_function)] | None = None
+
+
+class UserKeys(BaseModel):
+    file: Text = Field(description="the list of their positions, such as 'file: users.csv'")
+    rate: Nested = Field(description="one user's requests/s by type, such as 'rate: {vision: 2}'")
 
 
 class ServerKeys(BaseModel):

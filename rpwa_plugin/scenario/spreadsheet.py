@@ -12,9 +12,10 @@ from itertools import islice
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.units import parse_amount
 
-_DELIMITERS = ",;\t|"
-_TITLE_ROWS = 50  # the most that may stand above the header
-_USUAL_MARK = {",": ".", ";": ","}  # the decimal mark that goes with a delimiter
+DELIMITERS = ",;\t|"
+SUMS = ("total", "sum")
+TITLE_ROWS = 50  # the most that may stand above the header
+_USUAL_MARK = {",": ".", ";": ",", " ": "."}  # the decimal mark that goes with a delimiter
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d*)?")
 
@@ -48,29 +49,70 @@ class Sheet:
         ]
 
 
+def find_header(
+    text: str, header_score: Callable[[list[str]], int], delimiters: str = DELIMITERS
+) -> tuple[str, Row] | None:
+    """The first of the rows that score highest, with any delimiter; and that delimiter."""
+    best, most = None, 0
+    for delimiter in delimiters:
+        for row in first_rows(text, delimiter):
+            if (score := header_score(row.cells)) > most:
+                best, most = (delimiter, row), score
+    return best
+
+
+def first_rows(text: str, delimiter: str, count: int = TITLE_ROWS + 1) -> list[Row]:
+    """So many rows, or those that can be read."""
+    rows: list[Row] = []
+    with suppress(csv.Error):
+        rows.extend(islice(_rows(text, delimiter), count))
+    return rows
+
+
 def read_sheet(
     text: str, header_score: Callable[[list[str]], int], findings: Findings
 ) -> Sheet | None:
-    """The header is the first of the rows that score highest, with any delimiter."""
-    best, most = None, 0
-    for delimiter in _DELIMITERS:
-        with suppress(csv.Error):
-            for row in islice(_rows(text, delimiter), _TITLE_ROWS + 1):
-                if (score := header_score(row.cells)) > most:
-                    best, most = (delimiter, row), score
-    if best is None:
-        return None
-    delimiter, header = best
-    rows, cells, line = [], 0, header.line
+    """The table under the header that `find_header` gives."""
+    found = find_header(text, header_score)
+    return found and sheet_under(text, *found, findings)
+
+
+def sheet_under(text: str, delimiter: str, header: Row, findings: Findings) -> Sheet:
+    """The rows after the header's line, less its repeats."""
+    rows, cells = [], 0
+    for row in all_rows(text, delimiter, findings):
+        cells += max(len(row.cells), len(header.cells))
+        findings.check_limits(row.line, values=cells)
+        if row.line > header.line and row.cells != header.cells:
+            rows.append(row)
+    return Sheet(delimiter, header, rows)
+
+
+def all_rows(text: str, delimiter: str, findings: Findings) -> Iterator[Row]:
+    """Each row that holds anything, one at a time."""
+    line = 0
     try:
         for row in _rows(text, delimiter):
-            cells, line = cells + max(len(row.cells), len(header.cells)), row.line
-            findings.check_limits(line, values=cells)
-            if line > header.line and row.cells != header.cells:
-                rows.append(row)
+            line = row.line
+            yield row
     except csv.Error:
         findings.stop(line + 1, "a cell is far too long. Check for a quote left open.")
-    return Sheet(delimiter, header, rows)
+
+
+def fits(row: Row, header: Row, delimiter: str, findings: Findings) -> bool:
+    """Whether each of the row's cells has a heading. If not, that is an error."""
+    if too_long := any(row.cells[len(header.cells) :]):
+        message = "there are more cells than headings. Quote a value that holds"
+        findings.error(row.line, f"{message} {delimiter!r}.")
+    return not too_long
+
+
+def is_sum(row: Row, findings: Findings) -> bool:
+    """Whether the row starts with `Total`. It then gets a warning that it is ignored."""
+    first = next(cell for cell in row.cells if cell)
+    if found := first.lower() in SUMS:
+        findings.warn(f"{first!r} is ignored.", row.line)
+    return found
 
 
 def letters_of(heading: str) -> str:
@@ -83,6 +125,8 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
     line = 1
     for cells in reader:
         trimmed = [unicodedata.normalize("NFC", cell).strip() for cell in cells]
+        if delimiter == " " and trimmed[:1] == ["#"]:  # so that a header keeps to its columns
+            trimmed[:2] = ["".join(trimmed[:2])]
         if any(trimmed):
             yield Row(trimmed, line)
         line = reader.line_num + 1

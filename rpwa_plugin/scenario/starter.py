@@ -14,9 +14,11 @@ from pathlib import Path
 import yaml
 
 from rpwa_plugin.scenario.formats import Source
-from rpwa_plugin.scenario.inspection import inspect_topology
+from rpwa_plugin.scenario.inspection import Inspection, inspect_topology
 from rpwa_plugin.scenario.topology import max_delay_ms
+from rpwa_plugin.scenario.users import users_by_access_point
 
+_VISION_RPS, _SPEECH_RPS = 60, 40  # in all
 _MEASURING_MARGIN = 1.1  # a run plans from measured delays, which lie a little above the declared
 
 _OWN_LINKS = """\
@@ -25,9 +27,20 @@ _OWN_LINKS = """\
     - {between: [ap2, core], delay: 3ms}
     - {between: [ap3, core], delay: 1ms, bandwidth: 100Mbps}
   # Or, in place of links, one of:
-  # file: network.graphml  # GraphML, GML, SNDlib, MiniEdit or a Mininet script
+  # file: network.graphml  # GraphML, GML, SNDlib, JSON, MiniEdit, CSV or a Mininet script
   # mininet: tree,depth=2
   # topohub: sndlib/polska"""
+
+_SITES = """
+  connect: {shape}  # the file has no links: gabriel (a mesh), tree (the shortest) or star
+  # hop_delay: 0.5ms  # added to each link, whose delay is otherwise only light's in fibre"""
+
+_USERS = """
+# Each of the {count:,} users goes to the nearest access point, and adds to its demand.
+users:
+  file: {file}
+  rate: {{vision: {vision_rps}, speech: {speech_rps}}}  # requests/s from one user
+"""
 
 _TEMPLATE = """\
 # A scenario for rpwa. The types, rates and prices are examples: put in your own.
@@ -39,7 +52,7 @@ topology:
   # default_delay: 1ms  # for links with no delay and no coordinates
 
 # Load enters at access points, and servers stand there.
-# The default is the switches that have hosts, else every switch.
+# The default is the switches that have hosts, else every switch. A host may be listed too.
 {access_points}
 
 # The longest round trip between two access points is {round_trip_ms:.4g} ms.
@@ -50,7 +63,7 @@ types:
     cycles_per_request: 4e6
     min_cpu: 0.5GHz  # the least and the most that one app gets
     max_cpu: 1GHz
-    rate: {vision_rps}  # requests/s from every access point
+    {unless_users}rate: {vision_rps}  # requests/s from every access point
   speech:
     deadline: {speech_ms}ms
     percentile: 95  # the deadline is on this percentile
@@ -58,8 +71,8 @@ types:
     min_cpu: 0.5GHz
     max_cpu: 1GHz
     # max_instances: 3  # default: no limit
-    rate: {speech_rps}
-
+    {unless_users}rate: {speech_rps}
+{users}
 # Rates that differ from a type's own, here or as the path of a CSV file.
 # demand:
 #   {first}: {{vision: 20}}
@@ -76,33 +89,57 @@ cost:
 """
 
 
-def starter_yaml(source: Source | None, folder: Path) -> tuple[str, Sequence[str]]:
-    """The text of a scenario to be saved in `folder`, and the warnings about its topology."""
+def starter_yaml(
+    source: Source | None, folder: Path, users: Path | None = None, shape: str | None = None
+) -> tuple[str, Sequence[str]]:
+    """The text of a scenario to be saved in `folder`, and the warnings about its files.
+
+    `users` is a list of their positions, and `shape` the value of `connect`.
+    """
     if source is None:
-        return _filled(_OWN_LINKS, ["ap1", "ap2", "ap3"], 5.0, listed=True), ()
-    seen = inspect_topology(source)
+        return _filled(_OWN_LINKS, ["ap1", "ap2", "ap3"], 5.0, "", listed=True), ()
+    seen = inspect_topology(source, shape)
     keys = {
         "file": source.file and _as_seen_from(folder, source.file),
         "mininet": source.mininet,
         "topohub": source.topohub,
     }
     topology = "\n".join(f"  {key}: {_scalar(text)}" for key, text in keys.items() if text)
+    if seen.written.shape:
+        topology += _SITES.format(shape=seen.written.shape)
     delay_ms = max_delay_ms(seen.topology, seen.access_points)
-    return _filled(topology, seen.access_points, delay_ms, listed=False), seen.warnings
+    of_users = _users(users, seen, folder) if users else ""
+    return _filled(topology, seen.access_points, delay_ms, of_users, listed=False), seen.warnings
 
 
-def _filled(topology: str, access_points: Sequence[str], delay_ms: float, *, listed: bool) -> str:
+def _users(path: Path, seen: Inspection, folder: Path) -> str:
+    findings = seen.written.findings
+    count = sum(users_by_access_point(path, seen.topology, seen.access_points, findings).values())
+    findings.raise_errors()
+    return _USERS.format(
+        count=round(count),
+        file=_scalar(_as_seen_from(folder, path)),
+        vision_rps=_two_digits(_VISION_RPS / count, ROUND_FLOOR),
+        speech_rps=_two_digits(_SPEECH_RPS / count, ROUND_FLOOR),
+    )
+
+
+def _filled(
+    topology: str, access_points: Sequence[str], delay_ms: float, users: str, *, listed: bool
+) -> str:
     names = [_scalar(name) for name in access_points[:3]]
     travel_ms = 2 * delay_ms * _MEASURING_MARGIN
     return _TEMPLATE.format(
         topology=topology,
         access_points=f"{'' if listed else '# '}access_points: [{', '.join(names)}]",
         first=names[0],
+        users=users,
+        unless_users="# " if users else "",
         round_trip_ms=2 * delay_ms,
         vision_ms=_two_digits(travel_ms + 20, ROUND_CEILING),
         speech_ms=_two_digits(travel_ms + 60, ROUND_CEILING),
-        vision_rps=_two_digits(60 / len(access_points), ROUND_FLOOR),
-        speech_rps=_two_digits(40 / len(access_points), ROUND_FLOOR),
+        vision_rps=_two_digits(_VISION_RPS / len(access_points), ROUND_FLOOR),
+        speech_rps=_two_digits(_SPEECH_RPS / len(access_points), ROUND_FLOOR),
     )
 
 

@@ -1,24 +1,26 @@
-"""From a topology as its source wrote it (a draft) to a Topology and its access points.
+"""From a topology as its source wrote it (a draft) to a Topology.
 
 The rules are the same for every format.
 """
 
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
-from math import asin, cos, inf, radians, sin, sqrt
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from math import ceil, inf
 from statistics import median
 from typing import TYPE_CHECKING
 
+from rpwa_plugin.errors import InputError
+from rpwa_plugin.scenario import globe
 from rpwa_plugin.scenario.findings import Findings
-from rpwa_plugin.scenario.model import Link, Topology
+from rpwa_plugin.scenario.model import Link, Role, Topology
 from rpwa_plugin.wording import counted, listing
 
 if TYPE_CHECKING:
     import networkx as nx
 
 KM_PER_MS = 200  # light in fibre
-EARTH_RADIUS_KM = 6371
 LAST_RESORT_DELAY_MS = 1.0
+_SAME_PLACE_MS = 1e-5  # 2 m
 
 
 @dataclass(frozen=True)
@@ -47,78 +49,160 @@ class Draft:
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
     format: str = "inline links"
     from_mininet: bool = False  # where a link that states no delay has none
-    host_links: int = 0  # they count as written, but are no part of a Topology
+    host_links: list[DraftLink] = field(default_factory=list)  # each with a host as `a`
+    roles: dict[str, Role] = field(default_factory=dict)
+    written_links: int = 0
+    shape: str | None = None  # in which its sites are joined, if the source has no links
+    origins: list[str] = field(default_factory=list)  # of the delays, once it is completed
 
 
-def complete(draft: Draft, default_delay_ms: float | None) -> Topology:
-    """Give every link a delay, and leave out those that lead nowhere."""
+def connect(draft: Draft, shape: str) -> None:
+    """Join sites that have coordinates and no links, in one of `globe.SHAPES`."""
+    names = draft.switches
+    if draft.links:
+        raise InputError("'connect' joins a list of sites, but this topology has links. Remove it.")
+    if lost := [name for name in names if name not in draft.coordinates]:
+        raise InputError(f"'connect' needs coordinates. Add them to {listing(lost)}.")
+    pairs = globe.connected([draft.coordinates[name] for name in names], shape)
+    draft.links = [DraftLink(names[a], names[b]) for a, b in pairs]
+    draft.written_links += len(pairs)
+    draft.shape = shape
+
+
+def complete(
+    draft: Draft,
+    default_delay_ms: float | None,
+    hop_delay_ms: float = 0.0,
+    *,
+    hosts_may_be_named: bool = False,
+) -> Topology:
+    """Give every link a delay, and leave out those that lead nowhere.
+
+    With `hosts_may_be_named`, the caller warns of the links to hosts that it does not use.
+    """
     findings = draft.findings
     findings.check_size(len(draft.switches) + len(draft.hosts), len(draft.links))
+    if draft.shape and not draft.links:
+        connect(draft, draft.shape)
     if loops := [link.a for link in draft.links if link.a == link.b]:
         findings.warn(f"links from a switch to itself are left out: {listing(loops, most=8)}.")
     written = [link for link in draft.links if link.a != link.b]
-    known_ms = [_known_delay_ms(link, draft) for link in written]
-    if default_delay_ms is None:
-        default_delay_ms = _estimate_ms(draft, written, known_ms)
+    delays = _delays_ms(draft, written, default_delay_ms, hop_delay_ms)
+    draft.origins = [origin for _, origin in delays]
     links = tuple(
-        _link(link, default_delay_ms if delay_ms is None else delay_ms, findings)
-        for link, delay_ms in zip(written, known_ms, strict=True)
+        checked(_link(link, delay_ms), findings, link.line)
+        for link, (delay_ms, _) in zip(written, delays, strict=True)
     )
-    return Topology(tuple(draft.switches), links, draft.hosts, draft.coordinates)
+    host_links = _host_links(draft, default_delay_ms or 0.0)
+    if not hosts_may_be_named:
+        warn_of_host_links(host_links, findings)
+    if between_hosts := [str(link) for link in draft.host_links if link.b in draft.hosts]:
+        findings.warn(
+            f"links between two hosts are left out, as only switches forward: "
+            f"{listing(between_hosts, most=8)}."
+        )
+    switches = tuple(draft.switches)
+    return Topology(switches, links, draft.hosts, draft.coordinates, host_links, draft.roles)
 
 
-def _distance_km(a: tuple[float, float], b: tuple[float, float]) -> float:
-    """The great circle between two (longitude, latitude) points, by the haversine formula."""
-    lon_a, lat_a, lon_b, lat_b = map(radians, (*a, *b))
-    half = sin((lat_b - lat_a) / 2) ** 2 + cos(lat_a) * cos(lat_b) * sin((lon_b - lon_a) / 2) ** 2
-    return 2 * EARTH_RADIUS_KM * asin(sqrt(min(1.0, half)))
+def _delays_ms(
+    draft: Draft, links: list[DraftLink], default_ms: float | None, hop_ms: float
+) -> list[tuple[float, str]]:
+    """Each link's delay, and its origin: `stated`, `distance`, `neighbours` or `default`."""
+    known_ms = [_known_delay_ms(link, draft, hop_ms) for link in links]
+    least_ms = _least_delays_ms(draft, links, known_ms)
+    delays: list[tuple[float | None, str]] = []
+    for link, delay_ms, light_ms in zip(links, known_ms, least_ms, strict=True):
+        if delay_ms is not None:
+            delays.append((delay_ms, "distance" if link.delay_ms is None else "stated"))
+        elif light_ms > (_SAME_PLACE_MS if default_ms is None else max(default_ms, _SAME_PLACE_MS)):
+            delays.append((ceil((light_ms + hop_ms) * 1e6) / 1e6, "neighbours"))
+        else:
+            delays.append((None, "default"))
+
+    def those(wanted: str) -> str:
+        found = [str(k) for k, (_, origin) in zip(links, delays, strict=True) if origin == wanted]
+        return f"{counted(len(found), 'link')} ({listing(found, most=3)})" if found else ""
+
+    if placed := those("neighbours"):
+        above = "" if default_ms is None else " Light needs longer than default_delay there."
+        draft.findings.warn(
+            f"no delay or distance for {placed}. The ends that have no position are placed "
+            f"amid their neighbours, to estimate the distance.{above}"
+        )
+    if default_ms is None:
+        default_ms, basis = _estimate_ms(draft, [ms for ms in known_ms if ms is not None])
+        if unknown := those("default"):
+            draft.findings.warn(
+                f"no delay or distance for {unknown}. Using {default_ms:.4g} ms, {basis}. "
+                "Set topology.default_delay to choose."
+            )
+    return [(default_ms if ms is None else ms, origin) for ms, origin in delays]
 
 
-def delay_origins(draft: Draft) -> list[str]:
-    """For each link of the completed topology: `stated`, `distance` or `default`."""
-
-    def origin(link: DraftLink) -> str:
-        if link.delay_ms is not None:
-            return "stated"
-        return "default" if _known_delay_ms(link, draft) is None else "distance"
-
-    return [origin(link) for link in draft.links if link.a != link.b]
-
-
-def _known_delay_ms(link: DraftLink, draft: Draft) -> float | None:
+def _known_delay_ms(link: DraftLink, draft: Draft, hop_ms: float) -> float | None:
     if link.delay_ms is not None:
         return link.delay_ms
     km = link.length_km
     if km is None and link.a in draft.coordinates and link.b in draft.coordinates:
-        km = _distance_km(draft.coordinates[link.a], draft.coordinates[link.b])
-    return None if km is None else round(km / KM_PER_MS, 6)
+        km = globe.distance_km(draft.coordinates[link.a], draft.coordinates[link.b])
+    return None if km is None else round(km / KM_PER_MS + hop_ms, 6)
 
 
-def _estimate_ms(draft: Draft, links: list[DraftLink], known_ms: list[float | None]) -> float:
-    known = [delay_ms for delay_ms in known_ms if delay_ms is not None]
+def _least_delays_ms(
+    draft: Draft, links: list[DraftLink], known_ms: list[float | None]
+) -> list[float]:
+    """For the links with no known delay, delays that put no located nodes too close for light."""
+    if len(draft.coordinates) < 2 or None not in known_ms:
+        return [0.0] * len(links)
+    ends = [(link.a, link.b) for link in links]
+    known_km = [None if ms is None else ms * KM_PER_MS for ms in known_ms]
+    return [km / KM_PER_MS for km in globe.missing_lengths_km(ends, known_km, draft.coordinates)]
+
+
+def _estimate_ms(draft: Draft, known_ms: list[float]) -> tuple[float, str]:
     if draft.from_mininet:
-        estimate_ms, basis = 0.0, "as in Mininet"
-    elif known:
-        estimate_ms, basis = round(median(known), 6), "the median of the other links"
-    else:
-        estimate_ms, basis = LAST_RESORT_DELAY_MS, "a guess"
-    if unknown := [str(link) for link, ms in zip(links, known_ms, strict=True) if ms is None]:
-        draft.findings.warn(
-            f"no delay or distance for {counted(len(unknown), 'link')} "
-            f"({listing(unknown, most=3)}). Using {estimate_ms:.4g} ms, {basis}. "
-            "Set topology.default_delay to choose."
-        )
-    return estimate_ms
+        return 0.0, "as in Mininet"
+    if known_ms:
+        return round(median(known_ms), 6), "the median of the other links"
+    return LAST_RESORT_DELAY_MS, "a guess"
 
 
-def _link(link: DraftLink, delay_ms: float, findings: Findings) -> Link:
-    if link.jitter_ms > delay_ms:
-        message = (
-            f"link {link}: the jitter ({link.jitter_ms:g} ms) is above the delay "
-            f"({delay_ms:g} ms), so packets would arrive before they leave. Lower it."
+def _host_links(draft: Draft, default_ms: float) -> dict[str, Link]:
+    """A link of each host whose links state anything: the first of those that do."""
+    found: dict[str, Link] = {}
+    for link in draft.host_links:
+        if link.b not in draft.hosts and replace(link, line=None) != DraftLink(link.a, link.b):
+            delay_ms = _known_delay_ms(link, draft, 0.0)
+            found.setdefault(link.a, _link(link, default_ms if delay_ms is None else delay_ms))
+    return found
+
+
+def warn_of_host_links(links: Mapping[str, Link], findings: Findings) -> None:
+    """Say what the links of these hosts state in vain."""
+    fields = ("delay_ms", "jitter_ms", "bandwidth_mbps", "loss_percent")
+    used = {host: [f for f in fields if getattr(link, f)] for host, link in links.items()}
+    if options := [f.partition("_")[0] for f in fields if any(f in of for of in used.values())]:
+        findings.warn(
+            "options of links to hosts are ignored, as load starts at the switch: "
+            f"{', '.join(options)} (of {listing([host for host in used if used[host]])}). "
+            "To count a host's link, name the host in 'access_points' or 'sites'."
         )
-        findings.error(link.line, message)
+
+
+def _link(link: DraftLink, delay_ms: float) -> Link:
     return Link(link.a, link.b, delay_ms, link.bandwidth_mbps, link.loss_percent, link.jitter_ms)
+
+
+def checked(link: Link, findings: Findings, line: int | None) -> Link:
+    """The link, after an error if it can't be emulated."""
+    if link.jitter_ms > link.delay_ms:
+        message = (
+            f"link {link.a} - {link.b}: the jitter ({link.jitter_ms:g} ms) is above the delay "
+            f"({link.delay_ms:g} ms), so packets would arrive before they leave. Lower it."
+        )
+        findings.error(line, message)
+    return link
 
 
 def delay_graph(
@@ -133,28 +217,6 @@ def delay_graph(
     graph.add_nodes_from(topology.switches)
     graph.add_weighted_edges_from(sorted(links_ms, key=lambda link: -link[2]))
     return graph
-
-
-def main_component(topology: Topology, candidates: Collection[str], findings: Findings) -> set[str]:
-    """The connected part with the most candidates, or of equals the largest. Warns of the rest."""
-    import networkx as nx
-
-    parts, wanted = nx.connected_components(delay_graph(topology)), set(candidates)
-    main = max(parts, key=lambda part: (len(part & wanted), len(part)))
-    if cut_off := [name for name in topology.switches if name not in main]:
-        findings.warn(
-            "left out of the plan, with no path to the rest of the network: "
-            f"{counted(len(cut_off), 'isolated switch')} ({listing(cut_off, most=8)})."
-        )
-    return main
-
-
-def default_access_points(topology: Topology, findings: Findings) -> tuple[list[str], set[str]]:
-    """The switches that have hosts, else all, as far as they are connected; and their component."""
-    with_hosts = {switch for switches in topology.hosts.values() for switch in switches}
-    candidates = [name for name in topology.switches if name in with_hosts or not with_hosts]
-    part = main_component(topology, candidates, findings)
-    return [name for name in candidates if name in part], part
 
 
 def max_delay_ms(topology: Topology, access_points: Collection[str]) -> float:

@@ -13,7 +13,7 @@ from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.model import Trace
 from rpwa_plugin.scenario.names import suggestion
 from rpwa_plugin.scenario.section import Section
-from rpwa_plugin.scenario.spreadsheet import Numbers, Row, Sheet, letters_of, read_sheet
+from rpwa_plugin.scenario.spreadsheet import Numbers, Row, Sheet, fits, letters_of, read_sheet
 from rpwa_plugin.scenario.text import locate, read_text
 from rpwa_plugin.scenario.units import has_unit, parse_time_ms
 from rpwa_plugin.wording import choices, listing
@@ -79,14 +79,8 @@ def _rows(sheet: Sheet, findings: Findings, used: Collection[int]) -> Iterator[R
     header = sheet.header
     if others := [header.at(i) or f"column {i + 1}" for i in sheet.used_columns() if i not in used]:
         findings.warn(f"these columns are ignored: {listing(others, most=8)}.")
-    for row in sheet.rows:
-        if row.is_comment:
-            continue
-        if any(row.cells[len(header.cells) :]):
-            message = "there are more cells than headings. Quote a value that holds"
-            findings.error(row.line, f"{message} {sheet.delimiter!r}.")
-        else:
-            yield row
+    rows = (row for row in sheet.rows if not row.is_comment)
+    yield from (row for row in rows if fits(row, header, sheet.delimiter, findings))
 
 
 def _trace(text: str, findings: Findings, names: Names) -> Trace | None:

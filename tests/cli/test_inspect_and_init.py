@@ -126,12 +126,22 @@ def test_a_scenario_moves_with_its_topology(rpwa, tmp_path):
     "argument",
     [
         *(str(p) for p in sorted(EXAMPLES.glob("*.*")) if p.suffix not in (".csv", ".yaml")),
+        *(str(EXAMPLES / f"iberia-{kind}.csv") for kind in ("links", "matrix", "sites")),
         *("tree,depth=3", "single", "sndlib/polska"),
     ],
     ids=os.path.basename,
 )
 def test_every_kind_of_topology_starts_a_scenario_that_plans(tmp_path, argument):
     assert_admitted_and_light(start(Source.from_argument(argument), tmp_path))
+
+
+def test_init_shares_the_load_among_users(rpwa, tmp_path):
+    sites, users = EXAMPLES / "iberia-sites.csv", EXAMPLES / "iberia-users.csv"
+    assert "Add --topology" in rpwa("init", "--users", users, status=2).stderr
+    rpwa("init", "--topology", sites, "--users", users, "--connect", "star")
+    scenario = load_scenario(tmp_path / "scenario.yaml")
+    assert (scenario.demand_rps["Madrid", "vision"], len(scenario.topology.links)) == (30, 3)
+    assert_admitted_and_light(tmp_path / "scenario.yaml")
 
 
 @settings(max_examples=30)

@@ -22,12 +22,17 @@ edits = st.lists(st.tuples(st.integers(0, 5000), st.sampled_from(PIECES)), min_s
     [
         *("iberia.yaml", "demand-wide.csv", "demand-long.csv", "lab.mn"),
         *("iberia.graphml", "iberia.gml", "iberia-sndlib.xml", "iberia-sndlib.txt"),
+        *("iberia-links.csv", "iberia-matrix.csv", "iberia-sites.csv", "iberia-users.csv"),
+        *("ifogsim.json", "yafs.json"),
     ],
 )
 def test_a_damaged_file_never_crashes_the_reader(examples, tmp_path, scenario_text, name):
     shutil.copytree(examples, tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)
     path = tmp_path / "iberia.yaml"
-    if name.endswith(".csv"):
+    if name == "iberia-users.csv":
+        users = f"{{file: {name}, rate: {{web: 1}}}}"
+        path.write_text(scenario_text(topology="{file: iberia.gml}", users=users))
+    elif name.startswith("demand"):
         path.write_bytes(path.read_bytes().replace(b"demand-wide.csv", name.encode()))
     elif name != path.name:
         path.write_text(scenario_text(topology=f"{{file: {name}}}"))

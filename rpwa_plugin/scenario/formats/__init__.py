@@ -11,12 +11,17 @@ from rpwa_plugin.scenario.formats.graph import Graph, draft_of
 from rpwa_plugin.scenario.formats.json_graphs import TOPOHUB_GROUPS, read_json, read_topohub
 from rpwa_plugin.scenario.formats.mininet_scripts import read_script
 from rpwa_plugin.scenario.formats.mininet_topos import BUILT_IN, read_built_in
+from rpwa_plugin.scenario.formats.tables import read_table
 from rpwa_plugin.scenario.formats.text_graphs import read_gml, read_sndlib_native
 from rpwa_plugin.scenario.formats.xml_graphs import read_xml
 from rpwa_plugin.scenario.text import read_text
 from rpwa_plugin.scenario.topology import Draft
 
-_FORMATS = "GraphML, GML, SNDlib, MiniEdit, node-link JSON and Mininet scripts (.py)"
+_FORMATS = (
+    "GraphML, GML, SNDlib, MiniEdit, the JSON of networkx, iFogSim and YAFS, Mininet scripts "
+    "(.py), and tables: links under 'source,target,delay_ms', sites under 'name,lat,lon', "
+    "or a delay matrix"
+)
 
 
 class ScenarioGivenError(InputError):
@@ -60,6 +65,9 @@ def _read_file(path: Path, mininet: str | None, findings: Findings) -> Graph:
     if len(set(re.findall(r'(?m)^ {0,4}"?(types|servers)"? *:', text))) == 2:
         raise ScenarioGivenError(f"{path} is a scenario, not a topology. rpwa reads {_FORMATS}.")
     start = text.lstrip()[:1]
+    named_as_table = path.suffix.lower() in (".csv", ".tsv")  # its title may look like anything
+    if named_as_table and (graph := read_table(text, findings)):
+        return graph
     if start == "<":
         if graph := read_xml(text, findings):
             return graph
@@ -69,5 +77,7 @@ def _read_file(path: Path, mininet: str | None, findings: Findings) -> Graph:
         return read_sndlib_native(text, findings)
     elif re.search(r"(?i)\bgraph\s*\[", text):
         return read_gml(text, findings)
+    elif not named_as_table and (graph := read_table(text, findings)):
+        return graph
     problem = "is not a topology in a known format" if start else "is empty"
     raise InputError(f"{path} {problem}. rpwa reads {_FORMATS}.")

@@ -1,167 +1,31 @@
-"""What every format's reader gives, a Graph of attributes as text, and how that becomes a draft.
+"""What every format's reader gives, a Graph of attributes as text, and how that becomes a draft."""
 
-No attribute of a link is dropped without a warning.
-"""
-
+import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from math import dist, isclose
 
-from rpwa_plugin.scenario import units
 from rpwa_plugin.scenario.findings import Findings
+from rpwa_plugin.scenario.formats.link_options import (
+    GRAPH_FILES,
+    Dialect,
+    LinkReader,
+    looks_like_a_delay,
+)
+from rpwa_plugin.scenario.formats.link_options import MININET as MININET
+from rpwa_plugin.scenario.globe import SHAPES, Position, are_degrees, distance_km
+from rpwa_plugin.scenario.model import Role
 from rpwa_plugin.scenario.names import name_from_label, suggestion
-from rpwa_plugin.scenario.topology import Draft, DraftLink
+from rpwa_plugin.scenario.topology import Draft
 from rpwa_plugin.scenario.units import parse_number
 from rpwa_plugin.wording import listing
-
-_PARSERS: dict[str, Callable[[str], float]] = {
-    "delay_ms": units.parse_time_ms,
-    "jitter_ms": units.parse_time_ms,
-    "bandwidth_mbps": units.parse_bandwidth_mbps,
-    "loss_percent": units.parse_percent,
-    "length_km": units.parse_length_km,
-}
 
 _LABEL = ("label", "name")
 _LONGITUDE = ("longitude", "lon", "long", "lng")
 _LATITUDE = ("latitude", "lat")
-
-
-@dataclass(frozen=True)
-class Option:
-    field: str  # of DraftLink
-    unit: str  # of a bare number
-    ambiguous: bool = False  # whether the writer of a bare number may have meant another unit
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """What a link's attributes mean in a family of formats."""
-
-    options: Mapping[str, Option]  # by attribute, in lower case
-    ignorable: frozenset[str]  # attributes that say nothing of how a link carries packets
-    is_mininet: bool = False
-
-
-GRAPH_FILES = Dialect(
-    {
-        **dict.fromkeys(("delay", "latency"), Option("delay_ms", "ms", ambiguous=True)),
-        **dict.fromkeys(("delay_ms", "latency_ms"), Option("delay_ms", "ms")),
-        "jitter": Option("jitter_ms", "ms", ambiguous=True),
-        "jitter_ms": Option("jitter_ms", "ms"),
-        **dict.fromkeys(("bandwidth", "bw"), Option("bandwidth_mbps", "Mbps", ambiguous=True)),
-        "bandwidth_mbps": Option("bandwidth_mbps", "Mbps"),
-        "linkspeedraw": Option("bandwidth_mbps", "bps"),  # the Topology Zoo's
-        "loss": Option("loss_percent", "%", ambiguous=True),
-        "loss_percent": Option("loss_percent", "%"),
-        **dict.fromkeys(("distance", "length"), Option("length_km", "km", ambiguous=True)),
-        **dict.fromkeys(("dist", "distance_km", "length_km"), Option("length_km", "km")),
-    },
-    frozenset(
-        (
-            *("id", "key", "label", "name", "type", "description", "graphics"),
-            *("linklabel", "linknote", "linktype", "ecmp_fwd", "ecmp_bwd"),
-        )
-    ),
-)
-MININET = Dialect(
-    {
-        "delay": Option("delay_ms", "us", ambiguous=True),  # as in tc
-        "jitter": Option("jitter_ms", "us", ambiguous=True),
-        "bw": Option("bandwidth_mbps", "Mbps"),
-        "loss": Option("loss_percent", "%"),
-    },
-    frozenset(
-        (
-            *("node1", "node2", "port1", "port2", "addr1", "addr2", "intfname1", "intfname2"),
-            *("ip", "mac", "fast", "moveintffn", "txo", "rxo"),
-        )
-    ),
-    is_mininet=True,
-)
-_SPELT_OUT = ("linkspeed", "linkspeedunits")  # LinkSpeedRaw again, as a number and a prefix
-
-
-class _LinkReader:
-    """Reads the links of one source, and then gives each kind of warning once."""
-
-    def __init__(self, dialect: Dialect, findings: Findings) -> None:
-        self._dialect = dialect
-        self._findings = findings
-        self._warnings: dict[str, dict[str, None]] = {}  # a sentence: the things that it lists
-
-    def link(
-        self,
-        a: str,
-        b: str,
-        forward: Mapping[str, str],
-        backward: Mapping[str, str] | None,
-        line: int | None,
-    ) -> DraftLink:
-        name = f"{a} - {b}"
-        values = self._values(name, forward, line)
-        if backward is not None and (other := self._values(name, backward, line)) != values:
-            values = _both_ways(values, other)
-            self._note(
-                "links that differ by direction get the mean delay, jitter and loss, "
-                "and the lower bandwidth",
-                name,
-            )
-        return DraftLink(a, b, **values, line=line)
-
-    def host_link(self, attributes: Mapping[str, str]) -> None:
-        for key in self._significant(attributes):
-            self._note("options of links to hosts are ignored, as load starts at the switch", key)
-
-    def warn(self) -> None:
-        for sentence, things in self._warnings.items():
-            self._findings.warn(f"{sentence}: {listing(things, most=40)}.")
-
-    def _values(
-        self, name: str, attributes: Mapping[str, str], line: int | None
-    ) -> dict[str, float]:
-        values: dict[str, float] = {}
-        for key, text in self._significant(attributes).items():
-            option = self._dialect.options.get(key.lower())
-            if option is None or option.field in values:
-                self._note("these link options are ignored", key)
-                continue
-            try:
-                values[option.field] = self._value(key, text, option)
-            except ValueError as error:
-                self._findings.error(line, f"link {name}: {key}: {error}")
-        return values
-
-    def _value(self, key: str, text: str, option: Option) -> float:
-        bare = not units.has_unit(text)
-        value = _PARSERS[option.field](text + option.unit if bare else text)
-        if option.field == "bandwidth_mbps" and not value:
-            raise ValueError("must be above 0. Remove it for a link with no limit.")
-        if bare and value and option.ambiguous:
-            self._note("numbers with no unit are read as", f"{key} in {option.unit}")
-        return value
-
-    def _significant(self, attributes: Mapping[str, str]) -> dict[str, str]:
-        said_twice = _SPELT_OUT if "linkspeedraw" in map(str.lower, attributes) else ()
-        return {
-            key: text.strip()
-            for key, text in attributes.items()
-            if text.strip()
-            and key.lower() not in self._dialect.ignorable
-            and key.lower() not in said_twice
-        }
-
-    def _note(self, sentence: str, thing: str) -> None:
-        self._warnings.setdefault(sentence, {})[thing if thing.isprintable() else repr(thing)] = (
-            None
-        )
-
-
-def _both_ways(one: Mapping[str, float], other: Mapping[str, float]) -> dict[str, float]:
-    values = {key: (one.get(key, 0) + other.get(key, 0)) / 2 for key in {*one, *other}}
-    if limits := [each["bandwidth_mbps"] for each in (one, other) if "bandwidth_mbps" in each]:
-        values["bandwidth_mbps"] = min(limits)
-    return values
+_NUMBER = re.compile(r"[+-]?\d*\.?\d+(?:e[+-]?\d\d?)?")
+_WHOLE_BY_CHANCE = 9  # more nodes than this at whole numbers are on a screen
 
 
 @dataclass(frozen=True, slots=True)
@@ -170,6 +34,7 @@ class Vertex:
     attributes: Mapping[str, str] = field(default_factory=dict)
     line: int | None = None
     is_host: bool = False
+    role: Role | None = None
 
     def get(self, keys: Iterable[str]) -> str:
         """The first of these attributes that has a value, in any letter case."""
@@ -184,6 +49,7 @@ class Edge:
     attributes: Mapping[str, str] = field(default_factory=dict)
     line: int | None = None
     backward: Mapping[str, str] | None = None  # from b to a, where a format tells the two apart
+    directed: bool = False  # then an edge from b to a is the same link
 
 
 @dataclass(frozen=True)
@@ -193,15 +59,13 @@ class Graph:
     vertices: list[Vertex]
     edges: list[Edge]
     dialect: Dialect = GRAPH_FILES
-    directed: bool = False
+    attributes: Mapping[str, str] = field(default_factory=dict)  # of the whole, such as units
+    may_be_drawn: bool = False  # whether the format gives degrees and pixels alike
+    is_table: bool = False
 
 
 def as_text(attributes: Mapping[object, object]) -> dict[str, str]:
     return {str(key): str(value) for key, value in attributes.items() if value is not None}
-
-
-def are_degrees(lon: float, lat: float) -> bool:
-    return abs(lon) <= 180 and abs(lat) <= 90
 
 
 def draft_of(graph: Graph) -> Draft:
@@ -213,33 +77,63 @@ def draft_of(graph: Graph) -> Draft:
     switches = [name for name in names.values() if name not in hosts]
     if not switches:
         findings.stop(None, "there are no switches. Add at least one.")
-    if graph.directed:
-        findings.warn("the graph is directed, but each edge becomes a two-way link.")
     draft = Draft(findings, switches, format=graph.format, from_mininet=graph.dialect.is_mininet)
-    reader, between_hosts = _LinkReader(graph.dialect, findings), []
-    for edge in graph.edges:
-        if not _ends_exist(edge, names, findings):
-            continue
-        a, b = names[edge.a], names[edge.b]
-        if a not in hosts and b not in hosts:
-            draft.links.append(reader.link(a, b, edge.attributes, edge.backward, edge.line))
-            continue
-        draft.host_links += 1
-        host, other = (a, b) if a in hosts else (b, a)
-        if other in hosts:
-            between_hosts.append(f"{a} - {b}")
-        else:
-            hosts[host].append(other)
-            reader.host_link({**edge.attributes, **(edge.backward or {})})
-    reader.warn()
-    if between_hosts:
+    draft.written_links = len(graph.edges)
+    draft.shape = SHAPES[0] if graph.is_table and not graph.edges else None
+    draft.roles = {names[v.id]: role for v in graph.vertices if (role := _role(v))}
+    positions = _positions(graph, names, findings)
+    if _are_on_the_globe(graph, positions, names):
+        draft.coordinates = {names[key]: position for key, position in positions.items()}
+    edges = _paired([edge for edge in graph.edges if _ends_exist(edge, names, findings)])
+    if not graph.is_table and any(edge.directed for edge in edges):
+        findings.warn("the graph is directed, but each edge becomes a two-way link.")
+    reader = LinkReader(graph.dialect, graph.attributes, findings, strict=graph.is_table)
+    if key := _drawn_length(graph, reader, positions, bool(draft.coordinates)):
+        reader.lengths_are_drawn = True
         findings.warn(
-            f"links between two hosts are left out, as only switches forward: "
-            f"{listing(between_hosts, most=8)}."
+            f"{key!r} is not used, because it is a distance in a drawing. "
+            "If it is in km, rename it to 'length_km'."
         )
+    for edge in edges:
+        a, b = names[edge.a], names[edge.b]
+        ends, to_host = (
+            (b, a) if a not in hosts and b in hosts else (a, b),
+            a in hosts or b in hosts,
+        )
+        link = reader.link(ends, edge.attributes, edge.backward, edge.line, to_host=to_host)
+        (draft.host_links if to_host else draft.links).append(link)
+        if to_host and link.b not in hosts:
+            hosts[link.a].append(link.b)
+    for key in dict.fromkeys(key for vertex in graph.vertices for key in vertex.attributes):
+        if looks_like_a_delay(key) or key.lower() in ("upbw", "downbw"):  # iFogSim's
+            reader.note("these attributes of nodes are ignored", key)
+    reader.warn()
     draft.hosts = {host: tuple(dict.fromkeys(attached)) for host, attached in hosts.items()}
-    draft.coordinates = _coordinates(graph, names, findings)
     return draft
+
+
+def _role(vertex: Vertex) -> Role | None:
+    """As the Topology Zoo and TopoHub mark them."""
+    if vertex.get(["hyperedge"]).lower() in ("1", "1.0", "true"):
+        return "junction"
+    if vertex.get(["internal"]).lower() in ("0", "0.0", "false"):
+        return "external"
+    return "junction" if vertex.get(["type"]) == "Seacable Waypoint" else vertex.role
+
+
+def _paired(edges: list[Edge]) -> list[Edge]:
+    """Two directed edges that run opposite ways become one edge with both directions."""
+    paired: list[Edge] = []
+    unpaired: dict[tuple[str, str], list[int]] = {}
+    for edge in edges:
+        if edge.directed and (waiting := unpaired.get((edge.b, edge.a))):
+            index = waiting.pop(0)
+            paired[index] = replace(paired[index], backward=edge.attributes, directed=False)
+            continue
+        if edge.directed:
+            unpaired.setdefault((edge.a, edge.b), []).append(len(paired))
+        paired.append(edge)
+    return paired
 
 
 def _names(graph: Graph, findings: Findings) -> dict[str, str]:
@@ -279,23 +173,64 @@ def _ends_exist(edge: Edge, names: Mapping[str, str], findings: Findings) -> boo
     return not unknown
 
 
-def _coordinates(
-    graph: Graph, names: Mapping[str, str], findings: Findings
-) -> dict[str, tuple[float, float]]:
+def _positions(graph: Graph, names: Mapping[str, str], findings: Findings) -> dict[str, Position]:
+    """By id, what the nodes call their longitude and latitude."""
     found = {}
     for vertex in graph.vertices:
-        name, written = names[vertex.id], (vertex.get(_LONGITUDE), vertex.get(_LATITUDE))
+        written = vertex.get(_LONGITUDE), vertex.get(_LATITUDE)
         if vertex.is_host or any(text.lower() in ("", "nan", "none") for text in written):
             continue
         try:
-            found[name] = parse_number(written[0]), parse_number(written[1])
+            found[vertex.id] = parse_number(written[0]), parse_number(written[1])
         except ValueError as error:
-            findings.error(vertex.line, f"the coordinates of {name}: {error}")
-    for name, (lon, lat) in found.items():
-        if not are_degrees(lon, lat):
-            findings.warn(
-                f"the coordinates are not used, because they are not longitude "
-                f"and latitude in degrees: {name} is at ({lon:g}, {lat:g})."
-            )
-            return {}
+            findings.error(vertex.line, f"the coordinates of {names[vertex.id]}: {error}")
     return found
+
+
+def _are_on_the_globe(
+    graph: Graph, positions: Mapping[str, Position], names: Mapping[str, str]
+) -> bool:
+    signs = [
+        f"{names[key]} is at ({lon:g}, {lat:g})"
+        for key, (lon, lat) in positions.items()
+        if not are_degrees(lon, lat)
+    ]
+    whole = all(number.is_integer() for position in positions.values() for number in position)
+    if graph.may_be_drawn and whole and len(positions) > _WHOLE_BY_CHANCE:
+        signs.append("all are whole numbers, as in a drawing")
+    if signs:
+        graph.findings.warn(
+            "the coordinates are not used, because they are not longitude "
+            f"and latitude in degrees: {signs[0]}."
+        )
+    return not signs
+
+
+def _drawn_length(
+    graph: Graph, reader: LinkReader, positions: Mapping[str, Position], on_globe: bool
+) -> str | None:
+    """The attribute whose lengths, with no unit, were measured in a drawing."""
+    lengths = [(e, *found) for e in graph.edges if (found := reader.unitless_length(e.attributes))]
+    if not lengths:
+        return None
+    key = lengths[0][1]
+    pos, xy = dict(_points(graph, "pos")), dict(_points(graph, "x", "y"))
+    for points in (positions, pos, xy):
+        ends = [(points[e.a], points[e.b], n) for e, _, n in lengths if {e.a, e.b} <= points.keys()]
+        if not any(length for *_, length in ends):
+            continue
+        in_degrees = all(are_degrees(*point) for point in points.values())
+        is_flat = not on_globe if points is positions else not in_degrees
+        if is_flat and not on_globe and points is not xy and key == "dist":  # as TopoHub has it
+            return key
+        for measure in (dist, distance_km) if is_flat else (dist,):
+            if all(isclose(measure(a, b), n, rel_tol=0.01, abs_tol=0.006) for a, b, n in ends):
+                return key
+    return None
+
+
+def _points(graph: Graph, *keys: str) -> Iterator[tuple[str, Position]]:
+    for vertex in graph.vertices:
+        numbers = _NUMBER.findall(" ".join(vertex.get([key]) for key in keys))
+        if len(numbers) == 2:
+            yield vertex.id, (float(numbers[0]), float(numbers[1]))

@@ -1,24 +1,32 @@
-"""Topologies in JSON: MiniEdit's files, and networkx's node-link form, which TopoHub uses."""
+"""Topologies in JSON: MiniEdit's, iFogSim's, YAFS's, and networkx's node-link form (TopoHub)."""
 
 import json
 import re
+from dataclasses import replace
 from importlib.resources import files
+from math import dist, isclose
 from pathlib import Path
 from typing import Any
 
 from rpwa_plugin.errors import InputError, TestbedError
+from rpwa_plugin.scenario.demand_table import Names
 from rpwa_plugin.scenario.findings import Findings
-from rpwa_plugin.scenario.formats.graph import MININET, Edge, Graph, Vertex, are_degrees, as_text
-from rpwa_plugin.scenario.names import suggestion
-from rpwa_plugin.wording import listing
+from rpwa_plugin.scenario.formats.graph import Edge, Graph, Vertex, as_text
+from rpwa_plugin.scenario.formats.link_options import GRAPH_FILES, MININET, Option
+from rpwa_plugin.scenario.names import plain_id, suggestion
+from rpwa_plugin.wording import counted, listing
 
 TOPOHUB_GROUPS = ("backbone", "caida", "gabriel", "sndlib", "topozoo")
+
+_YAFS = replace(
+    GRAPH_FILES, options={**GRAPH_FILES.options, "pr": Option("delay_ms", "ms", ambiguous=True)}
+)
 
 Record = dict[Any, Any]
 
 
 def read_json(text: str, findings: Findings) -> Graph:
-    """A MiniEdit file or a node-link graph, whichever the text is."""
+    """The keys tell which of the forms the text is in."""
 
     def without_repeats(pairs: list[tuple[str, object]]) -> Record:
         record: Record = {}
@@ -30,9 +38,15 @@ def read_json(text: str, findings: Findings) -> Graph:
 
     try:
         document = json.loads(text, object_pairs_hook=without_repeats, parse_int=str)
-        if "switches" in document:
+        document = _folded(document)
+        if "switches" in document or "aps" in document:
             return _miniedit(document, findings)
+        if "entity" in document:
+            return _yafs(document, findings)
         if "nodes" in document:
+            links = map(_folded, _records(document, "links", findings))
+            if any("destination" in link and "target" not in link for link in links):
+                return _ifogsim(document, findings)
             return _node_link(document, "node-link JSON", findings)
     except json.JSONDecodeError as error:
         message = f"not valid JSON: {error.msg}. Check the commas, quotes and brackets."
@@ -40,7 +54,8 @@ def read_json(text: str, findings: Findings) -> Graph:
     except RecursionError:
         findings.stop(None, "nested too deeply to be a topology.")
     raise InputError(
-        f"{findings.source} is JSON, but has neither MiniEdit's 'switches' nor 'nodes'."
+        f"{findings.source} is JSON, but has neither MiniEdit's 'switches' nor 'nodes' "
+        "nor YAFS's 'entity'."
     )
 
 
@@ -59,12 +74,6 @@ def read_topohub(key: str, findings: Findings) -> Graph:
         data = Path(str(files(topohub))) / "data"
         known = sorted(p.relative_to(data).with_suffix("").as_posix() for p in data.rglob("*.json"))
         raise InputError(f"{key!r} is not in TopoHub. {suggestion(key, known)}") from None
-    if not key.startswith("gabriel/"):  # those lie on a plane
-        for node in document["nodes"]:
-            node["lon"], node["lat"] = node["pos"]
-        if not all(are_degrees(*node["pos"]) for node in document["nodes"]):
-            for edge in document["edges"]:
-                edge.pop("dist", None)  # TopoHub took the positions of a drawing as degrees
     return _node_link(document, "TopoHub", findings)
 
 
@@ -72,18 +81,90 @@ def _node_link(document: Record, format_name: str, findings: Findings) -> Graph:
     nodes = _records(document, "nodes", findings)
     links = _records(document, "edges" if "edges" in document else "links", findings)
     findings.check_size(len(nodes), len(links))
+    of_graph = _attributes(document)
+    if from_topohub := "stats" in of_graph:
+        _spell_out_topohub(nodes, links)
     vertices = [Vertex(node.get("id", ""), node) for node in map(as_text, nodes)]
+    directed = document.get("directed") is True
+    edges = [_edge(link, "source", "target", directed=directed) for link in links]
+    return Graph(
+        findings, format_name, vertices, edges, attributes=of_graph, may_be_drawn=from_topohub
+    )
+
+
+def _spell_out_topohub(nodes: list[Record], links: list[Record]) -> None:
+    """Its `pos` is longitude and latitude, or for its Gabriel graphs km on a plane."""
+    try:
+        at = {node["id"]: tuple(map(float, node["pos"])) for node in nodes}
+        lengths = [(dist(at[k["source"]], at[k["target"]]), float(k["dist"])) for k in links]
+        if all(isclose(*both, abs_tol=0.05) for both in lengths):
+            for link in links:
+                link["length_km"] = link.pop("dist")
+        else:
+            for node in nodes:
+                node["lon"], node["lat"] = node["pos"]
+    except (KeyError, TypeError, ValueError):  # it is not TopoHub's after all
+        return
+
+
+def _ifogsim(document: Record, findings: Findings) -> Graph:
+    """Sensors and actuators are hosts. As in iFogSim, a link may spell a name in any case."""
+    vertices = []
+    for record in _records(document, "nodes", findings):
+        node = Vertex("", as_text(record))
+        is_host = node.get(["type"]).upper() in ("SENSOR", "ACTUATOR")
+        vertices.append(replace(node, id=node.get(["id", "name"]), is_host=is_host))
+    known = Names({vertex.id for vertex in vertices})
     edges = [
-        Edge(link.pop("source", ""), link.pop("target", ""), link) for link in map(as_text, links)
+        replace(edge, a=known.find(edge.a) or edge.a, b=known.find(edge.b) or edge.b)
+        for link in _records(document, "links", findings)
+        for edge in [_edge(link, "source", "destination")]
     ]
-    return Graph(findings, format_name, vertices, edges, directed=document.get("directed") is True)
+    return Graph(findings, "iFogSim", vertices, edges, attributes=_attributes(document))
+
+
+def _yafs(document: Record, findings: Findings) -> Graph:
+    """As in YAFS, a link's ends need no entity, and of two links between a pair the last counts."""
+    nodes = [Vertex("", as_text(record)) for record in _records(document, "entity", findings)]
+    vertices = [replace(node, id=plain_id(node.get(["id"]))) for node in nodes]
+    links = (_edge(link, "s", "d") for link in _records(document, "link", findings))
+    written = [replace(edge, a=plain_id(edge.a), b=plain_id(edge.b)) for edge in links]
+    edges = list({frozenset((edge.a, edge.b)): edge for edge in written}.values())
+    if repeats := len(written) - len(edges):
+        findings.warn(f"as in YAFS, a later link replaces {counted(repeats, 'link')} like it.")
+    listed = {"", *(vertex.id for vertex in vertices)}
+    ends = dict.fromkeys(end for edge in edges for end in (edge.a, edge.b))
+    vertices += [Vertex(end) for end in ends if end not in listed]
+    return Graph(findings, "YAFS", vertices, edges, _YAFS, _attributes(document))
+
+
+def _edge(link: Record, *ends: str, directed: bool = False) -> Edge:
+    texts = as_text(link)
+    a, b = (_folded(texts).get(end, "") for end in ends)
+    options = {key: text for key, text in texts.items() if key.lower() not in ends}
+    return Edge(a, b, options, directed=directed)
+
+
+def _folded(record: Record) -> Record:
+    return {key.lower(): value for key, value in record.items()} | record
+
+
+def _attributes(document: Record) -> dict[str, str]:
+    """Of the whole graph. `"units": {"delay": "us"}` gives `units.delay`."""
+    inner = document.get("graph")
+    found = document | (inner if isinstance(inner, dict) else {})
+    if isinstance(found.get("units"), dict):
+        found |= {f"units.{key}": unit for key, unit in found.pop("units").items()}
+    return {key: value if isinstance(value, str) else "..." for key, value in found.items()}
 
 
 def _miniedit(document: Record, findings: Findings) -> Graph:
-    switches, hosts, links = (
-        _records(document, key, findings) for key in ("switches", "hosts", "links")
+    """Mininet-WiFi's editor adds `aps` and `stations`."""
+    switches, aps, hosts, stations, links = (
+        _records(document, key, findings)
+        for key in ("switches", "aps", "hosts", "stations", "links")
     )
-    findings.check_size(len(switches) + len(hosts), len(links))
+    findings.check_size(len(switches) + len(aps) + len(hosts) + len(stations), len(links))
 
     def options(record: Record) -> Record:
         if not isinstance(found := record.get("opts") or {}, dict):
@@ -97,7 +178,9 @@ def _miniedit(document: Record, findings: Findings) -> Graph:
         shown = listing(legacy, most=8)
         findings.warn(f"legacy switches and routers become OpenFlow switches: {shown}.")
     vertices = [Vertex(name(switch, "s"), _position(options(switch))) for switch in switches]
+    vertices += [Vertex(name(ap, "ap"), _position(options(ap)), role="wireless") for ap in aps]
     vertices += [Vertex(name(host, "h"), is_host=True) for host in hosts]
+    vertices += [Vertex(name(station, "sta"), is_host=True) for station in stations]
     edges = [
         Edge(str(link.get("src", "")), str(link.get("dest", "")), as_text(options(link)))
         for link in links

@@ -49,11 +49,14 @@ def read_gml(text: str, findings: Findings) -> Graph:
     vertices, edges = [], []
     for node in graphs[0].blocks("node"):
         (key,), attributes = node.split("id")
+        for drawn in node.blocks("graphics"):
+            attributes = dict(zip("xy", drawn.split("x", "y")[0], strict=True)) | attributes
         vertices.append(Vertex(key, attributes, node.line))
+    (directed, *_), of_graph = graphs[0].split("directed", "node", "edge")
     for edge in graphs[0].blocks("edge"):
         (a, b), attributes = edge.split("source", "target")
-        edges.append(Edge(a, b, attributes, edge.line))
-    return Graph(findings, "GML", vertices, edges, directed=graphs[0].split("directed")[0] == ["1"])
+        edges.append(Edge(a, b, attributes, edge.line, directed=directed == "1"))
+    return Graph(findings, "GML", vertices, edges, attributes=of_graph)
 
 
 def _parse_gml(text: str, findings: Findings) -> _GmlEntry:
@@ -113,7 +116,7 @@ def read_sndlib_native(text: str, findings: Findings) -> Graph:
         elif section == "LINKS":
             findings.error(line, "expected a link, as 'name ( source target ) ...'.")
         findings.check_size(len(vertices), len(edges))
-    return Graph(findings, "SNDlib native", vertices, edges)
+    return Graph(findings, "SNDlib native", vertices, edges, may_be_drawn=True)
 
 
 def _sndlib_rows(text: str, findings: Findings) -> Iterator[tuple[str, str, int]]:

@@ -95,7 +95,8 @@ def _graphml(root: _Element, findings: Findings) -> Graph:
         findings.stop(root.line, f"there are {len(graphs)} graphs. Give exactly one.")
     for hyperedge in graphs[0].descendants("hyperedge"):
         findings.error(hyperedge.line, "a hyperedge is no link. Put a node in its place.")
-    node_keys, edge_keys = _Keys(root, "node"), _Keys(root, "edge")
+    node_keys, edge_keys, graph_keys = (_Keys(root, owner) for owner in ("node", "edge", "graph"))
+    by_default = graphs[0].get("edgedefault")
     nodes, edges = graphs[0].descendants("node"), graphs[0].descendants("edge")
     ends = {edge.get(end) for edge in edges for end in ("source", "target")}
     return Graph(
@@ -106,14 +107,19 @@ def _graphml(root: _Element, findings: Findings) -> Graph:
             for node in nodes
             if not node.all("graph") or node.get("id") in ends  # else a frame around other nodes
         ],
-        [Edge(e.get("source"), e.get("target"), edge_keys.attributes(e), e.line) for e in edges],
-        directed=graphs[0].get("edgedefault") == "directed"
-        or any(edge.get("directed") == "true" for edge in edges),
+        [
+            Edge(
+                *(edge.get("source"), edge.get("target"), edge_keys.attributes(edge), edge.line),
+                directed=(edge.get("directed") or by_default) in ("true", "1", "directed"),
+            )
+            for edge in edges
+        ],
+        attributes=_Keys(root, "graphml").attributes(root) | graph_keys.attributes(graphs[0]),
     )
 
 
 class _Keys:
-    """The attributes that a file declares for its nodes, or for its edges."""
+    """The attributes that a file declares for its nodes, its edges or its graph."""
 
     def __init__(self, root: _Element, owner: str) -> None:
         keys = [key for key in root.all("key") if key.get("for") in (owner, "all", "")]
@@ -125,7 +131,9 @@ class _Keys:
     def attributes(self, element: _Element) -> dict[str, str]:
         values = dict(self._defaults)
         for data in element.all("data"):
-            if drawn := data.descendants("NodeLabel"):  # yEd's
+            for box in data.descendants("Geometry"):  # yEd's, like the labels
+                values = {axis: box.get(axis) for axis in "xy"} | values
+            if drawn := data.descendants("NodeLabel") + data.descendants("EdgeLabel"):
                 values.setdefault("label", drawn[0].text)
             elif data.text:
                 values[self._names.get(data.get("key"), data.get("key"))] = data.text
