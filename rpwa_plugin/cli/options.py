@@ -130,6 +130,13 @@ class Emulation:
     observe_links: Annotated[
         bool, option("--observe-links", help="Let Ryu apps discover the links, as for ryu-manager.")
     ] = False
+    forwarding: Annotated[
+        str | None,
+        option(
+            metavar="rpwa|app",
+            help="Who carries the packets: rpwa, or your --app.  [default: rpwa]",
+        ),
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
         """For `Testbed`."""
@@ -138,6 +145,7 @@ class Emulation:
             "apps": self.apps or (),
             "controller": self.controller or "os-ken",
             "observe_links": self.observe_links,
+            "forwarding": self.forwarding or "rpwa",
         }
 
 

@@ -51,7 +51,7 @@ def run(
 
     from rpwa_plugin.cli import main_job
     from rpwa_plugin.cli.mn.prompt import open_prompt
-    from rpwa_plugin.experiment.parts import Expected, check_files
+    from rpwa_plugin.experiment.parts import Expected, check_files, check_types
     from rpwa_plugin.experiment.testbed import Testbed
     from rpwa_plugin.planning.verify import check_deployable
     from rpwa_plugin.results.folder import LOGS, folder_for_run
@@ -59,7 +59,8 @@ def run(
     from rpwa_plugin.testbed.sandbox import run_sandboxed
 
     # Bad input must be refused before an earlier run's folder is emptied.
-    check_controller(settings["controller"], settings["apps"])
+    check_controller(settings["controller"], settings["apps"], settings["forwarding"])
+    check_types(scenario, settings["forwarding"])
     check_files(scenario)
     if plan:
         check_deployable(scenario, plan, None, str(plan_file))

@@ -24,7 +24,7 @@ from rpwa_plugin.scenario.events import Event, states
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.simulation.flows import flows_of, link_usage
 from rpwa_plugin.testbed import ovs
-from rpwa_plugin.testbed.container import CpuTime
+from rpwa_plugin.testbed.container import Container, CpuTime
 from rpwa_plugin.testbed.deployment import Deployment, service_of
 from rpwa_plugin.testbed.machine import core_ghz
 from rpwa_plugin.wording import span
@@ -53,8 +53,8 @@ def offer_load(
     amount: Amount,
     seed: int,
     may_replan: bool,
-) -> Record:
-    """A run that is cut short, by Ctrl-C or a failure, still gives a record, which says so."""
+) -> tuple[Record, BaseException | None]:
+    """Ctrl-C or a failure is given beside the record, which says if it cut the load short."""
     deployment, controller, reporter = parts.deployment, parts.controller, parts.reporter
     assert deployment
     controller.route_as(baseline.delays)  # not a later `measure`'s
@@ -77,7 +77,8 @@ def offer_load(
         tell_if_long(reporter, wall_s, parts.clock, bool(scheduler.events))
     parts.told_how_long = False
     before = {name: container.cpu_time() for name, container in deployment.containers.items()}
-    restarts, cross_bytes = len(controller.restarted_at), parts.topology_hosts.sent_bytes()
+    started, cross_bytes = time.monotonic(), parts.topology_hosts.sent_bytes()
+    asked_before = parts.forwarding.packet_ins()
     reactor = Reactor(
         parts, baseline.scenario, baseline.delays, load.model_ms, may_replan, timeouts.timeout_s
     )
@@ -104,10 +105,25 @@ def offer_load(
         for name, container in deployment.containers.items()
     }
     restorations, controller.restorations = controller.restorations, []
-    rivals = []
-    with suppress(TestbedError, KeyboardInterrupt):  # the samples must be kept
-        rivals = [] if offered.cut_short_by else controller.rivals()
-    return Record(
+    restarts = sorted({*controller.restarted_at, *parts.apps_controller.restarted_at})
+    programs = {name: c for name, c in deployment.containers.items() if c.profile}
+    idle_since = {name: container.cpu_time() for name, container in programs.items()}
+    rivals, asked, interrupt = [], 0, None
+    try:
+        with suppress(TestbedError):  # the samples must be kept
+            if not offered.cut_short_by:
+                asked = max(parts.forwarding.packet_ins() - asked_before, 0)
+                amiss = reactor.findings or any(s.outcome == "lost" for s in offered.samples)
+                rivals = (
+                    controller.rivals()
+                    if amiss or parts.network.attached or controller.has_apps
+                    else []
+                )
+        time.sleep(_IDLE_S * bool(programs))
+    except KeyboardInterrupt as error:
+        interrupt = error
+    framework = parts.apps_controller.framework
+    record = Record(
         scenario=scenario,
         delays=baseline.delays,
         plan=baseline.plan,
@@ -119,25 +135,28 @@ def offer_load(
             duration_s=amount.duration_s,
             dilation=parts.clock.dilation,
             replan=may_replan,
-            backends={**asdict(parts.backends), "controller": controller.framework},
+            backends={**asdict(parts.backends), "controller": framework},
             hop_overhead_wall_ms=parts.prober.overhead.hop_s * 1e3,
             command=reporter.command,
+            forwarding="app" if baseline.delays.by_app else "rpwa",
         ),
-        versions=_versions(controller.framework),
+        versions=_versions(framework),
         history=History(
             events=(*baseline.changes, *sorted(scheduler.happened, key=lambda e: e.at_ms)),
             findings=tuple(reactor.findings),
             steps=tuple(reactor.steps),
-            restarts_ms=tuple(map(load.model_ms, controller.restarted_at[restarts:])),
+            restarts_ms=tuple(load.model_ms(at) for at in restarts if at >= started),
             faults=tuple((at_ms, text) for text, at_ms in faults.items()),
             restorations=tuple(restorations),
             cross_traffic_bytes=parts.topology_hosts.sent_bytes() - cross_bytes,
             rivals=tuple(rivals),
+            packet_ins=asked,
         ),
         unmeasured=frozenset(name for name, kind in kinds.items() if not kind.is_measurable),
         caveats={name: kind.caveat for name, kind in kinds.items() if kind.caveat},
-        gated=_gated(deployment, used),
+        gated=_gated(programs, used, idle_since),
     )
+    return record, offered.cut_short_by or interrupt
 
 
 def _dead_apps(deployment: Deployment) -> Iterator[str]:
@@ -162,7 +181,9 @@ def _timeouts(scenario: Scenario, baseline: Baseline, clock: Clock, alone_ms: fl
             slowest_ms = max(slowest_ms, response.round_trip_ms + response.mean_in_app_ms)
     later = {link for state in states(scenario) for link in state.topology.links} - set(declared)
     slowest_ms += sum(link.delay_ms for link in later)
-    flows = flows_of(scenario, plan, baseline.delays.paths_of(plan))
+    flows = flows_of(
+        scenario, plan, baseline.delays.paths_of(plan), baseline.delays.ways_back_of(plan)
+    )
     services_ms = [1e3 / types[app.type].service_rps(app.cpu_ghz) for app in plan.apps]
     for flow in flows:
         longest_ms = max(flow.kind.listed_cycles, default=0.0) / flow.app.cpu_ghz / 1e6
@@ -189,12 +210,11 @@ def _usage(deployment: Deployment, times: Mapping[str, CpuTime]) -> Iterator[App
             )
 
 
-def _gated(deployment: Deployment, times: Mapping[str, CpuTime]) -> dict[str, Gated]:
-    """The load has ended, so what a program computes now, it would do without requests."""
-    programs = {name: c for name, c in deployment.containers.items() if c.profile}
-    before, core_hz = {name: c.cpu_time() for name, c in programs.items()}, core_ghz() * 1e9
-    with suppress(KeyboardInterrupt):  # the load is over already, and its samples must be kept
-        time.sleep(_IDLE_S * bool(programs))
+def _gated(
+    programs: Mapping[str, Container], times: Mapping[str, CpuTime], before: Mapping[str, CpuTime]
+) -> dict[str, Gated]:
+    """The load had ended `before`, so what a program computed since, it would without requests."""
+    core_hz = core_ghz() * 1e9
     found = {}
     for name, container in programs.items():
         idle, used = container.cpu_time().since(before[name]), times[name]

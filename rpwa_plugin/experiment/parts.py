@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from math import inf
 from pathlib import Path
@@ -13,17 +13,18 @@ from mininet.net import Mininet
 
 from rpwa_plugin.clock import Clock
 from rpwa_plugin.errors import InputError, TestbedError
+from rpwa_plugin.experiment.forwarding import Forwarding, RpwaForwarding
 from rpwa_plugin.files import give_to_sudo_user
 from rpwa_plugin.planning import Plan, make_plan
 from rpwa_plugin.results.trust import outranked
 from rpwa_plugin.scenario.events import at_its_busiest
 from rpwa_plugin.scenario.model import Scenario
-from rpwa_plugin.steering import addresses
+from rpwa_plugin.steering import addresses, edge_rules
 from rpwa_plugin.steering.controller import Controller, check_controller
 from rpwa_plugin.testbed import attach, images, machine, scaling
 from rpwa_plugin.testbed.deployment import Deployment
 from rpwa_plugin.testbed.hosts import Hosts, Plugged
-from rpwa_plugin.testbed.network import Network, build_network
+from rpwa_plugin.testbed.network import Network, build_network, in_userspace
 from rpwa_plugin.testbed.probes import Prober
 from rpwa_plugin.testbed.topology_hosts import TopologyHosts
 from rpwa_plugin.wording import counted, listing, span
@@ -73,12 +74,18 @@ class Settings:
     reporter: Reporter
     expected: Expected
     observe_links: bool = False
+    forwarding: str = "rpwa"
     net: Mininet | None = None  # the user's, to attach to
 
     def __post_init__(self) -> None:
         if self.dilation is not None and not 1 <= self.dilation < inf:
             raise InputError(f"The dilation is {self.dilation:g}. Give a factor of 1 or more.")
-        check_controller(self.controller, self.apps)
+        check_controller(self.controller, self.apps, self.forwarding)
+        if self.net and self.forwarding == "app":
+            raise InputError(
+                "--forwarding app needs a network that rpwa builds. Use `rpwa run`, or "
+                "`Testbed(scenario, topo=...)`."
+            )
 
 
 @dataclass
@@ -86,7 +93,9 @@ class Parts:
     scenario: Scenario  # the true state, which changes keep up to date
     backends: machine.Backends
     network: Network
-    controller: Controller
+    controller: Controller  # that steers
+    apps_controller: Controller  # that has the user's apps; the same, unless they forward
+    forwarding: Forwarding
     clients: Mapping[str, Plugged]  # by access point
     topology_hosts: TopologyHosts
     prober: Prober
@@ -101,6 +110,7 @@ class Parts:
         """Raise TestbedError if one of them has died."""
         self.network.check()
         self.controller.check()
+        self.apps_controller.check()
 
     def undeploy(self, *, network_stays: bool = True) -> None:
         if deployment := self.deployment:
@@ -116,10 +126,13 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
     net, topology, reporter = settings.net, scenario.topology, settings.reporter
     logs, backends = log_folder(settings.logs, stack), machine.probe_backends()
     check_files(scenario)
+    places = {name: addresses.nth(addresses.CLIENTS, n) for n, name in enumerate(scenario.places)}
+    by_app = settings.forwarding == "app"
+    check_types(scenario, settings.forwarding)
     bundles = stack.enter_context(images.unpacked(scenario.types, reporter.say))
     if net:
         attach.check_attachable(net)
-        backends = replace(backends, datapath=attach.datapath_of(net))
+        backends = replace(backends, datapath="userspace" if in_userspace(net) else "kernel")
     reporter.say(
         f"Network: {counted(len(topology.switches), 'switch')}, "
         f"{counted(len(topology.links), 'link')} "
@@ -128,29 +141,32 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
     network = stack.enter_context(
         attach.attach_network(net, backends.delay, logs, settings.seed)
         if net
-        else build_network(topology, backends, logs, settings.seed)
+        else build_network(topology, backends, logs, settings.seed, scenario.places * by_app)
     )
 
-    controller = _start_controller(settings, logs, stack)
+    controller = apps_controller = _start_controller(settings, logs, stack)
+    if by_app:
+        controller = Controller("os-ken", (), logs / "steering.log")
+        stack.callback(controller.stop)
+        controller.wait_until_started()
+    steered = network.steered
     if net:
         attach.add_service_controller(network, controller.port)
     else:
-        network.add_controller(controller.port)
-    controller.take_network(network.dpids(), network.wires())
+        steered.add_controller(controller.port)
+    controller.take_network(steered.dpids(), steered.wires(), places if by_app else None)
     if net:
         stack.callback(network.set_down, ())
 
-    hosts, aps = Hosts(network), scenario.access_points
+    hosts = Hosts(steered)
     stack.callback(hosts.remove if net else hosts.end)
     topology_hosts = TopologyHosts(topology.hosts, network, controller)
     stack.callback(topology_hosts.end)
     stack.callback(network.halt)
-    clients = hosts.plug_in(
-        "client", {ap: addresses.nth(addresses.CLIENTS, n) for n, ap in enumerate(aps)}
-    )
+    clients = hosts.plug_in("client", {ap: places[ap] for ap in scenario.access_points})
     if settings.apps:
         topology_hosts.start()
-    prober = Prober(network, controller.check)
+    prober = Prober(steered, controller.check)
     stack.callback(prober.close)
     try:
         prober.calibrate()
@@ -162,6 +178,17 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
     clock = Clock(settings.dilation or _choose_dilation(scenario, settings, network, prober))
     clock.check(network.limits(scenario))
     network.emulate(topology.links, clock)
+    forwarding: Forwarding = RpwaForwarding(network, controller, prober, clock)
+    if by_app:
+        from rpwa_plugin.experiment.app_forwarding import AppForwarding
+        from rpwa_plugin.testbed.tracer import Tracer  # os-ken's packets are slow to import
+
+        edge_s, hop_s = prober.overhead
+        tracer = stack.enter_context(closing(Tracer(network, places, edge_s)))
+        controller.connect([client.endpoint for client in clients.values()])
+        network.add_controller(apps_controller.port)  # only now, as it may time the links
+        both = apps_controller, controller
+        forwarding = AppForwarding(network, *both, tracer, clock, hop_s, reporter.say)
     amount = settings.expected.amount
     wall_s = clock.wall_s(1e3 * _load_s(scenario, amount)) if amount else 0.0
     parts = Parts(
@@ -169,6 +196,8 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
         backends,
         network,
         controller,
+        apps_controller,
+        forwarding,
         clients,
         topology_hosts,
         prober,
@@ -185,7 +214,13 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
 
 def _start_controller(settings: Settings, logs: Path, stack: ExitStack) -> Controller:
     log, observe_links = logs / "controller.log", settings.observe_links
-    controller = Controller(settings.controller, settings.apps, log, observe_links=observe_links)
+    controller = Controller(
+        settings.controller,
+        settings.apps,
+        log,
+        observe_links=observe_links,
+        alone=settings.forwarding == "app",
+    )
     stack.callback(controller.stop)
     controller.wait_until_started()
     if controller.needs_ryu:
@@ -196,6 +231,14 @@ def _start_controller(settings: Settings, logs: Path, stack: ExitStack) -> Contr
             "Add --observe-links."
         )
     return controller
+
+
+def check_types(scenario: Scenario, forwarding: str) -> None:
+    if forwarding == "app" and len(scenario.types) > edge_rules.MOST_TYPES:
+        raise InputError(
+            f"{scenario.source} has {len(scenario.types)} types, and --forwarding app can tell "
+            f"{edge_rules.MOST_TYPES} apart. Merge some, or leave that option out."
+        )
 
 
 def check_files(scenario: Scenario) -> None:

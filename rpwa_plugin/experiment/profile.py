@@ -46,11 +46,9 @@ def profiles(
             finally:
                 container.close()
             assert container.profile
-            if failure := container.profile.failure:
-                raise TestbedError(
-                    f"{name} gives no answer to rpwa's request: {failure}. Check the type's "
-                    f"'request'. Its log is {container.process.log}."
-                )
+            if container.profile.failure:
+                complaint = container.profile.complaint(name)
+                raise TestbedError(f"{complaint} Its log is {container.process.log}.")
             yield name, container.profile
 
 

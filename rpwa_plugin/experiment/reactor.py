@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import inf
 
+from rpwa_plugin.experiment.forwarding import Detection
 from rpwa_plugin.experiment.parts import Parts
-from rpwa_plugin.experiment.watch import Detection, Watch
+from rpwa_plugin.experiment.watch import Watch
 from rpwa_plugin.planning import Plan, verify_plan
 from rpwa_plugin.planning.queueing import under_demand
 from rpwa_plugin.planning.replan import moved_loads, replan
 from rpwa_plugin.results.record import Delays, Finding, Step
-from rpwa_plugin.scenario import Scenario
+from rpwa_plugin.scenario.model import Load, Scenario
 from rpwa_plugin.wording import counted, share
 
 _WORTH_A_MOVE = 0.01  # a plan that holds gives way only to one that admits this much more
@@ -53,7 +54,7 @@ class Reactor:
     def _react(self, seen: Sequence[Detection], may_replan: bool) -> None:
         for detection in seen:
             self._say(self._model_ms(detection.at), detection.text)
-        links = [s for s in seen if any(what == "link" for what, _ in s.subjects)]
+        links = [s for s in seen if any(what in ("link", "route") for what, _ in s.subjects)]
         step = self._reroute(links) if links else None
         now = replace(self._known, demand_rps=self._watch.demand_rps())
         plan = under_demand(now, self._deployment.plan, self._delays.matrix())
@@ -83,12 +84,12 @@ class Reactor:
 
     def _reroute(self, seen: Sequence[Detection]) -> Step | None:
         before = self._delays
-        self._delays = self._parts.controller.route(self._parts.scenario, self._watch.measured_ms)
+        self._delays = self._watch.routes.reroute(self._parts.scenario)
         self._deployment.steer()
-        started = min(detection.at for detection in seen)
+        started = min(detection.since or detection.at for detection in seen)
         done = max(detection.rerouted_at or time.monotonic() for detection in seen)
         plan = self._deployment.plan
-        old, new = before.paths_of(plan), self._delays.paths_of(plan)
+        old, new = (_routes(delays, plan) for delays in (before, self._delays))
         moved = sum(old.get(load) != new.get(load) for load in old.keys() | new.keys())
         cut_off = f", {len(old.keys() - new.keys())} cut off" if old.keys() - new.keys() else ""
         text = f"{counted(moved, 'load')} rerouted{cut_off}" if moved else ""
@@ -117,3 +118,8 @@ class Reactor:
     def _say(self, at_ms: float, text: str) -> None:
         if text:
             self._parts.reporter.say(f"At {at_ms:.0f} ms: {text}")
+
+
+def _routes(delays: Delays, plan: Plan) -> dict[Load, object]:
+    ways_back = delays.ways_back_of(plan)
+    return {load: (path, ways_back[load]) for load, path in delays.paths_of(plan).items()}

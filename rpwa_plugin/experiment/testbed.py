@@ -24,7 +24,6 @@ from rpwa_plugin.planning import Plan, repredict
 from rpwa_plugin.planning.verify import check_deployable
 from rpwa_plugin.results.record import Delays, Happened
 from rpwa_plugin.results.results import Results, evaluate
-from rpwa_plugin.results.trust import outranked
 from rpwa_plugin.scenario import (
     Change,
     Event,
@@ -69,6 +68,7 @@ class Testbed:
         reporter: Reporter | None = None,
         expected: Expected | None = None,
         observe_links: bool = False,
+        forwarding: str = "rpwa",
     ) -> None:
         if not isinstance(scenario, Scenario):
             scenario = load_scenario(scenario) if topo is None else scenario_on(topo, scenario)
@@ -85,6 +85,7 @@ class Testbed:
             reporter or Reporter(),
             expected or Expected(),
             observe_links,
+            forwarding,
         )
         self._stack, self._lock = ExitStack(), threading.RLock()
         self._forget()
@@ -162,11 +163,10 @@ class Testbed:
         return service_of(self.scenario, _known(type, self.scenario.types, "type"))
 
     def measure(self) -> Delays:
-        """Probe every link, and fix the routes."""
+        """Probe every link, and fix the routes. If your app forwards, probe its routes."""
         with self._stage() as parts:
             state, progress = _link_state(parts), partial(parts.reporter.progress, "Probing links")
-            measured_ms = parts.prober.measure(parts.scenario.topology.links, parts.clock, progress)
-            self._measured = state, parts.controller.route(parts.scenario, measured_ms)
+            self._measured = state, parts.forwarding.measure(parts.scenario, progress)
             _report(parts, self._measured[1])
             return self._measured[1]
 
@@ -174,10 +174,7 @@ class Testbed:
         """The last measured ones, unless a link has changed since."""
         parts, last = self.parts, self._measured
         delays = last[1] if last and last[0] == _link_state(parts) else self.measure()
-        if len(delays.links) == len(delays.dead_links()) and any(parts.network.links_up()):
-            rivals = parts.controller.rivals()
-            cure = outranked(rivals) if rivals else "Check the links' loss."
-            raise TestbedError(f"No probe came back over any link, so there is no plan. {cure}")
+        parts.forwarding.check_usable(delays)
         return delays
 
     def plan(self, method: Any = "rpwa-d", **options: Any) -> Plan:
@@ -255,7 +252,7 @@ class Testbed:
             self._scheduler, self._disturbed = EventScheduler(parts, events), True
             try:
                 amount = amount.or_default(with_events)
-                record = offer_load(parts, baseline, self._scheduler, amount, seed, replan)
+                record, error = offer_load(parts, baseline, self._scheduler, amount, seed, replan)
             finally:
                 self._scheduler = None
             history = record.history
@@ -263,7 +260,7 @@ class Testbed:
                 (history.steps, history.faults, record.offered.unfinished)
             )
         try:
-            results, error = evaluate(record), record.offered.cut_short_by
+            results = evaluate(record)
         except KeyboardInterrupt as interrupt:  # the measurements are whole, so keep them
             results, error = evaluate(record, simulate=False), interrupt
             results = replace(results, notes=(*results.notes, "Ctrl-C left out the long run."))
@@ -290,7 +287,9 @@ class Testbed:
                     parts.scenario = baseline.scenario
                     parts.network.emulate(parts.scenario.topology.links, parts.clock)
                     parts.network.set_down(())
-                    parts.controller.route_as(baseline.delays)
+                    delays = parts.forwarding.restore(parts.scenario, baseline.delays)
+                    plan = repredict(parts.scenario, baseline.plan, delays.matrix())
+                    self._baseline = baseline = baseline._replace(delays=delays, plan=plan)
                     _start(parts, baseline)
                     for earlier in baseline.changes:
                         make(parts, earlier.change)
@@ -319,10 +318,7 @@ def _start(parts: Parts, baseline: Baseline) -> None:
     profiles = {c.app.type: c.profile for c in parts.deployment.running() if c.profile}
     for name, profile in profiles.items():
         if profile.failure:
-            parts.reporter.warn(
-                f"{name} gives no answer to rpwa's request: {profile.failure}. Such requests count "
-                "as lost. Check the type's 'request'."
-            )
+            parts.reporter.warn(f"{profile.complaint(name)} Such requests count as lost.")
     if baseline.connect_hosts:
         parts.deployment.connect_hosts()
 
@@ -334,8 +330,11 @@ def _link_state(parts: Parts) -> object:
 
 def _report(parts: Parts, delays: Delays) -> None:
     reporter, clock = parts.reporter, parts.clock
-    if found := [ms for ms in delays.measured_ms if ms is not None]:
-        links = counted(len(found), "link")
+    found = [ms for ms in delays.measured_ms if ms is not None]
+    if delays.by_app:
+        found = [delays.path_ms(a, b) for a, b in delays.paths if a < b]
+    if found:
+        links = counted(len(found), "route" if delays.by_app else "link")
         reporter.say(f"Measured {links}: {min(found):.3f} to {max(found):.3f} ms")
     added_ms = clock.model_ms(parts.prober.overhead.hop_s)
     if any(added_ms > kind.deadline_ms / 100 for kind in parts.scenario.types.values()):
@@ -343,9 +342,8 @@ def _report(parts: Parts, delays: Delays) -> None:
             f"At dilation {clock.dilation:g} this machine adds about {added_ms:.2g} ms to each "
             "link, and the plan is made for the measured delays. Raise --dilation."
         )
-    if dead := [f"{link.a} to {link.b}" for link in delays.dead_links()]:
-        why = f" {outranked(rivals)}" if (rivals := parts.controller.rivals()) else ""
-        reporter.warn(f"No probe came back over {listing(dead)}. The plan will do without.{why}")
+    for text in parts.forwarding.flaws(delays):
+        reporter.warn(text)
 
 
 def scenario_on(source: Topo | Mininet, path: PathLike) -> Scenario:

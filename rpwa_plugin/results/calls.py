@@ -35,8 +35,8 @@ class Call(NamedTuple):
         return (self.sample.latency_ms or 0.0) - self.unexplained_ms - in_app_ms
 
 
-def calls_of(record: Record, phases: Phases) -> list[Call]:
-    """Those that could be followed."""
+def calls_of(record: Record, phases: Phases) -> tuple[list[Call], dict[str, float]]:
+    """Those that could be followed, and for each type the share that could not."""
     logs: dict[tuple[str, str | None], list[Turn]] = defaultdict(list)
     for app, log in record.offered.turns.items():
         for turn in log:
@@ -44,6 +44,7 @@ def calls_of(record: Record, phases: Phases) -> list[Call]:
     exchanges: dict[tuple[str, str], _Exchanges] = {}
     calls: list[Call] = []
     jittery: dict[Load, list[Call]] = defaultdict(list)
+    missed: dict[str, list[bool]] = defaultdict(list)
     for sample in record.offered.samples:
         service = record.scenario.types[sample.type].service
         if not (service and service.function and sample.latency_ms):
@@ -55,10 +56,11 @@ def calls_of(record: Record, phases: Phases) -> list[Call]:
                 exchanges[key] = _Exchanges(logs[key], by_tcp=service.protocol != "udp")
             if call := exchanges[key].follow(sample, *phase.trips[load]):
                 (jittery[load] if phase.trips[load][0].reach_ms else calls).append(call)
+            missed[sample.type].append(call is None)
     for own in jittery.values():  # jitter averages to 0, so only the mean is unexplained
         mean_ms = fmean(call.unexplained_ms for call in own)
         calls += [call._replace(unexplained_ms=mean_ms) for call in own]
-    return calls
+    return calls, {name: fmean(flags) for name, flags in missed.items()}
 
 
 class _Exchanges:

@@ -3,7 +3,7 @@
 import json
 import shutil
 import time
-from itertools import count
+from itertools import count, permutations
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from rpwa_plugin.scenario import Scenario, scenario_yaml
 
 LOGS = "logs"
 _FILES = ("summary.json", "samples.csv", "plan.json", "delays.csv", "scenario.yaml", "report.html")
+_END_TO_END = "end_to_end.csv"
 _FOLDERS = (LOGS, "plans", "figures")
 _DEFAULT_HOME = Path("rpwa-runs")
 
@@ -31,7 +32,7 @@ def claim_folder(folder: Path, *, overwrite: bool) -> None:
     try:
         make_folder(folder)
         if (folder / "summary.json").exists() or (folder / LOGS / "controller.log").exists():
-            for name in _FILES:
+            for name in (*_FILES, _END_TO_END):
                 (folder / name).unlink(missing_ok=True)
             for name in _FOLDERS:
                 shutil.rmtree(folder / name, ignore_errors=True)
@@ -68,6 +69,16 @@ def write_delays(folder: Path, delays: Delays) -> None:
     write_atomically(
         folder / "delays.csv", csv_text(("a", "b", "declared_ms", "measured_ms"), rows)
     )
+    if (found_ms := delays.end_to_end_ms) is None:
+        return
+
+    def route(pair: tuple[str, str]) -> str:
+        if pair not in delays.paths or pair in delays.unknown:
+            return "unknown" if pair in delays.paths else "none"
+        return json.dumps(delays.switches(pair[0], delays.paths[pair]), ensure_ascii=False)
+
+    routes = ((*pair, found_ms.get(pair), route(pair)) for pair in permutations(delays.places, 2))
+    write_atomically(folder / _END_TO_END, csv_text(("from", "to", "measured_ms", "route"), routes))
 
 
 def plan_file(number: int) -> str:

@@ -17,7 +17,7 @@ from scipy import stats
 from rpwa_plugin.planning.delays import Floats
 from rpwa_plugin.results.calls import Call
 from rpwa_plugin.results.phases import Phase, Phases
-from rpwa_plugin.results.programs import Programs
+from rpwa_plugin.results.programs import FEWEST, Programs
 from rpwa_plugin.results.record import Record, Sample
 from rpwa_plugin.results.replay import Served
 from rpwa_plugin.scenario.model import FRAME_BYTES, Load
@@ -29,7 +29,6 @@ LongRuns = Mapping[tuple[str | None, str], LongRun]
 
 _RISK = 0.025
 _NOTICEABLY_SLOW = 1.01
-_FEWEST = 5  # samples that tell their own spread; with fewer, that of all is taken
 _FEWEST_WITH_JITTER, _PROBES_WITH_JITTER = 20, 201
 
 
@@ -40,6 +39,8 @@ def long_run_of(
     if record.offered.cut_short_by is not None or record.history.faults:
         why = "an app died" if record.history.faults else "the run ended early"
         return {}, [f"There is no long run, as {why}."]
+    if phases.all[-1].unknown_routes:
+        return {}, ["There is no long run, as routes are unknown."]
     last, slowness = phases.all[-1], _slowness([r for r in served if not r.visit.turn])
     added_ms = _added_ms(phases, list(_crossings(phases, served, programs.calls)))
     # Unmeasured apps are left out. Their frames would matter only on a busy link.
@@ -94,8 +95,8 @@ def _range(best: float, error: float, samples: int) -> Range:
 
 def _variance_of_sum(values: Floats) -> float:
     """In batches too, as an app may be slow for a while."""
-    batches = np.array([batch.sum() for batch in np.array_split(values, _FEWEST)])
-    return float(max(len(values) * values.var(ddof=1), _FEWEST * batches.var(ddof=1)))
+    batches = np.array([batch.sum() for batch in np.array_split(values, FEWEST)])
+    return float(max(len(values) * values.var(ddof=1), FEWEST * batches.var(ddof=1)))
 
 
 def _as_measured(
@@ -103,7 +104,7 @@ def _as_measured(
 ) -> tuple[Flow, Range, Range]:
     """A program's load with the measured sizes, how sure their mean is, and the time to add."""
     count, cycles = len(busy_ms), busy_ms * flow.app.cpu_ghz * 1e6
-    trace, samples = flow.kind.trace, min(count, 2 * _FEWEST)
+    trace, samples = flow.kind.trace, min(count, 2 * FEWEST)
     kind = replace(
         flow.kind,
         cycles_per_request=float(cycles.mean()),
@@ -129,20 +130,20 @@ def _slowness(served: Sequence[Served]) -> dict[str, Range]:
     for app, pairs in pairs_ms.items():
         took_ms, due_ms = np.array(pairs).T
         ratio = float(took_ms.sum() / due_ms.sum())
-        if len(pairs) >= _FEWEST:
+        if len(pairs) >= FEWEST:
             variance = _variance_of_sum(took_ms - ratio * due_ms)
         else:
             variance = len(pairs) * np.mean(np.square(off_ms))
-        low, _, high = _range(ratio, sqrt(variance) / due_ms.sum(), min(len(off_ms), 2 * _FEWEST))
+        low, _, high = _range(ratio, sqrt(variance) / due_ms.sum(), min(len(off_ms), 2 * FEWEST))
         found[app] = Range(max(low, ratio / 2), ratio, high)
     return found
 
 
 def _probed_ms(phase: Phase, load: Load) -> float:
     """What the probes found on a load's round trip, beyond the declared times."""
-    hops = phase.trips[load][0].hops
+    hops = [hop for trip in phase.trips[load] for hop in trip.hops]
     declared_ms = sum(hop.link.delay_ms + hop.link.sending_ms(FRAME_BYTES) for hop in hops)
-    return 2 * (sum(phase.delays.measured_ms[hop.number] or 0.0 for hop in hops) - declared_ms)
+    return sum(phase.delays.measured_ms[hop.number] or 0.0 for hop in hops) - declared_ms
 
 
 class _Crossing(NamedTuple):
@@ -198,7 +199,7 @@ def _added_ms(phases: Phases, crossings: Sequence[_Crossing]) -> dict[Load, Rang
         if len(own) < (_FEWEST_WITH_JITTER if jitter else 1):
             error_ms = sqrt(spread + jitter / _PROBES_WITH_JITTER)
             return _range(_probed_ms(last, flow.load) + usual_ms, error_ms, len(beyond_probes_ms))
-        if len(own) < _FEWEST:
+        if len(own) < FEWEST:
             return _range(float(np.mean(own)), sqrt(spread / len(own)), len(beyond_probes_ms))
         error_ms = sqrt((float(np.var(own, ddof=1)) + jitter) / len(own))
         return _range(float(np.mean(own)), error_ms, len(own))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rpwa_plugin.results.phases import Phases
-from rpwa_plugin.results.record import Finding, Happened, Record, Sample
+from rpwa_plugin.results.record import NEW_ROUTE, Finding, Happened, Record, Sample
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,8 @@ class EventOutcomes:
             {("load", (ap, name)) for ap in scenario.access_points} for name in scenario.types
         )
         estimated = {subject for loads in by_type if loads & touched for subject in loads}
-        return [found for found in self._findings.get(None, []) if not found.subjects & estimated]
+        expected = {*estimated, NEW_ROUTE}
+        return [found for found in self._findings.get(None, []) if not found.subjects & expected]
 
     def each(self) -> Iterator[Outcome]:
         for number, event in enumerate(self._events):

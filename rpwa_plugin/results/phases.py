@@ -39,11 +39,19 @@ class Phase:
         return self.delays.paths_of(self.plan)
 
     @cached_property
+    def ways_back(self) -> dict[Load, tuple[int, ...]]:
+        return self.delays.ways_back_of(self.plan)
+
+    @cached_property
+    def unknown_routes(self) -> set[Load]:
+        return self.delays.unknown_of(self.plan)
+
+    @cached_property
     def trips(self) -> dict[Load, tuple[Trip, Trip]]:
         """Of each load's request and reply."""
         links, types = self.scenario.topology.links, self.scenario.types
         return {
-            (ap, name): round_trip(links, path, ap, types[name].messages)
+            (ap, name): round_trip(links, path, ap, types[name].messages, self.ways_back[ap, name])
             for (ap, name), path in self.paths.items()
         }
 
@@ -51,7 +59,7 @@ class Phase:
     def flows(self) -> list[Flow]:
         """The loads that can be answered."""
         whole = {load: p for load, p in self.paths.items() if not self.needs(load) & self.down}
-        return flows_of(self.scenario, self.as_run, whole)
+        return flows_of(self.scenario, self.as_run, whole, self.ways_back)
 
     @cached_property
     def as_run(self) -> Plan:
@@ -70,17 +78,17 @@ class Phase:
         """The links, server and app that a request of this load depends on."""
         if load not in self.paths or (name := self.assigned[load]) is None:
             return set()
-        links = (("link", index) for index in self.paths[load])
+        links = (("link", index) for index in (*self.paths[load], *self.ways_back[load]))
         return {("app", name), ("server", self.apps[name].site), *links}
 
-    def conditions(self, sample: Sample) -> tuple[App, Trip] | None:
-        """The app that served it and the trip to it, if that was its way and all of it was up."""
+    def conditions(self, sample: Sample) -> tuple[App, Trip, Trip] | None:
+        """The app that served it and its trips, if those are known and all on them was up."""
         load = (sample.ap, sample.type)
         if sample.app is None or self.assigned.get(load) != sample.app or load not in self.paths:
             return None
-        if self.down and self.down & self.needs(load):
+        if load in self.unknown_routes or (self.down and self.down & self.needs(load)):
             return None
-        return self.apps[sample.app], self.trips[load][0]
+        return self.apps[sample.app], *self.trips[load]
 
     def after(self, change: Happened | Step) -> "Phase":
         if isinstance(change, Step):
@@ -97,12 +105,10 @@ class Phase:
             down = (
                 down | change.subjects if change.change.state == "down" else down - change.subjects
             )
-        links = self.scenario.topology.links, scenario.topology.links, self.delays.measured_ms
-        measured_ms = (  # predict from a new delay until it has been measured
-            ms if old.delay_ms == new.delay_ms else new.delay_ms
-            for old, new, ms in zip(*links, strict=True)
+        links = enumerate(zip(self.scenario.topology.links, scenario.topology.links, strict=True))
+        delays = self.delays.with_links_ms(  # predict from a new delay until it has been measured
+            {index: new.delay_ms for index, (old, new) in links if old.delay_ms != new.delay_ms}
         )
-        delays = replace(self.delays, measured_ms=tuple(measured_ms))
         settled_ms = max(change.at_ms, self.settled_ms)
         return Phase(change.at_ms, settled_ms, scenario, self.plan, self.plan_number, delays, down)
 

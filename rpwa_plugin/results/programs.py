@@ -4,6 +4,7 @@ import heapq
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from math import inf, isfinite
 from statistics import fmean
 from typing import NamedTuple
@@ -78,7 +79,7 @@ class Programs:
     """The programs of one run."""
 
     def __init__(self, record: Record, phases: Phases) -> None:
-        self.calls = calls_of(record, phases)
+        self.calls, self.unfollowed = calls_of(record, phases)
         self._record, self._last = record, phases.all[-1]
         self._apps = {name: app for phase in phases.all for name, app in phase.apps.items()}
         self._turns = {app: Turn.finished(log) for app, log in record.offered.turns.items()}
@@ -91,6 +92,7 @@ class Programs:
         for name, work in self._work.items():
             self._of_type[self._apps[name].type] += work
         self.overlapping = self._overlapping()
+        self.times_ms = cache(self._times_ms)
 
     def _add_calls(self, phases: Phases) -> None:
         """What a program does beside the replies that a call waits for is shared among all."""
@@ -126,7 +128,7 @@ class Programs:
             for app in self._record.usage
         )
 
-    def times_ms(self, app: App) -> tuple[Floats, Floats] | None:
+    def _times_ms(self, app: App) -> tuple[Floats, Floats] | None:
         """For each measured request, how long it keeps others waiting, and the rest of its time.
 
         The rest is waiting that overlaps with other requests, less the work after the reply.
@@ -189,6 +191,7 @@ class Programs:
             f"{name} ({gated.after_ms:.2g} ms)"
             for name, gated in self._record.gated.items()
             if gated.after_ms / 1e3 * rps.get(name, 0.0) > _UNKNOWN_SHARE
+            and self._record.setup.dilation > 1
         ]:
             yield (
                 f"{listing(held)} waits after each reply, and takes no request meanwhile. That "

@@ -1,7 +1,7 @@
 """All that a run observed, as plain values in model time. Results come from this alone."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
 from typing import NamedTuple
@@ -14,6 +14,8 @@ from rpwa_plugin.planning import Plan
 from rpwa_plugin.scenario.events import Change, Subject
 from rpwa_plugin.scenario.model import Link, Load, Scenario
 
+NEW_ROUTE: Subject = ("route", None)  # of a finding: a user's app may choose one at any time
+
 
 @dataclass(frozen=True)
 class Delays:
@@ -21,13 +23,26 @@ class Delays:
 
     links: tuple[Link, ...]  # as declared
     measured_ms: tuple[float | None, ...]  # one way, for each link; None if it didn't answer
-    access_points: tuple[str, ...]
+    places: tuple[str, ...]
     paths: Mapping[tuple[str, str], tuple[int, ...]]  # each route's links; absent if there is none
+    # The rest if a user's app forwards. Then a link that no probe took has no `measured_ms` either.
+    end_to_end_ms: Mapping[tuple[str, str], float] | None = None  # one way, for each of `paths`
+    unknown: frozenset[tuple[str, str]] = frozenset()  # routes, which have no links in `paths`
+    unconnected: tuple[tuple[str, str], ...] = ()  # though links that are up join them
+
+    @property
+    def by_app(self) -> bool:
+        return self.end_to_end_ms is not None
 
     def path_ms(self, source: str, target: str) -> float:
-        """The measured one-way delay of the route between two access points; inf if none."""
+        """The measured one-way delay of the route between two places; inf if none.
+
+        If a reply takes another way than its request, it is the mean of the two.
+        """
         if (source, target) not in self.paths:
             return inf
+        if self.end_to_end_ms is not None:
+            return (self.end_to_end_ms[source, target] + self.end_to_end_ms[target, source]) / 2
         return sum((self.measured_ms[index] or 0.0 for index in self.paths[source, target]), 0.0)
 
     def matrix(self) -> NDArray[np.float64]:
@@ -36,17 +51,51 @@ class Delays:
 
     @cached_property
     def _matrix(self) -> NDArray[np.float64]:
-        aps = self.access_points
-        return np.array([[self.path_ms(a, b) for b in aps] for a in aps])
+        return np.array([[self.path_ms(a, b) for b in self.places] for a in self.places])
 
-    def paths_of(self, plan: Plan) -> dict[Load, tuple[int, ...]]:
-        """The links that each load crosses, if it has an app and a route to it."""
+    def with_links_ms(self, new_ms: Mapping[int, float]) -> "Delays":
+        """What would be measured on the same routes, if these links took this long."""
+        measured_ms = tuple(new_ms.get(link, ms) for link, ms in enumerate(self.measured_ms))
+        if self.end_to_end_ms is None:
+            return replace(self, measured_ms=measured_ms)
+        more_ms = {link: ms - (self.measured_ms[link] or 0.0) for link, ms in new_ms.items()}
+        end_to_end_ms = {
+            pair: ms + sum(more_ms.get(link, 0.0) for link in self.paths[pair])
+            for pair, ms in self.end_to_end_ms.items()
+        }
+        return replace(self, measured_ms=measured_ms, end_to_end_ms=end_to_end_ms)
+
+    def ends_of(self, plan: Plan) -> dict[Load, tuple[str, str]]:
+        """The access point and the site of each load that has an app and a route to it."""
         sites = {app.name: app.site for app in plan.apps}
         ends = {(x.ap, x.type): (x.ap, sites[x.app]) for x in plan.assignments if x.app}
-        return {load: self.paths[pair] for load, pair in ends.items() if pair in self.paths}
+        return {load: pair for load, pair in ends.items() if pair in self.paths}
+
+    def paths_of(self, plan: Plan) -> dict[Load, tuple[int, ...]]:
+        """The links that the requests of each such load cross."""
+        return {load: self.paths[pair] for load, pair in self.ends_of(plan).items()}
+
+    def ways_back_of(self, plan: Plan) -> dict[Load, tuple[int, ...]]:
+        """The links that its replies cross. rpwa's own routing has them retrace the path."""
+        return {
+            load: self.paths[site, ap] if self.by_app else self.paths[ap, site][::-1]
+            for load, (ap, site) in self.ends_of(plan).items()
+        }
+
+    def unknown_of(self, plan: Plan) -> set[Load]:
+        """The loads whose route is unknown, there or back."""
+        return {x for x, pair in self.ends_of(plan).items() if {pair, pair[::-1]} & self.unknown}
+
+    def switches(self, source: str, links: Iterable[int]) -> list[str]:
+        """Those that these links lead through, from this one on."""
+        found = [source]
+        for link in (self.links[index] for index in links):
+            found.append(link.b if link.a == found[-1] else link.a)
+        return found
 
     def dead_links(self) -> list[Link]:
-        return [link for link, ms in zip(self.links, self.measured_ms, strict=True) if ms is None]
+        pairs = zip(self.links, self.measured_ms, strict=True)
+        return [link for link, ms in pairs if ms is None and not self.by_app]
 
 
 class Sample(NamedTuple):
@@ -146,6 +195,7 @@ class Setup:
     backends: Mapping[str, str]
     hop_overhead_wall_ms: float
     command: tuple[str, ...] | None
+    forwarding: str = "rpwa"
 
     @property
     def clock(self) -> Clock:
@@ -195,6 +245,7 @@ class History:
     restorations: tuple[tuple[str, int], ...] = ()  # switches that lost rules of ours, and how many
     cross_traffic_bytes: int = 0  # that the topology's own hosts sent
     rivals: tuple[str, ...] = ()  # other apps' rules that took our traffic
+    packet_ins: int = 0  # the load's packets that a user's forwarding app was asked about
 
     @property
     def replans(self) -> list[Step]:

@@ -118,13 +118,18 @@ def evaluate(record: Record, *, simulate: bool = True) -> Results:
 
 
 def _routes(record: Record) -> Iterator[dict[str, Any]]:
-    paths = record.delays.paths_of(record.plan)
-    for load in record.plan.assignments:
-        if (load.ap, load.type) in paths:
-            switches = [load.ap]
-            for link in (record.delays.links[index] for index in paths[load.ap, load.type]):
-                switches.append(link.b if link.a == switches[-1] else link.a)
-            yield {"ap": load.ap, "type": load.type, "app": load.app, "switches": switches}
+    delays, plan = record.delays, record.plan
+    paths, ways_back = delays.paths_of(plan), delays.ways_back_of(plan)
+    unknown = delays.unknown_of(plan)
+    for x in plan.assignments:
+        if (load := (x.ap, x.type)) in paths:
+            there = delays.switches(x.ap, paths[load])
+            back = delays.switches(there[-1], ways_back[load])
+            route = {"ap": x.ap, "type": x.type, "app": x.app}
+            if load in unknown:
+                yield route | {"switches": None}
+            else:
+                yield route | {"switches": there} | ({} if back == there[::-1] else {"back": back})
 
 
 def _plans(record: Record) -> Iterator[dict[str, Any]]:

@@ -12,7 +12,7 @@ from rpwa_plugin.results.outcomes import EventOutcomes
 from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.prediction import beyond_the_formula, responses
 from rpwa_plugin.results.programs import Programs
-from rpwa_plugin.results.record import Record, Sample
+from rpwa_plugin.results.record import Delays, Record, Sample
 from rpwa_plugin.results.replay import Replay
 from rpwa_plugin.results.rows import RELAXATIONS_FOR_A_VERDICT
 from rpwa_plugin.scenario.model import FRAME_BYTES, Link, Load
@@ -31,10 +31,11 @@ def warnings(
 ) -> list[str]:
     """A run is trusted if this is empty. docs/accuracy.md lists the checks."""
     return [
-        *_error(record, replayed, programs),
+        *_error(record, phases, replayed, programs),
         *programs.warnings(),
         *_ending(record),
         *_links(record),
+        *([unconnected(record.delays)] if record.delays.unconnected else ()),
         *([outranked(record.history.rivals)] if record.history.rivals else ()),
         *_surprises(record, outcomes),
         *_losses(record, phases, outcomes),
@@ -71,6 +72,17 @@ def notes(record: Record, phases: Phases, programs: Programs) -> Iterator[str]:
             "measured latencies include what that cost, but the replay does not know of it, and "
             "counts it as emulation error."
         )
+    if history.packet_ins and record.setup.dilation > 1:
+        yield (
+            f"The switches asked your app about {counted(history.packet_ins, 'packet')} of the "
+            "load. Dilation does not stretch its time over them, so the latencies hold only "
+            f"1/{record.setup.dilation:g} of that."
+        )
+    if record.delays.by_app and history.steps and record.setup.dilation > 1:
+        yield (
+            "Dilation does not stretch your app's timers, so it reacted "
+            f"{record.setup.dilation:g} times sooner than it would on a real network."
+        )
     if history.restorations:
         switches = dict.fromkeys(switch for switch, _ in history.restorations)
         rules = counted(sum(count for _, count in history.restorations), "rule")
@@ -84,6 +96,11 @@ def outranked(rivals: Collection[str]) -> str:
         f"Rules that outrank rpwa's took its traffic: {listing(rivals, '; ')}. Give them a "
         "priority below 60000, or a narrower match."
     )
+
+
+def unconnected(delays: Delays) -> str:
+    pairs = listing([f"{a} and {b}" for a, b in delays.unconnected], "; ")
+    return f"Your app never connected {pairs}. The plan does without."
 
 
 def _too_short(record: Record, programs: Programs) -> Iterator[str]:
@@ -115,14 +132,32 @@ def _name(link: Link) -> str:
     return f"{link.a} to {link.b}"
 
 
-def _error(record: Record, replayed: Replay, programs: Programs) -> Iterator[str]:
+def _error(record: Record, phases: Phases, replayed: Replay, programs: Programs) -> Iterator[str]:
     answered = {sample.type for sample in record.offered.samples if sample.outcome == "ok"}
     services = {name: kind.service for name, kind in record.scenario.types.items()}
     called = {name for name, service in services.items() if service and service.function}
     above = f"above the limit of {ERROR_LIMIT_PERCENT:g}%. {_more_dilation(record)}"
     if any(replayed.percent_by_type.get(name, 0.0) > ERROR_LIMIT_PERCENT for name in called):
         above += " The time that a client function itself computes or sleeps counts as error."
-    unknown = answered - replayed.judged - programs.overlapping.keys()
+    if record.delays.by_app:
+        above += " Or your app routes requests otherwise than probes, or takes long over them."
+    untraced = sorted({load for phase in phases.all for load in phase.unknown_routes})
+    if untraced:
+        yield (
+            f"The route of {listing([f'{name} from {ap}' for ap, name in untraced])} is unknown: "
+            "probes took several ways, or passed through the controller. The latencies are "
+            "measured, but their emulation error is unknown."
+        )
+    unknown = answered - replayed.judged - programs.overlapping.keys() - {x[1] for x in untraced}
+    if lost_track := [
+        f"{share:.0%} of the calls of {name}"
+        for name, share in programs.unfollowed.items()
+        if name not in unknown and share > ERROR_LIMIT_PERCENT / 100
+    ]:
+        yield (
+            f"{listing(lost_track)} were not seen to wait for a reply of the app, so their "
+            "emulation error is unknown. The client function must ask the app in every call."
+        )
     if unfollowed := sorted(unknown & called):
         yield (
             f"No call of {listing(unfollowed)} was seen to wait for a reply of its app, so its "
@@ -161,7 +196,7 @@ def _links(record: Record) -> Iterator[str]:
         subject for event in record.history.events if not event.at_ms for subject in event.subjects
     }
     silent = (n for n, ms in enumerate(delays.measured_ms) if ms is None and ("link", n) not in cut)
-    if dead := [_name(delays.links[index]) for index in silent]:
+    if dead := [_name(delays.links[index]) for index in silent if not delays.by_app]:
         yield f"No probe came back over {listing(dead)}. The plan does without."
     overhead_ms = 3 * record.setup.clock.model_ms(record.setup.hop_overhead_wall_ms / 1e3)
     deadline_ms = min(kind.deadline_ms for kind in record.scenario.types.values())

@@ -51,13 +51,21 @@ class Flow:
         return self.kind.arrivals != "periodic" and not self.is_traced
 
 
-def flows_of(scenario: Scenario, plan: Plan, paths: Mapping[Load, Sequence[int]]) -> list[Flow]:
-    """`paths` has the links that each load crosses, from its access point on."""
+def flows_of(
+    scenario: Scenario,
+    plan: Plan,
+    paths: Mapping[Load, Sequence[int]],
+    ways_back: Mapping[Load, Sequence[int]] | None = None,
+) -> list[Flow]:
+    """`paths` has the links that each load crosses, from its access point on.
+
+    Without `ways_back`, replies retrace them.
+    """
     apps, flows = {app.name: app for app in plan.apps}, []
     for x in plan.assignments:
         if x.app and x.admitted_rps > 0 and (path := paths.get((x.ap, x.type))) is not None:
-            kind = scenario.types[x.type]
-            trips = round_trip(scenario.topology.links, path, x.ap, kind.messages)
+            kind, back = scenario.types[x.type], (ways_back or {}).get((x.ap, x.type))
+            trips = round_trip(scenario.topology.links, path, x.ap, kind.messages, back)
             flows.append(Flow(x.ap, kind, apps[x.app], x.offered_rps, x.admitted_rps, *trips))
     return flows
 

@@ -1,6 +1,6 @@
 """A request's or a reply's way over links."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from math import ceil, log2, prod
 from typing import NamedTuple
@@ -63,16 +63,19 @@ class Trip(NamedTuple):
 
 
 def round_trip(
-    links: Sequence[Link], path: Iterable[int], ap: str, messages: tuple[Message, Message]
+    links: Sequence[Link],
+    path: Sequence[int],
+    ap: str,
+    messages: tuple[Message, Message],
+    way_back: Sequence[int] | None = None,
 ) -> tuple[Trip, Trip]:
     """The request from an access point over these of the topology's links, and its reply."""
-    there, back = [], []
-    for index in path:
+    hops, here = [], ap
+    for index in (*path, *(path[::-1] if way_back is None else way_back)):
         link = links[index]
-        there.append(Hop(index, ap, link))
-        ap = link.b if ap == link.a else link.a
-        back.append(Hop(index, ap, link))
-    return Trip(tuple(there), messages[0]), Trip(tuple(back[::-1]), messages[1])
+        hops.append(Hop(index, here, link))
+        here = link.b if here == link.a else link.a
+    return Trip(tuple(hops[: len(path)]), messages[0]), Trip(tuple(hops[len(path) :]), messages[1])
 
 
 @lru_cache(maxsize=4096)

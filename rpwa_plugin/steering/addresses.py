@@ -8,7 +8,7 @@ from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple
 
 EVERYONE = IPv4Network("198.18.0.0/15")
-CLIENTS = IPv4Network("198.18.0.0/18")
+CLIENTS = IPv4Network("198.18.0.0/18")  # also what a user's forwarding app knows each place by
 SERVERS = IPv4Network("198.18.64.0/18")
 APPS = IPv4Network("198.18.128.0/18")
 SERVICES = IPv4Network("198.19.0.0/20")
@@ -17,6 +17,8 @@ NEUTRAL = IPv4Network("240.0.0.0/4")  # reserved; for apps that may get IP fragm
 GATEWAY = "198.19.255.254"  # no one has it: hosts send to it so that they never need ARP
 
 REFUSAL_PORT = 9  # a request that is turned away comes back to this port of its client
+PROBE_PORT = 7  # of the UDP probes that cross a user's forwarding app
+UPLINK = 1  # the port by which an edge bridge is patched to its switch
 UNCOUNTED_DSCP = 1  # marks a packet that is no new request: a SYN sent again, or a part of one
 
 

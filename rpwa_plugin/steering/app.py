@@ -28,7 +28,7 @@ from rpwa_plugin.steering.policy import Policy
 from rpwa_plugin.steering.rivals import described, takes_our_traffic
 from rpwa_plugin.steering.routing import least_delay
 from rpwa_plugin.steering.rules import COOKIE, COOKIE_MASK
-from rpwa_plugin.steering.switch import Switch, is_down
+from rpwa_plugin.steering.switch import Switch, is_down, refusal
 from rpwa_plugin.system.channel import Channel
 
 __all__ = ["RpwaSteering"]
@@ -122,7 +122,9 @@ class RpwaSteering(app_manager.OSKenApp):
     def __restore(self, dpids: dict[str, int], wires: list[list], **state: Any) -> Iterator[None]:
         """Take a network over in one step: it may carry traffic by an earlier process's rules."""
         self.__names = {dpid: name for name, dpid in dpids.items()}
-        self.__policy = Policy(list(dpids), [Wire(*wire) for wire in wires], self.route)
+        self.__policy = Policy(
+            list(dpids), [Wire(*wire) for wire in wires], self.route, state.pop("places")
+        )
         yield
         self.__policy.delays_ms = state.pop("delays_ms")
         self.__take(**state)
@@ -259,6 +261,4 @@ class RpwaSteering(app_manager.OSKenApp):
     def __on_error(self, error: Any) -> None:
         message, dpid = error.msg, error.msg.datapath.id
         rule = switch.rule_sent_as(message.xid) if (switch := self.__switch_of(message)) else None
-        reason = message.datapath.ofproto.ofp_error_code_to_str(message.type, message.code)
-        name = self.__names.get(dpid, dpid)
-        raise RuntimeError(f"switch {name!r} refused {rule or 'a message'}: {reason}")
+        raise refusal(message, self.__names.get(dpid, dpid), rule)

@@ -6,7 +6,7 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -23,8 +23,14 @@ _RESTARTS_A_MINUTE = 10
 _INSTALL_RYU = f"{sys.executable} -m rpwa_plugin install-ryu"
 
 
-def check_controller(framework: str, apps: Sequence[Path]) -> None:
+def check_controller(framework: str, apps: Sequence[Path], forwarding: str = "rpwa") -> None:
     """Refuse a controller that could not start."""
+    if forwarding not in ("rpwa", "app"):
+        raise InputError(f"The forwarding is {forwarding!r}. Choose rpwa or app.")
+    if forwarding == "app" and not apps:
+        raise InputError(
+            "--forwarding app needs an app. Add --app, as in `--app ryu.app.simple_switch_13`."
+        )
     if framework not in PACKAGES:
         raise InputError(f"There is no controller {framework!r}. Choose {' or '.join(PACKAGES)}.")
     for app in apps:
@@ -45,11 +51,12 @@ class PortChange(NamedTuple):
     rerouted_at: float
 
 
-class Restoration(NamedTuple):
-    """Someone deleted rules of ours, and they were put back."""
+class Status(NamedTuple):
+    """Of a controller that has only the user's apps."""
 
-    switch: str
-    rules: int
+    switches: int  # that are connected
+    links: int | None  # directions of links that it has discovered; None if it doesn't try
+    packet_ins: int  # of the load's packets
 
 
 class Observation(NamedTuple):
@@ -60,14 +67,23 @@ class Observation(NamedTuple):
 
 
 class Controller:
-    """If its process is killed, another takes over. If it stops on an error, so does the run."""
+    """If its process is killed, another takes over. If it stops on an error, so does the run.
+
+    With `alone` it has no steering app, and tells only its `status`.
+    """
 
     def __init__(
-        self, framework: str, apps: Sequence[Path], log: Path, *, observe_links: bool = False
+        self,
+        framework: str,
+        apps: Sequence[Path],
+        log: Path,
+        *,
+        observe_links: bool = False,
+        alone: bool = False,
     ) -> None:
-        self.framework, self._log = framework, log
+        self.framework, self.has_apps, self._log = framework, bool(apps), log
         self.restarted_at: list[float] = []
-        self.restorations: list[Restoration] = []  # its user may clear this
+        self.restorations: list[tuple[str, int]] = []  # as in `History`; its user may clear this
         self.needs_ryu: str | None = None  # why it runs on Ryu, though os-ken was chosen
         self.asking_for_links: list[str] = []  # the files of such apps
         self.handles_packets = False  # whether an app of the user's does
@@ -75,9 +91,10 @@ class Controller:
             placeholder.bind(("127.0.0.1", 0))
             self.port: int = placeholder.getsockname()[1]
         self._arguments = [str(app.resolve() if app.is_file() else app) for app in apps]
-        self._arguments += ["--observe-links"] * observe_links
+        self._arguments += ["--observe-links"] * observe_links + ["--alone"] * alone
         self._network: dict[str, Any] = {}
         self._wanted: dict[str, Any] = {"loads": [], "hosts": [], "others": []}
+        self._connected: Container[tuple[str, str]] | None = None  # by a user's forwarding app
         self._lock = threading.RLock()  # `rpwa exec` may ask for hosts at any time
         self._unanswered = 0
         self._start()
@@ -139,32 +156,48 @@ class Controller:
     def wait_until_started(self) -> None:
         self._ask("hello")
 
-    def take_network(self, dpids: Mapping[str, int], wires: Sequence[Wire]) -> None:
-        """Returns once every switch is connected and answers probes."""
-        network = {"dpids": dpids, "wires": wires, "delays_ms": [None] * len(wires)}
+    def status(self) -> Status:
+        return Status(*self._ask("status"))
+
+    def take_network(
+        self, dpids: Mapping[str, int], wires: Sequence[Wire], places: Mapping[str, str] | None
+    ) -> None:
+        """Returns once every switch is connected and answers probes. `places` is `Policy`'s."""
+        delays_ms = [None] * len(wires)
+        network = {"dpids": dpids, "wires": wires, "delays_ms": delays_ms, "places": places}
         self._ask("restore", **network, **self._wanted)
         self._network = network
 
     def route(self, scenario: Scenario, measured_ms: Sequence[float | None]) -> Delays:
-        """Fix the routes between the access points for these link delays. `steer` installs them."""
-        aps, measured_ms = scenario.access_points, tuple(measured_ms)
-        table = self._ask("route", delays_ms=measured_ms, among=aps)
+        """Fix the routes between the places for these link delays. `steer` installs them."""
+        places, measured_ms = scenario.places, tuple(measured_ms)
+        table = self._ask("route", delays_ms=measured_ms, among=places)
         self._network["delays_ms"] = measured_ms
         number = cache(int)  # one object for each link
         paths = {
             (source, target): tuple(map(number, links.split()))
-            for (source, target), links in zip(product(aps, aps), table, strict=True)
+            for (source, target), links in zip(product(places, places), table, strict=True)
             if links is not None
         }
-        return Delays(scenario.topology.links, measured_ms, aps, paths)
+        return Delays(scenario.topology.links, measured_ms, places, paths)
 
     def route_as(self, delays: Delays) -> None:
-        """Go back to earlier routes."""
+        """Go back to earlier routes, or learn which places a user's app connects."""
+        if delays.by_app:
+            self._connected = delays.paths.keys()
+            return
         self._ask("route", delays_ms=delays.measured_ms, among=[])
         self._network["delays_ms"] = delays.measured_ms
 
     def steer(self, loads: Sequence[Traffic]) -> None:
         """Switch over to these loads. Returns once every switch has confirmed it."""
+        if (connected := self._connected) is not None:
+            loads = [
+                x
+                if x.server and (x.client.switch, x.server.switch) in connected
+                else x._replace(server=None)
+                for x in loads
+            ]
         self._update(loads=loads)
 
     def connect(self, hosts: Sequence[Endpoint]) -> None:
@@ -191,7 +224,7 @@ class Controller:
     def observe(self) -> Observation:
         """Read the counters and the ports of every switch."""
         at, counters, down_ports, changes, restorations = self._ask("observe")
-        self.restorations += [Restoration(*restoration) for restoration in restorations]
+        self.restorations += map(tuple, restorations)
         return Observation(
             at,
             {

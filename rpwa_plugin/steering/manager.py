@@ -1,6 +1,7 @@
 """The controller's process, which does what ryu-manager does. os-ken 5 ships no manager.
 
-Its arguments are `FRAMEWORK PORT [--observe-links] [APP...]`. Its first message is a greeting.
+Its arguments are `FRAMEWORK PORT [--observe-links] [--alone] [APP...]`, where `--alone` leaves the
+steering app out. Its first message is a greeting.
 """
 
 import importlib
@@ -18,8 +19,8 @@ from typing import Any, NoReturn
 from rpwa_plugin.steering import frameworks
 from rpwa_plugin.system.channel import Channel
 
-_STEERING = "rpwa_plugin.steering.app"
-_OBSERVE_LINKS = "--observe-links"
+_STEERING, _BYSTANDER = "rpwa_plugin.steering.app", "rpwa_plugin.steering.bystander"
+_OBSERVE_LINKS, _ALONE = "--observe-links", "--alone"
 _WITH_RYU = ("ryu", "os_ken", "eventlet", "webob", "routes", "tinyrpc")
 # os-ken runs apps on native threads, which can be neither interrupted nor killed.
 _INTERRUPTS, _KILLS = re.compile(r"\bhub\.Timeout\b"), re.compile(r"\bhub\.kill\b")
@@ -45,7 +46,10 @@ class _FailLoudly(logging.Handler):
 def _describe(error: BaseException) -> str:
     text = f"{type(error).__name__}: {error}".replace("\n", " ")
     if "No OpenFlow version" in text:
-        return "an app's OFP_VERSIONS lacks OpenFlow 1.3, which the switches speak. Port it to 1.3"
+        return (
+            "an app's OFP_VERSIONS lacks OpenFlow 1.3, which rpwa or another app speaks. Port it "
+            "to 1.3, or run it alone with --forwarding app"
+        )
     if isinstance(error, SyntaxError) and error.filename:
         advice = "If it is written for Python 2, convert it"
         return f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}. {advice}"
@@ -89,7 +93,7 @@ def _sources(modules: Iterable[str]) -> Iterator[tuple[str, str]]:
                     yield path, text
 
 
-def _load(manager: Any, apps: list[str], framework: str) -> dict[str, str]:
+def _load(manager: Any, apps: list[str], framework: str, alone: bool) -> dict[str, str]:
     """Load the user's apps, and ours unless one of theirs is built on it. Returns their sources."""
     from rpwa_plugin.steering.app import RpwaSteering
 
@@ -110,10 +114,12 @@ def _load(manager: Any, apps: list[str], framework: str) -> dict[str, str]:
     steering = [app for app, kind in loaded.items() if issubclass(kind, RpwaSteering)]
     if len(steering) > 1:
         _fail(f"{' and '.join(steering)} are each built on RpwaSteering. Give one of them")
-    if not steering:
-        manager.load_apps([_STEERING])
+    if steering and alone:
+        _fail(f"{steering[0]} is built on RpwaSteering, which forwards. Leave out --forwarding app")
     sources = dict(_sources(set(sys.modules) - before))
     sources |= {app: Path(app).read_text(errors="replace") for app in apps if app in _user_files}
+    if not steering:
+        manager.load_apps([_BYSTANDER if alone else _STEERING])
     _user_files.update(path for path in sources if not _is_the_frameworks(path))
     return sources
 
@@ -136,14 +142,15 @@ def main() -> None:
     framework, port, *words = sys.argv[1:]
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(name)s: %(message)s")
     logging.getLogger().addHandler(_FailLoudly(logging.ERROR))
+    apps = [word for word in words if word not in (_OBSERVE_LINKS, _ALONE)]
     try:
-        _serve(framework, port, [w for w in words if w != _OBSERVE_LINKS], _OBSERVE_LINKS in words)
+        _serve(framework, port, apps, _OBSERVE_LINKS in words, _ALONE in words)
     except Exception as error:
         traceback.print_exc()
         _fail(_describe(error))
 
 
-def _serve(framework: str, port: str, apps: list[str], observe_links: bool) -> None:
+def _serve(framework: str, port: str, apps: list[str], observe_links: bool, alone: bool) -> None:
     has_ryu = bool(importlib.util.find_spec("ryu"))
     frameworks.use(framework)
     from os_ken import cfg
@@ -161,7 +168,7 @@ def _serve(framework: str, port: str, apps: list[str], observe_links: bool) -> N
     importlib.import_module("os_ken.flags")
 
     manager = AppManager.get_instance()
-    sources = _load(manager, apps, framework)
+    sources = _load(manager, apps, framework, alone)
     if framework != "ryu":
         _check_threads(sources, has_ryu)
     discovery = str(Path(sys.modules["os_ken"].__path__[0], "topology"))

@@ -1,18 +1,26 @@
 """Which rules the network should have, and in which order to get there without loss."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from collections.abc import Set as AbstractSet
 from ipaddress import IPv4Address
 
-from rpwa_plugin.steering import rules
+from rpwa_plugin.steering import edge_rules, rules
 from rpwa_plugin.steering.addresses import EVERYONE, Endpoint, Traffic, Wire
 from rpwa_plugin.steering.routing import RouteFunction, Routes, least_delay
 from rpwa_plugin.steering.rules import Rule
 
 
 class Policy:
-    def __init__(self, switches: Sequence[str], wires: Sequence[Wire], route: RouteFunction):
-        self._switches, self._wires, self._route = switches, wires, route
+    """With `places`, the switches are edge bridges: each has this address, and an uplink."""
+
+    def __init__(
+        self,
+        switches: Sequence[str],
+        wires: Sequence[Wire],
+        route: RouteFunction,
+        places: Mapping[str, str] | None = None,
+    ):
+        self._switches, self._wires, self._route, self._places = switches, wires, route, places
         self.delays_ms: Sequence[float | None] = [None] * len(wires)
         self.loads: Sequence[Traffic] = ()
         self.hosts: Sequence[Endpoint] = ()
@@ -20,6 +28,8 @@ class Policy:
         self._routes = self._trees = Routes([], [], [], route)
         self._sets: dict[str, set[Rule]] = {name: set() for name in ("paths", "replies", "entries")}
         self._sets["base"] = set(rules.base_rules(switches, wires))
+        for switch, address in (places or {}).items():
+            self._sets["base"].update(edge_rules.place_rules(switch, address))
         self._draining: dict[tuple[str, object], Rule] = {}
 
     def routes(self, down_ports: AbstractSet[tuple[str, int]]) -> Routes:
@@ -47,6 +57,10 @@ class Policy:
         entries: set[Rule] = set()
         for load in self.loads:
             hops = routes.hops(load.client.switch, load.server.switch) if load.server else None
+            if self._places and load.server and hops is None:
+                hops = []
+                paths.update(edge_rules.leaving_rules(load, self._places))
+                replies.update(edge_rules.arriving_rules(load, self._places))
             entries.update(rules.entry_rules(load, hops))
             if load.server and hops is not None:
                 paths.update(rules.path_rules(load, load.server, hops))
@@ -72,6 +86,9 @@ class Policy:
 
     def _host_rules(self) -> Iterator[Rule]:
         for host in self.hosts:
+            if self._places:
+                yield from edge_rules.client_rules(host)
+                continue
             paths = {switch: self._trees.hops(host.switch, switch) for switch in self._switches}
             is_ours = IPv4Address(host.address) in EVERYONE
             make = rules.host_rules if is_ours else rules.other_host_rules

@@ -39,6 +39,7 @@ class Rule(NamedTuple):
     output: int | None = None
     goto: int | None = None
     counts: str | None = None  # what its packet counter tells: OFFERED, REQUESTS or REPLIES
+    copy: tuple[tuple[str, str, int], ...] = ()  # first: from a field, to a field, the low bits
 
     @property
     def key(self) -> tuple[int, int, Fields]:
@@ -46,15 +47,15 @@ class Rule(NamedTuple):
         return self.table, self.priority, self.match
 
 
-def _fields(**fields: Any) -> Fields:
-    return tuple(fields.items())
+def fields(**named: Any) -> Fields:
+    return tuple(named.items())
 
 
-def _ip(**fields: Any) -> Fields:
-    return _fields(eth_type=_IP, **fields)
+def ip(**named: Any) -> Fields:
+    return fields(eth_type=_IP, **named)
 
 
-def _prefix(network: IPv4Network) -> tuple[str, str]:
+def prefix(network: IPv4Network) -> tuple[str, str]:
     return str(network.network_address), str(network.netmask)
 
 
@@ -65,19 +66,19 @@ def probe_address(port: int) -> str:
 
 def base_rules(switches: Iterable[str], wires: Iterable[Wire]) -> Iterator[Rule]:
     """Table 0: reflect probes, and take our hosts' traffic. All else is left to other apps."""
-    outbound = _fields(eth_type=PROBE_ETHERTYPE, eth_src=PROBE_OUT)
-    returning = _fields(eth_type=PROBE_ETHERTYPE, eth_src=PROBE_BACK)
-    ours = _ip(ipv4_src=_prefix(addresses.EVERYONE))
+    outbound = fields(eth_type=PROBE_ETHERTYPE, eth_src=PROBE_OUT)
+    returning = fields(eth_type=PROBE_ETHERTYPE, eth_src=PROBE_BACK)
+    ours = ip(ipv4_src=prefix(addresses.EVERYONE))
     for switch in switches:
-        yield Rule(switch, CLASSIFY, PRIORITY, outbound, _fields(eth_src=PROBE_BACK), IN_PORT)
+        yield Rule(switch, CLASSIFY, PRIORITY, outbound, fields(eth_src=PROBE_BACK), IN_PORT)
         yield Rule(switch, CLASSIFY, PRIORITY, returning, output=LOCAL)
         yield Rule(switch, CLASSIFY, PRIORITY, ours, goto=FORWARD)
         for network in (addresses.SERVICES, addresses.MIRRORS):
-            requests = ours + _fields(ipv4_dst=_prefix(network))
+            requests = ours + fields(ipv4_dst=prefix(network))
             yield Rule(switch, CLASSIFY, PRIORITY + 1, requests, goto=ADMIT)
     for wire in wires:
         for switch, port in ((wire.a, wire.port_a), (wire.b, wire.port_b)):
-            leaving = outbound + _fields(in_port=LOCAL, eth_dst=probe_address(port))
+            leaving = outbound + fields(in_port=LOCAL, eth_dst=probe_address(port))
             yield Rule(switch, CLASSIFY, PRIORITY + 1, leaving, output=port)
 
 
@@ -110,39 +111,39 @@ def _label(hops: Sequence[Wire]) -> str:
 
 def path_rules(load: Traffic, server: Endpoint, hops: Sequence[Wire]) -> Iterator[Rule]:
     """Carry labelled requests to the app, and labelled replies back."""
-    client, label = load.client, _fields(eth_src=_label(hops))
-    request = _ip(ipv4_src=client.address, ipv4_dst=load.app_address)
-    reply = _ip(ipv4_src=load.app_address, ipv4_dst=client.address)
+    client, label = load.client, fields(eth_src=_label(hops))
+    request = ip(ipv4_src=client.address, ipv4_dst=load.app_address)
+    reply = ip(ipv4_src=load.app_address, ipv4_dst=client.address)
     for hop in hops:
         yield Rule(hop.a, FORWARD, 20, request + label, output=hop.port_a)
         yield Rule(hop.b, FORWARD, 20, reply + label, output=hop.port_b)
         if IPv4Address(load.app_address) not in addresses.EVERYONE:
-            yield Rule(hop.a, CLASSIFY, PRIORITY, _ip(ipv4_src=load.app_address), goto=FORWARD)
-    to_app = _ip(ipv4_dst=load.app_address)
-    yield _deliver(server, 31, to_app + _fields(ip_dscp=addresses.UNCOUNTED_DSCP))
+            yield Rule(hop.a, CLASSIFY, PRIORITY, ip(ipv4_src=load.app_address), goto=FORWARD)
+    to_app = ip(ipv4_dst=load.app_address)
+    yield _deliver(server, 31, to_app + fields(ip_dscp=addresses.UNCOUNTED_DSCP))
     yield _deliver(server, 30, to_app)._replace(counts=REQUESTS)
     yield _deliver(client, 30, reply, ipv4_src=load.service_address)
 
 
 def reply_rules(load: Traffic, server: Endpoint, hops: Sequence[Wire]) -> Iterator[Rule]:
     """Count an app's replies, and put those of this load on its path."""
-    from_app = _ip(in_port=server.port, ipv4_src=load.app_address)
-    answers = from_app + _fields(ip_proto=_IP_PROTOCOL[load.protocol])
+    from_app = ip(in_port=server.port, ipv4_src=load.app_address)
+    answers = from_app + fields(ip_proto=_IP_PROTOCOL[load.protocol])
     if load.protocol == "tcp":  # the kernel of a dead app sends resets
-        answers += _fields(tcp_flags=(0, _RST))
+        answers += fields(tcp_flags=(0, _RST))
     yield Rule(server.switch, CLASSIFY, PRIORITY + 3, answers, goto=STEER, counts=REPLIES)
     yield Rule(server.switch, CLASSIFY, PRIORITY + 2, from_app, goto=STEER)
-    reply = _ip(ipv4_src=load.app_address, ipv4_dst=load.client.address)
-    yield Rule(server.switch, STEER, 10, reply, _fields(eth_src=_label(hops)), goto=FORWARD)
+    reply = ip(ipv4_src=load.app_address, ipv4_dst=load.client.address)
+    yield Rule(server.switch, STEER, 10, reply, fields(eth_src=_label(hops)), goto=FORWARD)
 
 
 def entry_rules(load: Traffic, hops: Sequence[Wire] | None) -> Iterator[Rule]:
     """Count a load at its access point, admit it and put it on its path. No path: turn it away."""
-    switch, service = load.client.switch, _ip(ipv4_dst=load.service_address)
-    offered = service + _fields(in_port=load.client.port, ip_proto=_IP_PROTOCOL[load.protocol])
-    offered += _fields(ip_dscp=0)  # not UNCOUNTED_DSCP
+    switch, service = load.client.switch, ip(ipv4_dst=load.service_address)
+    offered = service + fields(in_port=load.client.port, ip_proto=_IP_PROTOCOL[load.protocol])
+    offered += fields(ip_dscp=0)  # not UNCOUNTED_DSCP
     if load.protocol == "tcp":
-        offered += _fields(tcp_flags=(_SYN, _SYN | _ACK))
+        offered += fields(tcp_flags=(_SYN, _SYN | _ACK))
     yield Rule(switch, CLASSIFY, PRIORITY + 2, offered, goto=ADMIT, counts=OFFERED)
     if hops is None:
         yield from _admission_rules(load._replace(admitted_fraction=0.0))
@@ -150,26 +151,26 @@ def entry_rules(load: Traffic, hops: Sequence[Wire] | None) -> Iterator[Rule]:
     if load.admitted_fraction < 1 - 1e-9:
         yield from _admission_rules(load)
     yield Rule(switch, ADMIT, 10, service, goto=STEER)
-    towards_app = _fields(ipv4_dst=load.app_address, eth_src=_label(hops))
+    towards_app = fields(ipv4_dst=load.app_address, eth_src=_label(hops))
     yield Rule(switch, STEER, 10, service, towards_app, goto=FORWARD)
 
 
 def _deliver(host: Endpoint, priority: int, match: Fields, **rewrite: Any) -> Rule:
-    fields = _fields(eth_dst=addresses.mac_of(host.address), **rewrite)
-    return Rule(host.switch, FORWARD, priority, match, fields, host.port)
+    changes = fields(eth_dst=addresses.mac_of(host.address), **rewrite)
+    return Rule(host.switch, FORWARD, priority, match, changes, host.port)
 
 
 def _admission_rules(load: Traffic) -> Iterator[Rule]:
     """Let a share pass, and send the rest back, so that the client can tell it from a loss."""
     switch, protocol = load.client.switch, load.protocol
-    requests = _ip(ipv4_dst=load.service_address, ip_proto=_IP_PROTOCOL[protocol])
+    requests = ip(ipv4_dst=load.service_address, ip_proto=_IP_PROTOCOL[protocol])
     for pattern in admitted_ports(load.admitted_fraction):
         yield Rule(switch, ADMIT, 30, (*requests, (f"{protocol}_src", pattern)), goto=STEER)
 
     def send_back(match: Fields, **rewrite: Any) -> Rule:
         home = load.client.address
-        fields = _fields(eth_dst=addresses.mac_of(home), ipv4_dst=home, **rewrite)
-        return Rule(switch, ADMIT, 20, match, fields, IN_PORT)
+        changes = fields(eth_dst=addresses.mac_of(home), ipv4_dst=home, **rewrite)
+        return Rule(switch, ADMIT, 20, match, changes, IN_PORT)
 
     if protocol == "udp":
         yield send_back(requests, ipv4_src=load.service_address, udp_dst=addresses.REFUSAL_PORT)
@@ -178,13 +179,13 @@ def _admission_rules(load: Traffic) -> Iterator[Rule]:
     # port of its own, and the switch passes that reset off as the service's.
     mirror = addresses.mirror_of(load.service_address)
     yield send_back(requests, ipv4_src=mirror, tcp_dst=addresses.REFUSAL_PORT)
-    resets = _ip(ipv4_dst=mirror, ip_proto=_IP_PROTOCOL[protocol])
+    resets = ip(ipv4_dst=mirror, ip_proto=_IP_PROTOCOL[protocol])
     yield send_back(resets, ipv4_src=load.service_address, tcp_src=load.service_port)
 
 
 def host_rules(host: Endpoint, next_ports: dict[str, int]) -> Iterator[Rule]:
     """Plain forwarding to a host, given the port by which each other switch reaches it."""
-    match = _ip(ipv4_dst=host.address)
+    match = ip(ipv4_dst=host.address)
     yield _deliver(host, 10, match)
     for switch, port in next_ports.items():
         yield Rule(switch, FORWARD, 10, match, output=port)
@@ -193,4 +194,4 @@ def host_rules(host: Endpoint, next_ports: dict[str, int]) -> Iterator[Rule]:
 def other_host_rules(host: Endpoint, next_ports: dict[str, int]) -> Iterator[Rule]:
     """The same for a host of the topology's own. Any rule of the user's outranks these."""
     for switch, port in {**next_ports, host.switch: host.port}.items():
-        yield Rule(switch, CLASSIFY, 1, _ip(ipv4_dst=host.address), output=port)
+        yield Rule(switch, CLASSIFY, 1, ip(ipv4_dst=host.address), output=port)

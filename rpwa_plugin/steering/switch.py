@@ -116,9 +116,15 @@ def is_down(ofp: Any, port: Any) -> bool:
     return bool(port.config & ofp.OFPPC_PORT_DOWN or port.state & ofp.OFPPS_LINK_DOWN)
 
 
+def refusal(error: Any, switch: object, rule: Rule | None = None) -> RuntimeError:
+    reason = error.datapath.ofproto.ofp_error_code_to_str(error.type, error.code)
+    return RuntimeError(f"switch {switch!r} refused {rule or 'a message'}: {reason}")
+
+
 def _addition(datapath: Any, rule: Rule, connection: int) -> Any:
     ofp, parser = datapath.ofproto, datapath.ofproto_parser
-    actions = [parser.OFPActionSetField(**{name: value}) for name, value in rule.rewrite]
+    actions = [parser.NXActionRegMove(*copy) for copy in rule.copy]
+    actions += [parser.OFPActionSetField(**{name: value}) for name, value in rule.rewrite]
     if rule.output is not None:
         actions.append(parser.OFPActionOutput(rule.output))
     instructions = []

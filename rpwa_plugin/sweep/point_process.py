@@ -11,11 +11,13 @@ import shutil
 import sys
 import threading
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from rpwa_plugin.errors import NoPlanError, RpwaError
-from rpwa_plugin.planning import METHODS, Plan, make_plan, plan_json, read_plan
+from rpwa_plugin.planning import METHODS, Plan, make_plan, plan_json, read_plan, repredict
+from rpwa_plugin.planning.verify import check_deployable, verify_plan
 from rpwa_plugin.scenario import Scenario, load_scenario
 from rpwa_plugin.sweep.model import (
     DECLARED_TYPE_COLUMNS,
@@ -101,13 +103,8 @@ def _receive(orders: BinaryIO, requests: "queue.SimpleQueue[Any]") -> None:
 def _plan(settings: Mapping[str, Any], simulated: bool) -> Outcome:
     try:
         scenario = load_scenario(SCENARIO_FILE)
-        plan = make_plan(
-            scenario,
-            settings["method"],
-            time_limit_s=settings.get("time_limit"),
-            work_limit=settings.get("work_limit"),
-            headroom_percent=settings.get("headroom", 0.0),
-            seed=settings["seed"],
+        plan = (
+            _given(scenario, settings["plan"]) if "plan" in settings else _made(scenario, settings)
         )
         summary = _simulate(scenario, plan, settings["seed"]) if simulated else None
     except NoPlanError as error:
@@ -125,6 +122,25 @@ def _plan(settings: Mapping[str, Any], simulated: bool) -> Outcome:
     return Outcome(cells, _type_cells(summary, DECLARED_TYPE_COLUMNS), files)
 
 
+def _made(scenario: Scenario, settings: Mapping[str, Any]) -> Plan:
+    return make_plan(
+        scenario,
+        settings["method"],
+        time_limit_s=settings.get("time_limit"),
+        work_limit=settings.get("work_limit"),
+        headroom_percent=settings.get("headroom", 0.0),
+        seed=settings["seed"],
+    )
+
+
+def _given(scenario: Scenario, file: str) -> Plan:
+    """With its predictions for this point, and a note on each deadline that it misses here."""
+    plan = read_plan(Path(file))
+    check_deployable(scenario, plan, None, file)
+    late = [fault.message for fault in verify_plan(scenario, plan)]
+    return replace(repredict(scenario, plan, None), notes=(*late, *plan.notes))
+
+
 def _simulate(scenario: Scenario, plan: Plan, seed: int) -> dict[str, Any]:
     from rpwa_plugin.results.simulated import simulate
 
@@ -140,13 +156,16 @@ def _forget_modules(scratch: Path) -> None:
 
 def run_command(task: Task, results: Path) -> list[str]:
     """The `rpwa run` to start in a task's scratch folder. It ends if its parent dies."""
-    options = [
-        f"--{name.replace('_', '-')}={value}{_UNITS.get(name, '')}"
-        for name, value in task.settings.items()
-        if name != "replan"
-    ]
-    if not task.settings.get("replan", True):
-        options.append("--no-replan")
+    options = []
+    for name, value in task.settings.items():
+        flag = name.replace("_", "-")
+        if name == "replan":
+            options += ["--no-replan"] * (not value)
+        elif isinstance(value, bool):
+            options += [f"--{flag}"] * value
+        else:
+            values = value if isinstance(value, list) else [value]
+            options += [f"--{flag}={each}{_UNITS.get(name, '')}" for each in values]
     rpwa = python_module("rpwa_plugin.cli")
     command = [*rpwa, "run", SCENARIO_FILE, f"--output={results}", "--json", *options]
     return ["setpriv", "--pdeathsig", "TERM", *command]

@@ -1,6 +1,7 @@
 """From a sweep to its points: every combination of the axes' values, as a task."""
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,17 +12,19 @@ from random import Random
 from typing import Any
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.planning import check_method
+from rpwa_plugin.planning import check_method, read_plan
 from rpwa_plugin.scenario import Scenario, Service, scenario_yaml
 from rpwa_plugin.scenario.findings import MAX_FILE_BYTES
 from rpwa_plugin.scenario.section import Section, single
 from rpwa_plugin.scenario.text import absolute, locate, read_bytes
 from rpwa_plugin.sweep.fields import BaseScenario
 from rpwa_plugin.sweep.model import File, SimulatedTask, Task
-from rpwa_plugin.sweep.sweep_file import SETTINGS, USERS, Changes, Sweep
+from rpwa_plugin.sweep.sweep_file import APP, SETTINGS, USERS, Changes, Sweep, setting
 from rpwa_plugin.wording import listing
 
 _DEFAULTS: dict[str, Any] = {"method": "rpwa-d", "seed": 0}
+_OF_THE_SEARCH = ("time_limit", "work_limit", "headroom")
+_MODULE = re.compile(r"(?!.*\.py$)\w+(\.\w+)*")
 
 
 @dataclass(frozen=True)
@@ -89,15 +92,21 @@ class _TaskBuilder:
     def task(self, varied: Sequence[Changes]) -> Task:
         layers = [self._sweep.fixed, *varied]
         given = {key: it for layer in layers for key, it in layer.items() if key in SETTINGS}
-        settings = _DEFAULTS | {k: SETTINGS[k](single(it.node.value)) for k, it in given.items()}
-        file, method = settings.pop("scenario"), settings["method"]
+        settings = _DEFAULTS | {k: setting(key, it) for key, it in given.items()}
+        if "plan" in settings:  # nothing is searched for
+            settings = {k: v for k, v in settings.items() if k not in _OF_THE_SEARCH}
+            settings["method"] = _DEFAULTS["method"]
+        file = settings.pop("scenario")
         if file not in self._bases:
             with _errors_at(given["scenario"]):
                 self._bases[file] = BaseScenario(locate(self._folder, file), self._sweep.path)
-        if method not in self._attachments:
-            with _errors_at(given.get("method", given["scenario"])):
-                self._attachments[method] = _Attachments(method, self._folder, self._listed)
-        attached = self._attachments[method]
+        if settings.get("forwarding") == "app" and not settings.get(APP):
+            with _errors_at(given["forwarding"]):
+                raise InputError("needs an app to forward. Add the setting 'app'.")
+        named = repr([settings.get(name) for name in ("method", APP, "plan")])
+        if named not in self._attachments:
+            self._attachments[named] = _Attachments(settings, given, self._folder, self._listed)
+        attached = self._attachments[named]
         fields = [{k: it for k, it in layer.items() if k not in SETTINGS} for layer in layers]
         edit = (file, *(id(change) for layer in fields for change in layer.values()))
         if edit not in self._scenarios:
@@ -107,13 +116,13 @@ class _TaskBuilder:
         if users and (traced := [n for n, t in self._scenarios[edit].types.items() if t.trace]):
             message = f"random users do not change {listing(traced)}: a trace sets the rates."
             self.warnings[f"{self._sweep.path}: {message}"] = None
-        variant = edit, users, method if attached.files else None
+        variant = edit, users, named if attached.files else None
         if variant not in self._texts:
             scenario = attached.relocated(self._scenarios[edit])
             self._texts[variant] = scenario_yaml(
                 _with_users(scenario, *users) if users else scenario
             )
-        settings["method"] = attached.method
+        settings |= attached.settings
         design = self._sweep.design
         kind = SimulatedTask if design.simulated else Task
         return kind(self._texts[variant], design.emulated, settings, attached.files)
@@ -156,23 +165,44 @@ def _with_users(
 
 
 class _Attachments:
-    """The files that are copied with a task: a method's own, and those under `files`.
+    """The files that are copied with a task: those that its settings name, and those under `files`.
 
-    The copies keep their places relative to each other.
+    The copies keep their places relative to each other. `settings` names the copies.
     """
 
-    def __init__(self, method: str, folder: Path, listed: Mapping[Path, File]) -> None:
-        file, _, function = method.rpartition(":")
-        own = absolute(locate(folder, file)) if file.endswith(".py") else None
-        check_method(f"{own}:{function}" if own else method)
-        files = {**listed, own: _read(own)} if own else listed
-        self._paths = list(files)
-        try:
-            self._root = Path(os.path.commonpath([absolute(folder), *files]))
-        except ValueError:
-            raise InputError("a file is on another drive than the sweep file. Move it.") from None
+    def __init__(
+        self, settings: Mapping[str, Any], given: Changes, folder: Path, listed: Mapping[Path, File]
+    ) -> None:
+        files, self._paths = dict(listed), list(listed)
+
+        def take(text: str) -> Path:
+            path = absolute(locate(folder, text))
+            files[path] = _read(path)
+            return path
+
+        file, _, function = settings["method"].rpartition(":")
+        with _errors_at(given.get("method", given["scenario"])):
+            own = absolute(locate(folder, file)) if file.endswith(".py") else None
+            check_method(f"{own}:{function}" if own else settings["method"])
+            own = own and take(file)
+        with _errors_at(given.get(APP, given["scenario"])):
+            apps = [a if _MODULE.fullmatch(a) else take(a) for a in settings.get(APP, ())]
+        with _errors_at(given.get("plan", given["scenario"])):
+            if plan := take(settings["plan"]) if "plan" in settings else None:
+                read_plan(plan)
+            try:
+                self._root = Path(os.path.commonpath([absolute(folder), *files]))
+            except ValueError:
+                raise InputError(
+                    "a file is on another drive than the sweep file. Move it."
+                ) from None
         self.files = {self._name(path): content for path, content in files.items()}
-        self.method = f"{self._name(own)}:{function}" if own else method
+        named = {
+            "method": own and f"{self._name(own)}:{function}",
+            APP: [app if isinstance(app, str) else self._name(app) for app in apps],
+            "plan": plan and self._name(plan),
+        }
+        self.settings = {name: value for name, value in named.items() if value}
 
     def relocated(self, scenario: Scenario) -> Scenario:
         """Let a program whose files are copied use the copies."""

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import partial
 from itertools import combinations
 from math import prod
 from pathlib import Path
@@ -15,7 +16,7 @@ from rpwa_plugin.scenario import units
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.names import parse_name, suggestion
 from rpwa_plugin.scenario.schema import Name, Nested, ScenarioKeys, Text, version_field, word_field
-from rpwa_plugin.scenario.section import Node, Section, parse_yaml
+from rpwa_plugin.scenario.section import Node, Section, parse_yaml, single
 from rpwa_plugin.scenario.text import read_text
 from rpwa_plugin.sweep.model import (
     COLUMNS,
@@ -32,6 +33,7 @@ from rpwa_plugin.sweep.model import (
 )
 
 VERSION = 1
+APP = "app"
 _SECTIONS = [name for name in ScenarioKeys.model_fields if name != "version"]
 
 Changes = Mapping[str, Section]  # by the name of a setting or the path of a field
@@ -42,7 +44,6 @@ MAX_POINTS = 100_000
 _QUANTITY = r"(\d{1,15}(?:\.\d{1,9})?(?:e-?\d)?)\s*([^\d\s.,]*)"
 _RANGE = re.compile(rf"{_QUANTITY}\s+to\s+{_QUANTITY}(?:\s+by\s+{_QUANTITY})?", re.IGNORECASE)
 
-_CONTROLLERS = ("os-ken", "ryu")
 _MAX_USERS = 1_000_000
 
 
@@ -152,7 +153,8 @@ def _check(changes: Changes, emulated: bool) -> None:
     for name, section in changes.items():
         head = name.partition(".")[0]
         if name in SETTINGS:
-            section.value(SETTINGS[name])
+            for item in _values(name, section):
+                item.value(SETTINGS[name])
             if name in _RUN_ONLY and not emulated:
                 section.error("applies only with 'mode: run'. Set that, or remove this.")
         elif name.endswith("."):
@@ -162,6 +164,18 @@ def _check(changes: Changes, emulated: bool) -> None:
             section.error(
                 f"neither a setting nor a scenario's field, such as types.*.deadline. {hint}"
             )
+
+
+def _values(name: str, section: Section) -> list[Section]:
+    """Only `app` may have several."""
+    is_list = name == APP and isinstance(section.node.value, list)
+    return list(section.items()) if is_list else [section]
+
+
+def setting(name: str, section: Section) -> Any:
+    """The value of one that `read_sweep` has checked."""
+    values = [SETTINGS[name](single(item.node.value)) for item in _values(name, section)]
+    return values if name == APP else values[0]
 
 
 def _check_overlap(axes: Mapping[str, Axis]) -> None:
@@ -239,9 +253,9 @@ def _dilation(text: str) -> float | str:
     return factor
 
 
-def _controller(text: str) -> str:
-    if text.strip() not in _CONTROLLERS:
-        raise ValueError(f"{text!r} is not a controller. {suggestion(text, _CONTROLLERS)}")
+def _one_of(what: str, words: Collection[str], text: str) -> str:
+    if text.strip() not in words:
+        raise ValueError(f"{text!r} is not {what}. {suggestion(text, words)}")
     return text.strip()
 
 
@@ -257,7 +271,16 @@ def _users(text: str) -> int:
     return count
 
 
-_RUN_ONLY = ("requests", "duration", "dilation", "controller", "replan")
+_RUN_ONLY = (
+    "requests",
+    "duration",
+    "dilation",
+    "controller",
+    "replan",
+    APP,
+    "forwarding",
+    "observe_links",
+)
 USERS = ("users.count", "users.min_rate", "users.max_rate")
 SETTINGS: dict[str, Callable[[str], Any]] = {
     "scenario": str,
@@ -269,7 +292,11 @@ SETTINGS: dict[str, Callable[[str], Any]] = {
     "requests": units.parse_count,
     "duration": _seconds,
     "dilation": _dilation,
-    "controller": _controller,
+    "controller": partial(_one_of, "a controller", ("os-ken", "ryu")),
+    APP: str.strip,
+    "forwarding": partial(_one_of, "a way of forwarding", ("rpwa", "app")),
+    "observe_links": _yes_or_no,
+    "plan": str.strip,
     "replan": _yes_or_no,
     "users.count": _users,
     "users.min_rate": units.parse_amount,

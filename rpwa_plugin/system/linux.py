@@ -28,7 +28,7 @@ MOUNT_RECURSIVE = 0x4000
 _MOUNT_PRIVATE = 0x40000
 _SET_PARENT_DEATH_SIGNAL = 1
 _SET_NO_NEW_PRIVILEGES = 38
-_SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 33, 35
+_SO_ATTACH_FILTER, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 26, 33, 35
 _QUEUE_BYTES = 64 << 20
 _TIMESPEC, _POLLFD = struct.Struct("@ll"), struct.Struct("@ihh")
 
@@ -190,6 +190,13 @@ def widen_queue(sock: socket.socket) -> None:
         sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _QUEUE_BYTES)
     except PermissionError:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _QUEUE_BYTES)
+
+
+def attach_filter(sock: socket.socket, program: Sequence[tuple[int, int, int, int]]) -> None:
+    """Classic BPF. An instruction is its code, its jumps if true and if false, and a constant."""
+    code = ctypes.create_string_buffer(b"".join(struct.pack("@HBBI", *step) for step in program))
+    pointer = struct.pack("@HP", len(program), ctypes.addressof(code))
+    sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, pointer)
 
 
 def stamp_arrivals(sock: socket.socket) -> None:

@@ -35,11 +35,6 @@ _LIKE_OURS = re.compile(
 )
 
 
-def datapath_of(net: Mininet) -> str:
-    """The datapath of the user's switches, by its name in `Backends`."""
-    return "userspace" if any(s.datapath == "user" for s in net.switches) else "kernel"
-
-
 def check_attachable(net: Mininet) -> None:
     """Raise InputError if rpwa can't work on this network, or would do it harm."""
     if others := [switch.name for switch in net.switches if not isinstance(switch, OVSSwitch)]:

@@ -16,7 +16,7 @@ from rpwa_plugin.testbed import cgroups, ovs, scaling
 from rpwa_plugin.testbed.container import FENCE, Container, container_starter
 from rpwa_plugin.testbed.hosts import Hosts, Plugged, spread_bursts, unplug
 from rpwa_plugin.testbed.images import Bundles
-from rpwa_plugin.testbed.network import Network
+from rpwa_plugin.testbed.network import Network, in_userspace
 from rpwa_plugin.workload.apps import kind_of
 from rpwa_plugin.workload.visits import AppLogs
 
@@ -51,7 +51,8 @@ class Deployment:
         self._clock, self._logs, self._bundles = clock, logs, bundles
         self._cores_per_ghz = scaling.cores_per_ghz(scenario, plan, clock)
         self._groups: dict[str, cgroups.Cgroup] = {}  # by site
-        self._network, self._hosts, self._stack = network, Hosts(network), ExitStack()
+        self._network, self._stack = network.steered, ExitStack()
+        self._hosts, self._behind_bridges = Hosts(self._network), bool(network.edge)
         self._seeing_fragments: set[str] = set()  # access points
 
     def start(self) -> None:
@@ -61,7 +62,9 @@ class Deployment:
         self._stack.callback(self._starter.stop)
         sites = (server.site for server in self.plan.servers)
         self.servers = self._hosts.plug_in(
-            "edge", {site: addresses.nth(addresses.SERVERS, n) for n, site in enumerate(sites)}
+            "edge",
+            {site: addresses.nth(addresses.SERVERS, n) for n, site in enumerate(sites)},
+            listed=not self._behind_bridges,
         )
         self._groups = {site: run_group.child(s.host.name) for site, s in self.servers.items()}
         self.launch(self.plan)
@@ -94,7 +97,7 @@ class Deployment:
                 if not container.stopped:  # else an event has hit it, or its server
                     raise
         bursty = [c.host for c in new if c.profile and c.profile.largest_bytes > _LARGEST_BURST]
-        if bursty and any(switch.datapath == "user" for switch in self._network.switches.values()):
+        if bursty and in_userspace(self._network.net):
             for host in (*bursty, *(client.host for client in self._clients.values())):
                 spread_bursts(host)
         return len(new)
@@ -151,9 +154,13 @@ class Deployment:
             yield traffic
 
     def connect_hosts(self) -> None:
-        """Let clients and servers reach each other, as someone at the prompt expects."""
-        hosts = (*self._clients.values(), *self.servers.values())
-        self._controller.connect([host.endpoint for host in hosts])
+        """Let clients and servers reach each other, as someone at the prompt expects.
+
+        Behind edge bridges the clients always do, and a server has no address of its own.
+        """
+        if not self._behind_bridges:
+            hosts = (*self._clients.values(), *self.servers.values())
+            self._controller.connect([host.endpoint for host in hosts])
 
     def stop_app(self, name: str) -> None:
         container = self.containers[name]

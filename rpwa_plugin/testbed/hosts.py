@@ -37,8 +37,10 @@ class Hosts:
         self._hosts: list[Host] = []
         self._switch_links: list[MininetLink] = []
 
-    def plug_in(self, role: str, addresses: Mapping[str, str]) -> dict[str, Plugged]:
-        """Give each of these switches a new host with this address."""
+    def plug_in(
+        self, role: str, addresses: Mapping[str, str], *, listed: bool = True
+    ) -> dict[str, Plugged]:
+        """Give each of these switches a new host with this address, `listed` for `pingall`."""
         with self._adding_ports():
             plugged = {}
             for name, address in addresses.items():
@@ -47,7 +49,7 @@ class Hosts:
                     _connect(link, address)
                 plugged[name] = Plugged(link.intf2.node, endpoint)
                 # In the user's network, `pingall` and the like stay about the user's own hosts.
-                if not self._network.attached:
+                if listed and not self._network.attached:
                     self._net.hosts.append(link.intf2.node)
                     self._net.links.append(link)
         return plugged

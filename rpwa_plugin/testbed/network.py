@@ -11,13 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from mininet.link import Link as MininetLink
+from mininet.link import OVSIntf
 from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
 from rpwa_plugin.clock import Clock, Limit
 from rpwa_plugin.scenario.events import states
 from rpwa_plugin.scenario.model import Link, Scenario, Topology
-from rpwa_plugin.steering.addresses import Wire
+from rpwa_plugin.steering.addresses import UPLINK, Wire
 from rpwa_plugin.system import linux
 from rpwa_plugin.system.processes import Daemon, run, stop_all
 from rpwa_plugin.testbed import ovs
@@ -37,6 +38,12 @@ class Network:
     pausable: Sequence[Daemon] = ()  # its switch daemons, if there are several
     down: set[int] = field(default_factory=set)  # the links that `set_down` has taken down
     cut: set[Any] = field(default_factory=set)  # those of their ends that were up before
+    edge: "Network | None" = None  # rpwa's own bridges, if a user's app has these switches
+
+    @property
+    def steered(self) -> "Network":
+        """The switches that hold rpwa's rules, and its clients and servers."""
+        return self.edge or self
 
     def check(self) -> None:
         """Raise TestbedError if one of its processes has died."""
@@ -114,6 +121,11 @@ class Network:
         )
 
 
+def in_userspace(net: Mininet) -> bool:
+    """Whether any of its switches has the userspace datapath."""
+    return any(switch.datapath == "user" for switch in net.switches)
+
+
 def interfaces_up() -> set[str]:
     return {entry.get("ifname") for entry in json.loads(run("ip", "-json", "link", "show", "up"))}
 
@@ -184,10 +196,11 @@ def _empty_network() -> Mininet:
 
 @contextmanager
 def build_network(
-    topology: Topology, backends: Backends, logs: Path, seed: int
+    topology: Topology, backends: Backends, logs: Path, seed: int, edge_at: Sequence[str] = ()
 ) -> Iterator[Network]:
     """Build the topology in a new network namespace, which this thread enters meanwhile.
 
+    The switches `edge_at` each get an edge bridge, on a patch port, which takes no time to cross.
     Interfaces and bridges need no undoing: they go with the namespace.
     """
     linux.allow_open_files(1 << 16)
@@ -200,24 +213,37 @@ def build_network(
         stack.callback(stop_all, shaper.processes)
 
         net, userspace = _empty_network(), backends.datapath != "kernel"
-        switches = {}
+        datapath = "user" if userspace else "kernel"
+        switches, bridges = {}, {}
         for number, name in enumerate(topology.switches, start=1):
-            datapath = "user" if userspace else "kernel"
             switches[name] = net.addSwitch(f"s{number}", _Switch, datapath=datapath)
             stack.callback(switches[name].terminate)
         for link in topology.links:
-            made = net.addLink(switches[link.a], switches[link.b], cls=BareLink)
+            net.addLink(switches[link.a], switches[link.b], cls=BareLink)
+        for name in edge_at:
+            bridge = _Switch(f"r{switches[name].name}", datapath=datapath, inNamespace=False)
+            stack.callback(bridge.terminate)
+            BareLink(switches[name], bridge, port2=UPLINK, intf=OVSIntf)
+            bridges[name] = net.nameToNode[bridge.name] = bridge
+        # One link of rpwa's own, on which it can time the emulator.
+        loops = [BareLink(b, b, UPLINK + 1, UPLINK + 2) for b in list(bridges.values())[:1]]
+        for made in (*net.links, *loops):
             shaper.make_pair(made.intf1.name, made.intf2.name)
-        ends = [end for link in net.links for end in (link.intf1, link.intf2)]
+        ends = [end for link in (*net.links, *loops) for end in (link.intf1, link.intf2)]
         ip_batch([f"link set {end.name} up" for end in ends])
         net.build()
         # Each has `lo` where its local port will be, and gets a client.
-        groups = share_out({s.name: len(s.intfs) + 1 for s in net.switches}, userspace=userspace)
-        daemons.start([{name: net[name].making() for name in group} for group in groups])
+        ports = {name: len(switch.intfs) + 1 for name, switch in switches.items()}
+        groups = [
+            [found[name] for name in group for found in (switches, bridges) if name in found]
+            for group in share_out(ports, userspace=userspace)
+        ]
+        daemons.start([{switch.name: switch.making() for switch in group} for group in groups])
 
         processes = (*daemons.processes, *shaper.processes)
-        pausable = daemons.switches if len(groups) > 1 else ()
-        network = Network(net, switches, tuple(net.links), shaper, processes, False, pausable)
+        shared = shaper, processes, False, daemons.switches if len(groups) > 1 else ()
+        edge = Network(net, bridges, loops, *shared) if bridges else None
+        network = Network(net, switches, tuple(net.links), *shared, edge=edge)
         network.check()
         ovs.check_ports([(end.node.name, end.name, end.node.ports[end]) for end in ends])
         yield network

@@ -27,7 +27,7 @@ _ANSWERS = 9  # their median shrugs off four stalls
 _ANSWERS_WITH_JITTER = 201
 _MOST_PROBES = 400
 _OVERHEAD_PROBES = 60
-_ROUND_S = 0.03  # a link's probes lie at least this far apart, so that one stall hits few
+ROUND_S = 0.03  # a link's probes lie at least this far apart, so that one stall hits few
 _SILENCE_S = 5.0
 _STAMP = struct.Struct("!d")
 
@@ -95,9 +95,9 @@ class Prober:
         """
         shapes = [Shape.of(link, clock) for link in links]
         self._round_trips, self._since = {}, time.monotonic()
-        counts = [_probes_needed(shape) for shape in shapes]
+        counts = [probes_needed(shape) for shape in shapes]
         rates = [shape.bits_per_s for shape in shapes if shape.bits_per_s]
-        round_s = max([_ROUND_S, *(2 * 8 * FRAME_BYTES / rate for rate in rates)])
+        round_s = max([ROUND_S, *(2 * 8 * FRAME_BYTES / rate for rate in rates)])
         for number in range(rounds := max(counts, default=0)):
             started = time.monotonic()
             for probe, count in zip(self._links, counts, strict=True):
@@ -111,7 +111,12 @@ class Prober:
         self._wait_for_answers(_SILENCE_S + 8 * max((s.delay_s for s in shapes), default=0))
         progress(1.0)
         return [
-            round(clock.model_ms(self._one_way_s(_typical(self._round_trips[probe], shape))), 6)
+            round(
+                clock.model_ms(
+                    self._one_way_s(typical(self._round_trips[probe], shape.jitter_s > 0))
+                ),
+                6,
+            )
             if probe in self._round_trips
             else None
             for probe, shape in zip(self._links, shapes, strict=True)
@@ -180,17 +185,17 @@ class Prober:
         return True
 
 
-def _typical(times: Sequence[float], shape: Shape) -> float:
-    """The median, or with jitter the mean without the extreme twentieths, which is steadier."""
+def typical(times: Sequence[float], varies: bool) -> float:
+    """The median, or if they vary the mean without the extreme twentieths, which is steadier."""
     cut = len(times) // 20
-    return mean(sorted(times)[cut : len(times) - cut]) if shape.jitter_s else median(times)
+    return mean(sorted(times)[cut : len(times) - cut]) if varies else median(times)
 
 
 def _mac(text: str) -> bytes:
     return bytes.fromhex(text.replace(":", ""))
 
 
-def _probes_needed(shape: Shape) -> int:
+def probes_needed(shape: Shape) -> int:
     answers = _ANSWERS_WITH_JITTER if shape.jitter_s else _ANSWERS
     survives = (1 - shape.loss_percent / 100) ** 2
     return min(ceil(answers / survives), _MOST_PROBES) if survives else answers

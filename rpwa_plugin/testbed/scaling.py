@@ -57,7 +57,7 @@ def draft_plan(scenario: Scenario, method: str) -> Plan:
         quick = "rpwa-d" if method == "rpwa-d" else "delay-aware"
         if (plan := make_plan(scenario, quick, time_limit_s=_DRAFT_TIME_LIMIT_S)).apps:
             return plan
-    site, types = scenario.access_points[0], scenario.types
+    site, types = scenario.sites[0], scenario.types
     apps = tuple(App(name, name, site, kind.max_cpu_ghz) for name, kind in types.items())
     loads = tuple(
         Assignment(ap, name, name, rps, rps, types[name].deadline_ms)

@@ -15,7 +15,7 @@ from rpwa_plugin.testbed.hosts import Hosts, Plugged
 from rpwa_plugin.testbed.network import Network, ip_batch
 
 _ADDRESSES = IPv4Network("10.0.0.0/8")  # as in Mininet
-_FIT_FOR_MININET = re.compile(r"(?!(s|client|edge|app|host)\d+$)[A-Za-z][A-Za-z0-9]{0,9}")
+_FIT_FOR_MININET = re.compile(r"(?!(r?s|client|edge|app|host)\d+$)[A-Za-z][A-Za-z0-9]{0,9}")
 
 
 class TopologyHosts:
@@ -40,7 +40,7 @@ class TopologyHosts:
         return self._plugged[name].host
 
     def start(self) -> None:
-        """If no app of the user's handles packets, rpwa's controller connects them."""
+        """If no app of the user's forwards or handles packets, rpwa's controller connects them."""
         with self._lock:
             if self._plugged or self._network.attached or not self._switches:
                 return
@@ -50,7 +50,7 @@ class TopologyHosts:
                 for address in [addresses.nth(_ADDRESSES, number)]
             ]
             plugged = self._hosts.plug_in_ordinary(wanted, _ADDRESSES.prefixlen)
-            if not self._controller.handles_packets:
+            if not self._controller.handles_packets and not self._network.edge:
                 self._connect(plugged)
             self._plugged = dict(zip(self._switches, plugged, strict=True))
 

@@ -34,6 +34,11 @@ class Profile(NamedTuple):
     largest_bytes: int  # of a request or a reply
     failure: str | None  # if its responses are no answers
 
+    def complaint(self, name: str) -> str:
+        return (
+            f"{name} gives no answer to rpwa's request: {self.failure}. Check the type's 'request'."
+        )
+
 
 class Subject(NamedTuple):
     """A program behind a gate that holds nothing yet."""

@@ -129,7 +129,8 @@ class Prompt:
     def _measure(self, *, file: File = None, emulation: Emulation) -> None:
         delays = self._attached("measure", file, emulation).measure()
         for link, found_ms in zip(delays.links, delays.measured_ms, strict=True):
-            found = "no answer" if found_ms is None else f"{found_ms:.3f} ms"
+            silent = "on no route" if delays.by_app else "no answer"
+            found = silent if found_ms is None else f"{found_ms:.3f} ms"
             print(f"{link.a} to {link.b}: {found}, declared {link.delay_ms:g} ms")
 
     def _plan(self, *, file: File = None, planning: Planning, emulation: Emulation) -> None:
