@@ -121,7 +121,7 @@ class AppForwarding:
         return self.measure(scenario, lambda _: None)
 
     def flaws(self, delays: Delays) -> Iterator[str]:
-        if delays.unconnected:
+        if delays.unconnected and len(delays.paths) > len(delays.places):
             yield unconnected(delays)
         if unknown := [f"{a} and {b}" for a, b in sorted(delays.unknown) if a < b]:
             yield f"Your app's route is unknown between {listing(unknown, '; ')}."

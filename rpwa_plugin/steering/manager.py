@@ -69,6 +69,7 @@ def _importable(app: str) -> str:
         sys.path.append(str(Path.cwd()))
         return app
     _user_files.add(app)
+    compile(file.read_bytes(), app, "exec")  # the frameworks take a SyntaxError for a missing file
     sys.path.append(str(file.parent))
     top = file
     while (top.parent / "__init__.py").is_file() and top.parent.name.isidentifier():
@@ -97,7 +98,7 @@ def _load(manager: Any, apps: list[str], framework: str, alone: bool) -> dict[st
     """Load the user's apps, and ours unless one of theirs is built on it. Returns their sources."""
     from rpwa_plugin.steering.app import RpwaSteering
 
-    before, loaded = set(sys.modules), {}
+    before, loaded = set(map(id, sys.modules.values())), {}  # `ryu` is a second name for some
     for app in apps:
         try:
             manager.load_apps([name := _importable(app)])
@@ -116,7 +117,9 @@ def _load(manager: Any, apps: list[str], framework: str, alone: bool) -> dict[st
         _fail(f"{' and '.join(steering)} are each built on RpwaSteering. Give one of them")
     if steering and alone:
         _fail(f"{steering[0]} is built on RpwaSteering, which forwards. Leave out --forwarding app")
-    sources = dict(_sources(set(sys.modules) - before))
+    sources = dict(
+        _sources(name for name, new in list(sys.modules.items()) if id(new) not in before)
+    )
     sources |= {app: Path(app).read_text(errors="replace") for app in apps if app in _user_files}
     if not steering:
         manager.load_apps([_BYSTANDER if alone else _STEERING])

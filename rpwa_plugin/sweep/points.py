@@ -92,7 +92,7 @@ class _TaskBuilder:
     def task(self, varied: Sequence[Changes]) -> Task:
         layers = [self._sweep.fixed, *varied]
         given = {key: it for layer in layers for key, it in layer.items() if key in SETTINGS}
-        settings = _DEFAULTS | {k: setting(key, it) for key, it in given.items()}
+        settings = _DEFAULTS | {key: setting(key, it) for key, it in given.items()}
         if "plan" in settings:  # nothing is searched for
             settings = {k: v for k, v in settings.items() if k not in _OF_THE_SEARCH}
             settings["method"] = _DEFAULTS["method"]

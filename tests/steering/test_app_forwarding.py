@@ -2,13 +2,17 @@
 
 import csv
 import json
+import sys
+from dataclasses import replace
 
 import pytest
 
 from rpwa_plugin import InputError, Testbed, TestbedError
 from rpwa_plugin.experiment import app_forwarding
-from rpwa_plugin.scenario import Event, LinkDelay, LinkDown
+from rpwa_plugin.planning import make_plan
+from rpwa_plugin.scenario import Event, LinkDelay, LinkDown, load_scenario
 from rpwa_plugin.testbed import ovs
+from tests.experiment.test_requests import CHECKING_ECHO
 from tests.rigs import DILATION, ROOT, ring, rpwa, summary_of
 
 pytestmark = pytest.mark.root
@@ -32,8 +36,8 @@ class Fixed(RyuApp):
 
         def add(priority, port, **match):
             steps = [parser.OFPInstructionActions(4, [parser.OFPActionOutput(port)] * bool(port))]
-            match = parser.OFPMatch(**match)
-            switch.send_msg(parser.OFPFlowMod(switch, priority=priority, match=match, instructions=steps))
+            rule = {"priority": priority, "match": parser.OFPMatch(**match), "instructions": steps}
+            switch.send_msg(parser.OFPFlowMod(switch, **rule))
 
         add(1, onward)
         add(9, 3, eth_type=0x800, ipv4_dst=f"198.18.0.{switch.id}")
@@ -95,6 +99,27 @@ def test_replies_may_take_another_way(tmp_path):
     assert (route["switches"], route["back"]) == (list("bcda"), list("ab"))
 
 
+def test_programs_get_their_share_of_fragments_and_connections(tmp_path):
+    """Two types at one site, on one port, told apart behind one address."""
+    (tmp_path / "body.bin").write_bytes(b"\xff\0" * 2500)
+    echo = {"command": [sys.executable, "-c", CHECKING_ECHO], "protocol": "udp"}
+    echo["request"] = {"body_file": "body.bin"}
+    web = {"command": [sys.executable, "-m", "http.server", "53"], "protocol": "http"}
+    size = {"deadline": "80ms", "cycles_per_request": 2e6, "min_cpu": "1GHz", "max_cpu": "1GHz"}
+    types = {name: {**size, **own, "port": 53} for name, own in (("echo", echo), ("web", web))}
+    demand = {"b": {"echo": 30, "web": 30}}
+    scenario = load_scenario(ring(tmp_path, types=types, demand=demand))
+    plan = make_plan(scenario)
+    halves = [replace(load, admitted_rps=15.0) for load in plan.assignments]
+    assert {app.site for app in plan.apps} == {"a"}
+    with Testbed(scenario, **one_way_round(tmp_path) | {"dilation": 3}) as testbed:
+        testbed.deploy(replace(plan, assignments=tuple(halves), admitted_fraction=0.5))
+        results = testbed.bench(60, replan=False)
+    outcomes = {(sample.type, sample.outcome) for sample in results.samples}
+    assert outcomes == {(name, outcome) for name in types for outcome in ("ok", "rejected")}
+    assert results.summary()["timeline"] == []
+
+
 def test_a_route_that_varies_is_unknown(tmp_path):
     odd_ones_back = "add(5, back, eth_type=0x800, ip_proto=17, udp_src=(1, 1))"
     with Testbed(ring(tmp_path), **one_way_round(tmp_path, odd_ones_back)) as testbed:
@@ -120,16 +145,16 @@ def test_pairs_that_are_never_connected_are_named(tmp_path, monkeypatch):
 def test_an_app_that_connects_nothing_gets_no_plan(tmp_path, monkeypatch):
     monkeypatch.setattr(app_forwarding, "PATIENCE_S", 1)
     options = one_way_round(tmp_path, "add(20, None)") | {"dilation": 1}
-    with Testbed(ring(tmp_path), **options) as testbed:
-        with pytest.raises(TestbedError, match="connected no two hosts"):
-            testbed.plan()
+    refused = pytest.raises(TestbedError, match="connected no two hosts")
+    with Testbed(ring(tmp_path), **options) as testbed, refused:
+        testbed.plan()
 
 
 def test_a_storm_is_told(tmp_path):
     options = {"apps": [ROOT / "controllers/learning_switch.py"], "forwarding": "app"}
-    with Testbed(ring(tmp_path), dilation=2, **options) as testbed:
-        with pytest.raises(TestbedError, match="round a loop"):
-            testbed.measure()
+    refused = pytest.raises(TestbedError, match="round a loop")
+    with Testbed(ring(tmp_path), dilation=2, **options) as testbed, refused:
+        testbed.measure()
 
 
 def test_the_apps_way_round_a_failed_link_is_followed(tmp_path):

@@ -104,8 +104,9 @@ def test_a_file_inside_a_package_may_import_its_neighbours(tmp_path):
     (package / "helper.py").write_text("WORD = 'beside'")
     imports = "from ..settings import WORD\nimport helper\nprint(WORD, helper.WORD)\n"
     (package / "mine.py").write_text(imports + DROPS.format([]))
-    with Testbed(RING, dilation=1, apps=[package / "mine.py"], logs=tmp_path):
+    with Testbed(RING, dilation=1, apps=[package / "mine.py"], logs=tmp_path) as testbed:
         assert "relative beside" in log_of(tmp_path)
+        assert testbed.parts.controller.framework == "os-ken"  # it needs nothing of Ryu's own
 
 
 @pytest.mark.parametrize(
@@ -117,6 +118,13 @@ def test_a_file_inside_a_package_may_import_its_neighbours(tmp_path):
 )
 def test_an_app_that_cannot_run_is_told_why(tmp_path, app, reason):
     with pytest.raises(TestbedError, match=reason), Testbed(RING, apps=[app], logs=tmp_path):
+        pass
+
+
+def test_an_app_for_python_2_is_told_so(tmp_path):
+    (tmp_path / "old.py").write_text("import ryu\nprint 'hello'\n")
+    refused = pytest.raises(TestbedError, match=r"old.py, line 2: SyntaxError.*Python 2")
+    with refused, Testbed(RING, apps=[tmp_path / "old.py"], logs=tmp_path):
         pass
 
 
