@@ -162,3 +162,18 @@ def test_a_function_that_never_asks_its_app_is_not_trusted(tmp_path):
         results = bed.bench(10)
     assert "was seen to wait for a reply" in " ".join(results.warnings)
     assert results.types[0].long_run is None
+
+
+def test_calls_that_never_reach_the_app_are_not_trusted(tmp_path):
+    caching = """
+import itertools, urllib.request as web
+calls = itertools.count()
+def ask(address, port):
+    if next(calls) % 2:
+        web.build_opener(web.ProxyHandler({})).open(f"http://{address}:{port}/").read()
+"""
+    (tmp_path / "client.py").write_text(caching)
+    own = {"command": [sys.executable, "-m", "http.server", "80"], "port": 80}
+    scenario = pair(tmp_path, **own, request={"function": "client.py:ask"})
+    with Testbed(scenario, dilation=3) as testbed:
+        assert "were not seen to wait for a reply" in " ".join(testbed.bench(16).warnings)

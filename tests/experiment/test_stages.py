@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
@@ -64,3 +65,12 @@ def test_each_call_may_come_from_another_thread():
     finally:
         testbed.__exit__(None, None, None)
     assert own_network() == home
+
+
+def test_ctrl_c_after_the_load_keeps_whole_results(monkeypatch):
+    with Testbed(PAIR, dilation=2) as testbed:
+        before_and_after = Mock(side_effect=[0, KeyboardInterrupt])
+        monkeypatch.setattr(testbed.parts.forwarding, "packet_ins", before_and_after)
+        with pytest.raises(KeyboardInterrupt) as caught:
+            testbed.bench(10)
+    assert caught.value.results.summary()["complete"] and len(caught.value.results.samples) == 10
