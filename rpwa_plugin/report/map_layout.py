@@ -104,7 +104,7 @@ def _spread(points: Points) -> Points:
 class Route:
     ap: str
     type: str
-    switches: tuple[str, ...]  # from the access point to the app's site
+    switches: tuple[str, ...] | None  # from the access point to the app's site; None if unknown
 
 
 def least_delay_routes(

@@ -121,8 +121,8 @@ class _Map:
         self.flows: dict[str, dict[tuple[str, str, str], float]] = defaultdict(dict)
         for route in routes:
             flows, rps = self.flows[route.type], admitted.get((route.ap, route.type), 0.0)
-            for a, b in pairwise(route.switches if rps else ()):
-                flows[a, b, route.switches[-1]] = flows.get((a, b, route.switches[-1]), 0) + rps
+            for a, b in pairwise(switches := (route.switches or ()) if rps else ()):
+                flows[a, b, switches[-1]] = flows.get((a, b, switches[-1]), 0) + rps
 
     def _server_colours(self) -> dict[str, str]:
         """Each server takes the colour whose nearest use is farthest away."""

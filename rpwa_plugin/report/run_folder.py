@@ -91,6 +91,7 @@ class Summary(BaseModel):
     plans: list[PlanInForce] = []
     phases: list[Phase] = []
     replan: bool | None = None
+    forwarding: str = "rpwa"
     command: list[str] | None = None
 
 
@@ -127,7 +128,7 @@ def read_run(folder: Path) -> Run:
 def _check_match(folder: Path, summary: Summary, scenario: Scenario, plan: Plan) -> None:
     places = {load.ap for load in plan.assignments} | {app.site for app in plan.apps}
     places |= {server.site for server in plan.servers}
-    places |= {switch for route in summary.routes or () for switch in route.switches}
+    places |= {switch for route in summary.routes or () for switch in route.switches or ()}
     types = {load.type for load in plan.assignments} | {row.type for row in summary.types}
     apps = {load.app for load in plan.assignments if load.app}
     unknown = (places - set(scenario.topology.switches)) | (types - set(scenario.types))

@@ -96,6 +96,10 @@ def _map(run: Run) -> Iterator[str]:
         links = ((a, b, ms) for a, b, _, ms in run.delays if ms is not None)
         routes = least_delay_routes(run.scenario, run.plan, links)
         caption += " The run recorded no routes, so these are the paths of least measured delay."
+    if run.summary.forwarding == "app":
+        caption += " Your app chose the routes. Those of requests are drawn."
+    if unknown := sum(route.switches is None for route in routes):
+        caption += f" The route is unknown for {counted(unknown, 'load')}."
     yield _shown(run, map_figure(run.scenario, run.plan, routes), "map", caption)
     yield tables.servers(run.plan)
 
@@ -119,7 +123,9 @@ def _latency(run: Run) -> Iterator[str]:
 def _delays(run: Run) -> Iterator[str]:
     caption = "Each link's one-way delay in model time, as probed before the load."
     yield _shown(run, charts.delays_figure(run.delays), "delays", caption, "No link was measured.")
-    yield tables.delays(run.delays)
+    yield tables.delays(
+        run.delays, "on no route" if run.summary.forwarding == "app" else "no answer"
+    )
 
 
 def _cpu(run: Run) -> Iterator[str]:
@@ -151,11 +157,15 @@ def _repeat(run: Run) -> Iterator[str]:
         words += ["--duration", f"{summary.duration_s!r}s"]
     if summary.replan is False:
         words.append("--no-replan")
+    if summary.forwarding == "app":
+        words += ["--forwarding", "app"]
     yield page.paragraph("In this folder, as root, this offers the same load to the same plan:")
     yield page.tag("pre", shlex.join(words))
     if summary.command:
         own = any(word.startswith(("--app", "--controller")) for word in summary.command)
-        advice = " Add its --app and --controller options to the line above." if own else ""
+        advice = (
+            " Add its options for the controller, such as --app, to the line above." if own else ""
+        )
         yield page.paragraph(f"This command started the run.{advice}")
         yield page.tag("pre", shlex.join(summary.command))
     settings = {

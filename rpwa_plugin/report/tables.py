@@ -95,9 +95,9 @@ def servers(plan: Plan) -> Markup:
     return folded_if_long(len(rows), "servers", table)
 
 
-def delays(links: Sequence[LinkDelay]) -> Markup:
+def delays(links: Sequence[LinkDelay], unmeasured: str) -> Markup:
     rows = (
-        (a, b, f"{declared:.3f}", "no answer" if measured is None else f"{measured:.3f}")
+        (a, b, f"{declared:.3f}", unmeasured if measured is None else f"{measured:.3f}")
         for a, b, declared, measured in links
     )
     table = page.table(("from", "to", "declared (ms)", "measured (ms)"), rows, left={"from", "to"})
