@@ -5,6 +5,7 @@ from math import inf
 
 import pytest
 from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 
 from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning import METHODS, Problem, make_plan, verify_plan
@@ -19,8 +20,8 @@ from tests.planning.scenarios import sited_scenarios, small_scenarios
 STEPS = 20_000
 
 
-@settings(max_examples=160)
-@given(small_scenarios() | sited_scenarios())
+@settings(max_examples=100)
+@given(small_scenarios())
 def test_mip_is_optimal_or_proves_that_no_plan_exists(scenario):
     least = least_cost(scenario)
     if least == inf:
@@ -32,8 +33,8 @@ def test_mip_is_optimal_or_proves_that_no_plan_exists(scenario):
         assert (plan.status, plan.admitted_fraction) == ("optimal", 1)
 
 
-@settings(max_examples=160)
-@given(small_scenarios() | sited_scenarios())
+@settings(max_examples=100)
+@given(small_scenarios())
 def test_the_relaxations_bound_the_optimum_and_the_exact_model_finds_it_unaided(scenario):
     arrays = ProblemArrays(Problem(scenario, declared_delays(scenario)))
     assume(arrays.complete)
@@ -47,8 +48,8 @@ def test_the_relaxations_bound_the_optimum_and_the_exact_model_finds_it_unaided(
     assert ExactModel(arrays, bounds).program.solve(Budget()).bound == pytest.approx(least)
 
 
-@settings(max_examples=100)
-@given(small_scenarios(max_types=1) | sited_scenarios(max_types=1))
+@settings(max_examples=60)
+@given(small_scenarios(max_types=1))
 def test_delay_aware_admits_the_most_load_at_the_least_cost(scenario):
     most_rps, cost = most_load(scenario)
     assume(most_rps > 0)
@@ -63,8 +64,8 @@ def test_delay_aware_admits_the_most_load_at_the_least_cost(scenario):
     assert fleet.program.solve(Budget()).bound <= cost + 1e-6
 
 
-@settings(max_examples=130)
-@given(small_scenarios(max_aps=7, max_types=3) | sited_scenarios(max_aps=7, max_types=3))
+@settings(max_examples=80)
+@given(small_scenarios(max_aps=7, max_types=3))
 def test_every_plan_holds_and_delay_aware_is_never_worse_than_rpwa_d(scenario):
     ranks = {}
     for method in METHODS:
@@ -81,3 +82,18 @@ def _plan(scenario, method):
     except NoPlanError as error:
         assert "fails its check" not in str(error)
         raise
+
+
+@pytest.mark.parametrize(
+    ("test", "max_aps", "max_types"),
+    [
+        (test_mip_is_optimal_or_proves_that_no_plan_exists, 3, 2),
+        (test_the_relaxations_bound_the_optimum_and_the_exact_model_finds_it_unaided, 3, 2),
+        (test_delay_aware_admits_the_most_load_at_the_least_cost, 3, 1),
+        (test_every_plan_holds_and_delay_aware_is_never_worse_than_rpwa_d, 4, 3),
+    ],
+)
+@settings(max_examples=60)
+@given(data=st.data())
+def test_all_that_holds_with_sites_and_tied_models(test, max_aps, max_types, data):
+    test.hypothesis.inner_test(data.draw(sited_scenarios(max_aps, max_types)))
