@@ -125,11 +125,22 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
     line = 1
     for cells in reader:
         trimmed = [unicodedata.normalize("NFC", cell).strip() for cell in cells]
-        if delimiter == " " and trimmed[:1] == ["#"]:  # so that a header keeps to its columns
-            trimmed[:2] = ["".join(trimmed[:2])]
+        if delimiter == " ":
+            trimmed = _with_whole_headings(trimmed)
         if any(trimmed):
             yield Row(trimmed, line)
         line = reader.line_num + 1
+
+
+def _with_whole_headings(words: list[str]) -> list[str]:
+    """In `# source target delay (ms)`, there are three columns."""
+    cells: list[str] = []
+    for word in words:
+        if cells == ["#"] or (cells and word.startswith(("(", "["))):
+            cells[-1] += f" {word}"
+        else:
+            cells.append(word)
+    return cells
 
 
 class Numbers:

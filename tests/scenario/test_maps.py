@@ -220,14 +220,14 @@ def test_a_host_that_is_an_access_point_brings_its_link(load, write, scenario_te
     assert load_scenario(write("saved.yaml", scenario_yaml(scenario))) == scenario
 
 
-def test_a_host_may_be_a_site_and_the_others_are_warned_of(load, write, scenario_text):
-    scenario = load(topology=on(HOST_DELAYS), access_points="[phone]", sites="[near]")
-    assert scenario.topology.links == (Link("phone", "s1", 4), Link("near", "s1", 1))
-    (warning,) = scenario.warnings
-    assert "delay (of cloud)" in warning
-    other = write("other.yaml", scenario_text(topology=on(HOST_DELAYS), sites="[cloud]"))
+def test_a_host_may_be_a_site_and_the_others_are_warned_of(examples, load, write, scenario_text):
+    network = f"{{file: {json.dumps(str(examples / 'ifogsim.json'))}}}"
+    scenario = load(topology=network, sites="[camera-1]")
+    assert scenario.topology.links[2:] == (Link("camera-1", "gate-1", 1),)
+    assert scenario.access_points == ("gate-1", "gate-2")
+    assert "delay (of camera-2)" in scenario.warnings[-1]
+    other = write("other.yaml", scenario_text(topology=network, sites="[camera-2]"))
     assert load_scenario(other, topology=scenario.topology) == load_scenario(other)
-    assert load_scenario(other).access_points == ("s1",)
 
 
 def test_a_host_with_two_links_is_no_short_cut(load, refusal):

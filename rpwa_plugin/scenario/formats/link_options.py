@@ -175,7 +175,9 @@ class LinkReader:
         self._units, used = stated_units(of_graph)
         self.lengths_are_drawn = False  # then those with no unit are left out
         for key in of_graph:
-            if key not in used and (looks_like_a_delay(key) or "unit" in words_of(key)):
+            if key not in used and (
+                looks_like_a_delay(key) or re.search(r"\bunits?\b", words_of(key))
+            ):
                 self.note("these attributes of the graph are ignored", key)
 
     def link(

@@ -51,17 +51,17 @@ class Quantities:
         return f"{self._numbers.parse(number)!r}{unit}"
 
 
-def read_matrix(text: str, findings: Findings) -> Graph | None:
-    """The graph, or None if the text holds no square table."""
+def read_matrix(text: str, findings: Findings, *, needs_names: bool) -> Graph | None:
+    """The graph, or None if the text holds no square table (with names, if it `needs_names`)."""
     for delimiter in f"{DELIMITERS} ":
         rows = first_rows(text, delimiter, _MOST_ROWS)
-        for number in range(min(len(rows), TITLE_ROWS + 1)):
-            below = [row for row in rows[number + 1 :] if not row.is_comment]
-            if sheet := _named(text, delimiter, rows[number], below, findings) or _bare(
-                delimiter, rows[number], below
-            ):
-                title = " ".join(cell for row in rows[:number] for cell in row.cells)
-                return _graph(sheet, title, findings)
+        plain = [row for row in rows if not row.is_comment]
+        for number, row in enumerate(rows[: TITLE_ROWS + 1]):
+            above, below = rows[:number], [other for other in plain if other.line > row.line]
+            sheet = _named(text, delimiter, row, below, findings)
+            if sheet := sheet or (None if needs_names else _bare(delimiter, above, [row, *below])):
+                titles = (title for title in above if title.line < sheet.header.line)
+                return _graph(sheet, " ".join(c for title in titles for c in title.cells), findings)
     return None
 
 
@@ -86,9 +86,8 @@ def _named(
     return Sheet(delimiter, header, rows)
 
 
-def _bare(delimiter: str, first: Row, below: list[Row]) -> Sheet | None:
-    """A square of numbers from this row on, with 0 on its diagonal. Nodes are numbered from 1."""
-    rows = [first, *below]
+def _bare(delimiter: str, above: list[Row], rows: list[Row]) -> Sheet | None:
+    """A square of numbers with 0 on its diagonal. The row above names the nodes, or they count."""
     if len(rows) < 2 or not all(
         re.fullmatch(r"0([.,]0*)?([eE]\+?0+)?", row.at(n))
         and len(row.cells) >= len(rows)
@@ -96,9 +95,14 @@ def _bare(delimiter: str, first: Row, below: list[Row]) -> Sheet | None:
         for n, row in enumerate(rows)
     ):
         return None
-    names = [str(n + 1) for n in range(len(rows))]
+    header = Row([str(n + 1) for n in range(len(rows))], rows[0].line)
+    if as_wide := [row for row in above if len(list(filter(None, row.cells))) == len(rows)]:
+        header = as_wide[-1]
+        if as_wide != above[-1:] and any(map(is_quantity, header.cells)):  # the end of a list
+            return None
+    names = list(filter(None, header.cells))
     rows = [Row([name, *row.cells], row.line) for name, row in zip(names, rows, strict=True)]
-    return Sheet(delimiter, Row(["", *names], first.line), rows)
+    return Sheet(delimiter, Row(["", *names], header.line), rows)
 
 
 def _graph(sheet: Sheet, title: str, findings: Findings) -> Graph:

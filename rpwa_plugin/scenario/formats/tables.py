@@ -26,8 +26,8 @@ _NODE = "(?:node|switch|site|city|router|end|endpoint|vertex)"
 _ENDS = [  # the headings of a link's two ends, by their letters alone
     re.compile(f"{_NODE}?(?:{words}){_NODE}?(?:id|name)?|{_NODE}(?:{marks})|{alone}")
     for words, marks, alone in (
-        ("source|src|from|start|origin", "1|a", "a|u|s"),
-        ("target|destination|dest|dst|to|end", "2|b", "b|v|d|t"),
+        ("source|src|from|start|origin", "1|a", "u|s"),
+        ("target|destination|dest|dst|to|end", "2|b", "v|d|t"),
     )
 ]
 _NAME_HEADINGS = (
@@ -39,11 +39,11 @@ _NAME_HEADINGS = (
 
 def read_table(text: str, findings: Findings) -> Graph | None:
     """The graph, or None if the text is none of these tables."""
-    if matrix := read_matrix(text, findings):
+    found = header_of(text, lambda cells: len(_ends(cells)) and len(_understood(cells)))
+    if matrix := read_matrix(text, findings, needs_names=bool(found)):
         return matrix
     if layout := find_layout(text, findings):
         return _sites(text, layout, findings)
-    found = header_of(text, lambda cells: len(_ends(cells)) and len(_understood(cells)))
     sheet = sheet_under(text, *found, findings) if found else _bare_links(text, findings)
     return _links(sheet, findings) if sheet else None
 
@@ -83,13 +83,14 @@ def _bare_links(text: str, findings: Findings) -> Sheet | None:
         first = next((n for n, row in enumerate(rows) if is_link(row)), len(rows))
         links = sum(map(is_link, rows[first:]))
         if links > (len(rows) - first) * 0.8 and links > first:
-            # Above the first link stand titles, and perhaps a link that is written wrongly.
-            start = next(r for r in rows if is_link(r) or (len(r.cells) == 3 and all(r.cells[:2])))
+            above = (row for row in rows[:first] if all(row.cells[:2]))
+            if any(len(row.cells) == 3 or is_quantity(row.at(2)) for row in above):
+                return None  # not a title, but a damaged link or another table's header
             findings.warn(
                 "with no header, the columns are read as source, target and delay. "
                 "To be sure, add the header 'source,target,delay_ms'."
             )
-            header = Row(["source", "target", "delay"], start.line - 1)
+            header = Row(["source", "target", "delay"], rows[first].line - 1)
             return sheet_under(text, delimiter, header, findings)
     return None
 
