@@ -115,12 +115,12 @@ def test_a_script_that_never_gets_there_is_stopped(file_refusal, monkeypatch):
 def test_delay_that_is_set_later_is_read_or_named(see):
     script = """
         one, two, three = net.addLink(s1, s2), net.addLink(s2, s3, delay="1ms"), net.addLink(s3, s1)
-        net.start()
+        import time; net.start()
         for end in ("s1-eth1", "s2-eth1"):
             s1.cmd(f"sudo tc qdisc add dev {end} root netem delay 8ms 1ms loss 2% rate 5mbit")
         two.intf1.config(delay="3ms"); two.intf2.config(delay="3ms")
         s1.cmd("tc qdisc add dev $PORT root netem delay 9ms")
-        net.pingAll()
+        time.sleep(2); three.intf1.config(bw=7); three.intf2.config(bw=7); net.pingAll()
         three.intf1.config(delay="50ms")
         net.stop()
         Mininet().start()
@@ -129,11 +129,12 @@ def test_delay_that_is_set_later_is_read_or_named(see):
     assert seen.topology.links == (
         Link("s1", "s2", 8, 5, 2, 1),
         Link("s2", "s3", 3),
-        Link("s3", "s1", 0),
+        Link("s3", "s1", 0, 7),
     )
     assert warned(
         seen,
         "line 12: this command is not read",
+        "line 13: link options that are first set after a sleep",
         "line 14: the script changes links after its first ping",
         "line 16: the script starts another network",
         "no delay or distance for 1 link (s3 - s1)",

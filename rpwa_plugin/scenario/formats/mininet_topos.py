@@ -81,11 +81,11 @@ def graph_of_topo(topo: "Topo", findings: Findings) -> Graph:
         neighbours[a].add(b)
         neighbours[b].add(a)
     hosts = {name: topo.nodeInfo(name).get("cls") for name in topo.hosts(sort=False)}
-    routers = [n for n, cls in hosts.items() if len(neighbours[n]) > 1 and is_router(str(n), cls)]
-    gateways = [n for n, cls in hosts.items() if n not in routers and is_gateway(cls)]
+    routers = {n for n, cls in hosts.items() if len(neighbours[n]) > 1 and is_router(str(n), cls)}
+    gateways = {n for n, cls in hosts.items() if n not in routers and is_gateway(cls)}
     for sentence, names in ((ROUTERS_NOTE, routers), (GATEWAYS_NOTE, gateways)):
         if names:
-            findings.warn(f"{sentence}: {listing([*map(str, names)], most=8)}.")
+            findings.warn(f"{sentence}: {listing(sorted(map(str, names)), most=8)}.")
     vertices = [
         Vertex(str(n), position(topo.nodeInfo(n)), is_host=n in hosts and n not in routers)
         for n in topo.nodes(sort=False)

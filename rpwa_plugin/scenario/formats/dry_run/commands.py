@@ -26,7 +26,7 @@ def split(text: str) -> list[str]:
 
 
 def is_traffic(command: str) -> bool:
-    return bool(re.match(r"(sudo +)?(\S*/)?(ping6?|iperf3?|netperf|curl|wget|sleep) ", command))
+    return bool(re.match(r"(sudo +)?(\S*/)?(ping6?|iperf3?|netperf|curl|wget) ", command))
 
 
 def is_upkeep(command: str) -> bool:

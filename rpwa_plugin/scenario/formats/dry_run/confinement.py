@@ -68,6 +68,7 @@ def stop_commands(recording: Recording) -> None:
     vars(subprocess).update(Popen=Process)
     vars(shutil).update(which=lambda name, *more, **named: which(name, *more, **named) or name)
     vars(os).update(system=lambda command: Process(command).wait(), kill=nothing, killpg=nothing)
+    vars(os).update(_exit=sys.exit)
     vars(os).update(getuid=lambda: 0, geteuid=lambda: 0)  # scripts insist on root
 
 
@@ -90,7 +91,7 @@ def stop_waiting(recording: Recording, seed: int) -> None:
         if threading.current_thread() is not threading.main_thread():
             return sleep(seconds)
         now_s += seconds
-        return recording.wait()
+        return recording.wait(is_sleep=True)
 
     def ask(prompt: object = "") -> str:
         if not recording.is_started:
@@ -115,6 +116,7 @@ def stop_waiting(recording: Recording, seed: int) -> None:
 
 
 def replace_methods(cls: type, **methods: object) -> None:
+    """For the rest of this process."""
     for name, method in methods.items():
         setattr(cls, name, method)
 

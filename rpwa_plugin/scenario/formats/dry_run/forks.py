@@ -4,6 +4,7 @@ import re
 import sys
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
+from functools import partial
 from itertools import combinations
 from math import dist, inf
 from typing import Any
@@ -182,8 +183,14 @@ def install(recording: Recording) -> None:
     stock = {key: value for module in _MININET_MODULES for key, value in vars(module).items()}
     names = {key: value for key, value in stock.items() if not key.startswith("_")} | own
     names |= {"Topo": WirelessTopo, "Topo_WiFi": WirelessTopo}
-    sys.meta_path.insert(0, Importer(lambda n: n.split(".")[0] in _FORKS, names, Absent()))
-    sys.meta_path.append(Importer(lambda n: n.split(".")[0] == "mininet", names, Absent()))
+
+    def is_of(packages: Collection[str], name: str) -> bool:
+        if name.endswith(".replaying") and name.split(".")[0] in packages:
+            recording.warn("the traces that the script replays are not read")
+        return name.split(".")[0] in packages
+
+    sys.meta_path.insert(0, Importer(partial(is_of, _FORKS), names, Absent()))
+    sys.meta_path.append(Importer(partial(is_of, ["mininet"]), names, Absent()))
 
 
 def _add_docker(self: Any, name: str, cls: Any = Docker, **params: Any) -> Any:

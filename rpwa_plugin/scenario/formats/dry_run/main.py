@@ -11,28 +11,26 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from os import _exit
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import ModuleType
 from typing import Any
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.formats import mininet_topos
 from rpwa_plugin.scenario.formats.dry_run import confinement
-from rpwa_plugin.scenario.formats.dry_run.recording import Recording
+from rpwa_plugin.scenario.formats.dry_run.recording import NEVER_STARTED, Recording
 from rpwa_plugin.scenario.formats.mininet_scripts import Reading, Request
 from rpwa_plugin.wording import listing
 
 _AFTER_START_S = 3  # for which a script is followed once its network is up
 _PYTHON_2 = {"xrange": range, "unicode": str, "basestring": str, "long": int}
 _PYTHON_2_ERRORS = "iteritems|itervalues|iterkeys|has_key|'float' object cannot be interpreted"
-_NEVER_STARTED = "the script never starts its network, which may be incomplete"
-_BUILDING = {"Mininet", "Containernet", "Mininet_wifi", "Topo", "addSwitch"}
-_PICK = "Pick one with 'mininet: NAME' in the scenario, or with --mininet NAME."
 
 
 def main(scratch: str) -> None:
+    """Carry out the `request` in this folder, and leave the `reading` there."""
     folder = Path(scratch)
     _Run(pickle.loads((folder / "request").read_bytes()), folder).run()
 
@@ -71,9 +69,9 @@ class _Run:
             code = compile(request.text, str(request.path), "exec", dont_inherit=True)
             exec(code, vars(module))
             if request.choice is not None or not request.as_main or recording.network is None:
-                self._build_chosen(module)
+                self._choose(module)
             elif not recording.is_started:
-                recording.warn(_NEVER_STARTED)
+                recording.warn(NEVER_STARTED)
         except BaseException as error:
             frames = traceback.extract_tb(error.__traceback__)
             lines = [frame.lineno for frame in frames if frame.filename == str(request.path)]
@@ -92,6 +90,7 @@ class _Run:
         confinement.stop_commands(recording)
         confinement.stop_waiting(recording, request.seed)
         mininet_topos.import_mininet()
+        # Only now, so that Mininet imports the confined `sleep` and `Popen`.
         from rpwa_plugin.scenario.formats.dry_run import forks, missing, stand_ins
 
         mininet_topos.limit_topos()
@@ -163,71 +162,17 @@ class _Run:
             message += f" If it needs arguments, give 'mininet: {example}', or --mininet."
         return message
 
-    def _build_chosen(self, module: ModuleType) -> None:
-        """Build what `mininet: NAME` picks, or the only topology that the script offers."""
-        from mininet.link import TCLink
-        from mininet.net import Mininet
-        from mininet.topo import Topo
+    def _choose(self, module: ModuleType) -> None:
+        from rpwa_plugin.scenario.formats.dry_run import choosing
 
-        recording, choice = self.recording, self.request.choice
-        offered, others = self._factories(module)
-        if not offered and choice is None:
-            raise InputError(
-                "the script builds no network, and there is no 'topos' and no Topo class. Add one."
-            )
-        if choice is None and len(offered) > 1:
-            raise InputError(f"there are several topologies: {listing(offered, most=8)}. {_PICK}")
-        recording.forget_networks()
-        self.is_loading = False
-        choice = choice or next(iter(offered))
-        self.reading.is_from_topos = isinstance(vars(module).get("topos"), Mapping)
-        is_default = not self.request.choice and isinstance(offered.get(choice), type)
-        made = mininet_topos.call(offered, choice, others)
-        if not isinstance(made, Topo) and recording.networks:  # an object that holds a network
-            for step in ("build", "setup", "start", "run"):
-                if not recording.is_started and isinstance(
-                    getattr(type(made), step, 0), FunctionType
-                ):
-                    getattr(made, step)()
-        if isinstance(made, Topo):
-            unused = [name for name, each in others.items() if _builds(each, {"Mininet"})]
-            if is_default and unused and self.request.as_main and not self.reading.is_from_topos:
-                recording.warn(
-                    f"{choice} is read with its default arguments, as the script did not run "
-                    f"{listing(unused)}. For that network, give 'mininet: {unused[0]}'"
-                )
-            self.reading.printed = self.output.tail.decode(errors="replace")
-            plain = mininet_topos.graph_of_topo(made, Findings())
-            recording.forget_networks()
-            try:
-                Mininet(made, link=TCLink, controller=None)
-            except Exception:  # Mininet asks more of a Topo than rpwa needs
-                recording.forget_networks()
-                self.reading.vertices, self.reading.edges = plain.vertices, plain.edges
-                for warning in plain.findings.warnings:
-                    recording.warnings[warning.removeprefix(": ")] = None
-        elif recording.network is None:
-            name = choice.split(",")[0]
-            raise InputError(f"{name!r} gives a {type(made).__name__}. It must return a Topo.")
-        elif not recording.is_started:
-            recording.warn(_NEVER_STARTED)
-
-    def _factories(self, module: ModuleType) -> tuple[dict[str, Any], dict[str, Any]]:
-        """What the script offers by the first rule that finds any, and all else that has a name."""
-        from mininet.topo import Topo
-
-        names = vars(module)
-        own = {k: v for k, v in names.items() if getattr(v, "__module__", "") == module.__name__}
-        topos = names["topos"] if isinstance(names.get("topos"), Mapping) else {}
-        classes = {k: v for k, v in own.items() if isinstance(v, type) and issubclass(v, Topo)}
-        objects = {k: lambda v=v: v for k, v in names.items() if isinstance(v, Topo)}
-        builders = {name: value for name, value in own.items() if _builds(value, _BUILDING)}
-        made = self.recording.topos
-        is_only = len(made) == 1 and (not classes or type(made[0]) in classes.values())
-        only = {type(made[0]).__name__: lambda: made[0]} if is_only else {}
-        rules = (topos, only if self.request.choice is None else {}, classes, objects, builders)
-        offered = {str(name): value for name, value in next(filter(None, rules), {}).items()}
-        return offered, builders | objects | classes
+        reading, self.is_loading = self.reading, False
+        reading.is_from_topos = choosing.has_topos(module)
+        if written := choosing.build(module, self.request.choice, self.recording):
+            reading.vertices, reading.edges = written.vertices, written.edges
+            for warning in written.findings.warnings:
+                self.recording.warnings[warning.removeprefix(": ")] = None
+        if not self.recording.is_started:  # or else it tells of an experiment that never ran
+            reading.printed = self.output.tail.decode(errors="replace")
 
     def end(self) -> None:
         """Report and exit, from anywhere: the script could catch an exception."""
@@ -240,7 +185,7 @@ class _Run:
                 self.reading.error = None, f"cannot read the script's network: {error!r}."
             sys.setswitchinterval(interval_s)
             (self.scratch / "reading").write_bytes(pickle.dumps(self.reading))
-            os._exit(0)
+            _exit(0)
 
     def _complete(self) -> None:
         reading, recording = self.reading, self.recording
@@ -274,12 +219,6 @@ class _Run:
         if lines and (recording.is_partial or not recording.has_reshaped):
             message = "this sets a delay that rpwa may not have followed. Check the links."
             recording.warnings[message] = min(lines)
-
-
-def _builds(value: object, names: set[str]) -> bool:
-    """Whether this function, or this class's constructor, uses one of the names."""
-    function = vars(value).get("__init__") if isinstance(value, type) else value
-    return isinstance(function, FunctionType) and bool(names & set(function.__code__.co_names))
 
 
 def _lines_that_set_delay(nodes: list[ast.AST]) -> list[int]:

@@ -86,6 +86,7 @@ class _ProjectImporter:
 
 
 def install(recording: Recording) -> None:
+    """From now on, an import that Python cannot serve is tried here."""
     sys.meta_path.append(_ProjectImporter(recording.script))
     sys.meta_path.append(Importer(lambda name: _is_needed(name, recording), {}, _Unknown()))
 

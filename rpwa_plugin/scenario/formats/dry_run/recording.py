@@ -23,6 +23,7 @@ from rpwa_plugin.scenario.formats.mininet_topos import (
 )
 from rpwa_plugin.wording import listing
 
+NEVER_STARTED = "the script never starts its network, which may be incomplete"
 _MOST_WAITS = 1000  # after which a script is taken to idle for ever
 _COMMAND_AS_WAITS = 0.02  # a script may also poll with no sleep
 
@@ -45,6 +46,7 @@ class Recording:
         self._shaping: dict[Any, Mapping[str, object]] = {}  # by interface
         self._settled: tuple[list[Any], list[tuple[Any, Any]]] | None = None
         self._waits = 0.0
+        self._has_traffic = False
 
     @property
     def is_started(self) -> bool:
@@ -68,9 +70,11 @@ class Recording:
         return frame.f_lineno if frame else None
 
     def warn(self, message: str) -> None:
+        """Warn once, about the line at which the script is."""
         self.warnings.setdefault(f"{message}.", self.line())
 
     def start(self, net: Any) -> None:
+        """This network would now be up."""
         if not self.is_started:
             self.started = net
         elif net is not self.started:
@@ -78,15 +82,18 @@ class Recording:
             self.end()
 
     def forget_networks(self) -> None:
-        self.networks, self.started, self._settled = [], None, None
+        """Start afresh, as what the script has built so far is not the network that is wanted."""
+        self.networks, self.started, self._settled, self._has_traffic = [], None, None, False
 
-    def settle(self) -> None:
-        """The experiment begins."""
+    def settle(self, is_sleep: bool = False) -> None:
+        """The experiment begins. After a mere sleep, it may still be getting ready."""
+        self._has_traffic |= self.is_started and not is_sleep
         if self.is_started and not self.is_settled:
             self._settled = self._parts()
 
-    def wait(self) -> None:
-        self.settle()
+    def wait(self, is_sleep: bool = False) -> None:
+        """The script would wait: for a measurement, for its user, or in a sleep."""
+        self.settle(is_sleep)
         if self.is_started:
             self._idle(1)
 
@@ -111,10 +118,15 @@ class Recording:
         return self._shaping.get(intf, {})
 
     def shape(self, intf: Any, options: Mapping[str, object]) -> None:
-        if options != self.shaping(intf):
-            self.has_reshaped |= hasattr(intf.link, "intf2")
-            if self.may_change(intf.node):
-                self._shaping[intf] = options
+        """Put these options in force, if they come in time to be read."""
+        if options == self.shaping(intf):
+            return
+        self.has_reshaped |= hasattr(intf.link, "intf2")
+        if self.is_settled and not self._has_traffic and not self.shaping(intf):
+            self.warn("link options that are first set after a sleep are read as there all along")
+        elif not self.may_change(intf.node):
+            return
+        self._shaping[intf] = options
 
     def command(self, words: Any, node: Any = None, is_read: bool = False) -> None:
         """Take note of a command that was not run, on a node or else on the machine."""

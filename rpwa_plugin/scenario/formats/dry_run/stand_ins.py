@@ -24,6 +24,7 @@ from rpwa_plugin.scenario.formats.mininet_topos import limited
 
 
 def install(recording: Recording) -> None:
+    """Change Mininet for the rest of this process. Call `confinement.stop_commands` first."""
     log.lg.disabled = True
     _tie_functions(recording)
     _tie_nodes(recording)
@@ -33,7 +34,11 @@ def install(recording: Recording) -> None:
 
 def _tie_functions(recording: Recording) -> None:
     def run(*words: Any, **_: object) -> tuple[str, str, int]:
-        recording.command(words[0] if len(words) == 1 else words, is_read=True)
+        caller: Any = sys._getframe(1)
+        while caller.f_globals["__name__"] == util.__name__:
+            caller = caller.f_back
+        is_mininets_own = caller.f_globals["__name__"] in (node.__name__, nodelib.__name__)
+        recording.command(words[0] if len(words) == 1 else words, is_read=not is_mininets_own)
         return "", "", 0
 
     def prompt(self: Any, mininet: Any = None, *_: object, **__: object) -> None:
@@ -53,6 +58,7 @@ def _tie_functions(recording: Recording) -> None:
         util.pmonitor: lambda *_, **__: iter(()),
         term.makeTerm: lambda *_, **__: [],
         **dict.fromkeys((util.makeIntfPair, util.ensureRoot, util.fixLimits), nothing),
+        util.mountCgroups: nothing,
         **dict.fromkeys((moduledeps.pathCheck, moduledeps.moduleDeps, clean.cleanup), nothing),
     }
     for module in [each for name, each in sys.modules.items() if name.startswith("mininet.")]:
