@@ -66,7 +66,7 @@ Seed = Annotated[
 ]
 MininetChoice = Annotated[
     str | None,
-    option(metavar="NAME,ARGS", help="Pick from a script's topologies, as with mn --topo."),
+    option(metavar="NAME,ARGS", help="As for mn --topo; or a script's own 'FILE.py ARGS'."),
 ]
 Json = Annotated[bool, option("--json", help="Print the result as JSON.")]
 Force = Annotated[bool, option("--force", help="Replace what the output holds.")]

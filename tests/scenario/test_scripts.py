@@ -11,10 +11,10 @@ from mininet.nodelib import NAT
 from mininet.topo import Topo
 
 from rpwa_plugin.scenario import Link, topology_from_mininet
-from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.formats import Source, mininet_scripts
 from rpwa_plugin.scenario.formats.dry_run.commands import after_tc
 from rpwa_plugin.scenario.inspection import inspect_topology
+from rpwa_plugin.scenario.topology import max_delay_ms
 
 SCRIPTS = Path(__file__).parent / "scripts"
 START = """\
@@ -38,7 +38,7 @@ def warned(seen, *parts):
 
 
 @pytest.mark.parametrize(
-    ("name", "max_delay_ms", "notes"),
+    ("name", "largest_ms", "notes"),
     [
         ("function_style", 7, ()),
         ("containers", 5, ()),
@@ -49,23 +49,24 @@ def warned(seen, *parts):
         ("python2", 5, ()),
     ],
 )
-def test_the_network_that_the_script_builds(name, max_delay_ms, notes, tmp_path, monkeypatch):
+def test_the_network_that_the_script_builds(name, largest_ms, notes, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     seen = inspect_topology(Source(SCRIPTS / f"{name}.py"))
-    assert seen.facts()["max_delay_ms"] == max_delay_ms
+    assert seen.facts()["max_delay_ms"] == largest_ms
     assert warned(seen, *notes)
     assert list(tmp_path.iterdir()) == []
 
 
-def test_links_to_hosts_keep_their_delay():
-    path = SCRIPTS / "host_delays.py"
-    graph = mininet_scripts.read_script(path.read_text(), path, None, Findings())
-    assert [(edge.a, edge.attributes["delay"]) for edge in graph.edges] == [
-        ("phone", "4ms"),
-        ("near", "1ms"),
-        ("cloud", "40ms"),
-    ]
-    assert [vertex.id for vertex in graph.vertices if not vertex.is_host] == ["s1"]
+def test_delay_on_links_to_hosts_counts_or_is_named(load, write):
+    path = write("t.py", (SCRIPTS / "host_delays.py").read_text())
+    assert warned(inspect_topology(Source(path)), "name the host in 'access_points'")
+    scenario = load(topology="{file: t.py}", access_points="[phone, near, cloud]")
+    assert max_delay_ms(scenario.topology, scenario.access_points) == 44
+
+
+def test_numpys_random_numbers_get_the_note_too(see):
+    script = "import numpy\nnet.addLink(s1, s2, delay=f'{numpy.random.default_rng().random()}ms')"
+    assert "random numbers" in see("t.py", f"{START}{script}\nnet.start()").warnings[0]
 
 
 def test_a_random_script_gives_one_network_and_a_note():

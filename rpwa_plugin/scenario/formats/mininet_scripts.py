@@ -133,7 +133,7 @@ def _run(request: Request) -> Reading:
         paths = [str(absolute(Path(each))) for each in sys.path]
         try:
             status = subprocess.run(
-                [sys.executable, "-B", "-c", _CHILD, scratch, *paths],
+                [sys.executable, "-c", _CHILD, scratch, *paths],
                 env=os.environ | {"PYTHONHASHSEED": "0", "MPLBACKEND": "agg"},
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,

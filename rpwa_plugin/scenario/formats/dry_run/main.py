@@ -97,6 +97,7 @@ class _Run:
         stand_ins.install(recording)
         forks.install(recording)
         missing.install(recording)
+        sys.dont_write_bytecode = True
         confinement.protect_files(self.scratch, folder)
         vars(builtins).update(_PYTHON_2, reduce=functools.reduce)
         sys.stdout = sys.stderr = io.TextIOWrapper(
