@@ -12,7 +12,17 @@ from rpwa_plugin.scenario import load_scenario
 from tests.rigs import ROOT
 
 ORDER = [
-    *("errors", "files", "csv_text", "wording", "clock", "system", "scenario", "planning"),
+    *(
+        "errors",
+        "files",
+        "csv_text",
+        "wording",
+        "clock",
+        "admission",
+        "system",
+        "scenario",
+        "planning",
+    ),
     *(
         "simulation",
         "results",

@@ -9,10 +9,11 @@ from rpwa_plugin.experiment.forwarding import Detection
 from rpwa_plugin.experiment.parts import Parts
 from rpwa_plugin.experiment.watch import Watch
 from rpwa_plugin.planning import Plan, verify_plan
+from rpwa_plugin.planning.plan import Share, without
 from rpwa_plugin.planning.queueing import under_demand
 from rpwa_plugin.planning.replan import moved_loads, replan
 from rpwa_plugin.results.record import Delays, Finding, Step
-from rpwa_plugin.scenario.model import Load, Scenario
+from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.wording import counted, share
 
 _WORTH_A_MOVE = 0.01  # a plan that holds gives way only to one that admits this much more
@@ -57,7 +58,9 @@ class Reactor:
         links = [s for s in seen if any(what in ("link", "route") for what, _ in s.subjects)]
         step = self._reroute(links) if links else None
         now = replace(self._known, demand_rps=self._watch.demand_rps())
-        plan = under_demand(now, self._deployment.plan, self._delays.matrix())
+        if self._watch.dead_sites and self._deployment.plan.failover:
+            step = self._fail_over(now, may_replan) or step
+        plan = self._under(now, self._deployment.plan)
         holds = self._holds(now, plan)
         if may_replan and (not holds or plan.admitted_fraction < 1 - _WORTH_A_MOVE):
             new = replan(
@@ -73,6 +76,21 @@ class Reactor:
         self.findings += [
             Finding(self._model_ms(s.at), s.subjects, s.text, step, holds) for s in seen if s.text
         ]
+
+    def _under(self, now: Scenario, plan: Plan) -> Plan:
+        return under_demand(now, replace(plan, failover={}), self._delays.matrix())
+
+    def _fail_over(self, now: Scenario, may_replan: bool) -> Step | None:
+        """To the stored layout. If more has changed than that foresaw, a new plan is better."""
+        site, *others = self._watch.dead_sites
+        stored = without(now, self._deployment.plan, site)
+        started = self._deployment.containers
+        if others or any(app.name in started and started[app.name].stopped for app in stored.apps):
+            return None
+        stored = self._under(now, stored)
+        if may_replan and not self._holds(now, stored):
+            return None
+        return self._switch_to(stored, f"the stored layout without {site}")
 
     def _holds(self, now: Scenario, plan: Plan) -> bool:
         used = {load.app for load in plan.assignments}
@@ -96,14 +114,14 @@ class Reactor:
         step = self._step(started, done, "rerouted", text, 0)
         return step if moved else None
 
-    def _switch_to(self, plan: Plan) -> Step:
+    def _switch_to(self, plan: Plan, name: str = "new plan") -> Step:
         """Make before break. The old apps and rules stay until they have drained."""
         moved = moved_loads(self._deployment.plan, plan)
         new = self._deployment.launch(plan)
         started = time.monotonic()
         self._deployment.switch_to(plan)
         text = (
-            f"new plan: {counted(moved, 'load')} moved, {counted(new, 'app')} started, "
+            f"{name}: {counted(moved, 'load')} moved, {counted(new, 'app')} started, "
             f"admits {share(plan.admitted_fraction)}"
         )
         return self._step(started, time.monotonic(), "replanned", text, moved)
@@ -120,6 +138,6 @@ class Reactor:
             self._parts.reporter.say(f"At {at_ms:.0f} ms: {text}")
 
 
-def _routes(delays: Delays, plan: Plan) -> dict[Load, object]:
+def _routes(delays: Delays, plan: Plan) -> dict[Share, object]:
     ways_back = delays.ways_back_of(plan)
     return {load: (path, ways_back[load]) for load, path in delays.paths_of(plan).items()}

@@ -35,7 +35,7 @@ from rpwa_plugin.scenario import (
 )
 from rpwa_plugin.system import linux
 from rpwa_plugin.system.doorway import doorway
-from rpwa_plugin.testbed.deployment import Deployment, service_of
+from rpwa_plugin.testbed.deployment import Deployment, check_splittable, service_of
 from rpwa_plugin.testbed.scaling import quota_limits
 from rpwa_plugin.wording import counted, listing
 from rpwa_plugin.workload.load import Amount, check_load
@@ -196,6 +196,7 @@ class Testbed:
             delays, scenario = self._delays(), parts.scenario
             plan, matrix = plan or self._last_plan or self.plan(), delays.matrix()
             check_deployable(scenario, plan, matrix)
+            check_splittable(scenario, plan)
             parts.clock.check(quota_limits(scenario, plan))
             self._last_plan, self._baseline = repredict(scenario, plan, matrix), None
             down = (scenario.topology.links[index] for index in sorted(parts.network.down))

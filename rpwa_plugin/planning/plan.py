@@ -1,18 +1,19 @@
 """A plan: its servers, their apps, and the app of each load. Its file is plan.json."""
 
 import json
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from math import inf, isclose
 from pathlib import Path
 from typing import Any, Literal
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.scenario.model import Scenario
+from rpwa_plugin.scenario.model import Load, Scenario
 from rpwa_plugin.wording import listing
 
 Status = Literal["optimal", "feasible"]
-Served = dict[tuple[str, str], tuple[str, float]]  # by (access point, type): app, admitted rate
+Served = dict[Load, dict[str, float]]  # the admitted rate, by app
+Share = tuple[str, ...]  # a load's access point and type, and if it is split, one of its apps
 
 VERSION = 1
 _CURE = "A plan is a file that `rpwa plan -o` writes."
@@ -35,7 +36,10 @@ class App:
 
 @dataclass(frozen=True)
 class Assignment:
-    """One load. If it is turned away whole, `app` and `predicted_ms` are None."""
+    """One load, or one share of it. If it is turned away whole, `app` and `predicted_ms` are None.
+
+    The offered rates of a load's shares add up to its own.
+    """
 
     ap: str
     type: str
@@ -43,6 +47,14 @@ class Assignment:
     offered_rps: float
     admitted_rps: float
     predicted_ms: float | None  # what the deadline is on: the mean, or the type's percentile
+
+
+@dataclass(frozen=True)
+class Failover:
+    """A layout on all servers but one. An app that stays keeps its name."""
+
+    apps: tuple[App, ...]
+    assignments: tuple[Assignment, ...]
 
 
 @dataclass(frozen=True)
@@ -57,17 +69,49 @@ class Plan:
     solve_seconds: float
     servers: tuple[Server, ...]
     apps: tuple[App, ...]
-    assignments: tuple[Assignment, ...]  # one for every load of the scenario
+    assignments: tuple[Assignment, ...]  # one for every load of the scenario, or for every share
     notes: tuple[str, ...] = ()  # why load is turned away, and what would help
     headroom_percent: float = 0.0  # status and lower_bound are for this much more load
+    split: bool = False  # whether a load may go to several apps
+    failover: Mapping[str, Failover] = field(default_factory=dict, hash=False)  # by site
+
+
+def shares_by_load(plan: Plan) -> dict[Load, list[Assignment]]:
+    found: dict[Load, list[Assignment]] = {}
+    for share in plan.assignments:
+        found.setdefault((share.ap, share.type), []).append(share)
+    return found
+
+
+def by_share(plan: Plan) -> dict[Share, Assignment]:
+    return {
+        (*load, share.app or "") if len(own) > 1 else load: share
+        for load, own in shares_by_load(plan).items()
+        for share in own
+    }
+
+
+def without(scenario: Scenario, plan: Plan, site: str) -> Plan:
+    """The failover layout for one site, as a plan of its own."""
+    layout, servers = plan.failover[site], tuple(s for s in plan.servers if s.site != site)
+    known = (s for s in servers if s.site in scenario.site_cost and s.model in scenario.servers)
+    cost = round(sum((scenario.server_cost(s.site, s.model) for s in known), 0.0), 9)
+    fraction = admitted_fraction(scenario, sum(x.admitted_rps for x in layout.assignments))
+    more = servers, layout.apps, layout.assignments, (), plan.headroom_percent, plan.split
+    return Plan("failover", "feasible", cost, None, fraction, 0.0, *more)
 
 
 def with_loads(scenario: Scenario, plan: Plan, served: Served) -> Plan:
     """The plan with the scenario's loads, not yet predicted. Those not served are turned away."""
     loads = []
     for load, offered_rps in scenario.demand_rps.items():
-        app, admitted_rps = served.get(load, (None, 0.0))
-        loads.append(Assignment(*load, app, offered_rps, admitted_rps, None))
+        own = served.get(load, {})
+        total_rps = sum(own.values())
+        for app, rps in own.items():
+            part = rps / total_rps if total_rps else 1 / len(own)
+            loads.append(Assignment(*load, app, offered_rps * part, rps, None))
+        if not own:
+            loads.append(Assignment(*load, None, offered_rps, 0.0, None))
     fraction = admitted_fraction(scenario, sum(load.admitted_rps for load in loads))
     return replace(plan, assignments=tuple(loads), admitted_fraction=fraction)
 
@@ -94,9 +138,13 @@ def server_rows(plan: Plan) -> Iterator[tuple[str, ...]]:
 def plan_json(plan: Plan) -> str:
     """The text of plan.json."""
     document = {"version": VERSION, **asdict(plan)}
-    for load in document["assignments"]:
-        if load["predicted_ms"] == inf:  # JSON has no such number
-            load["predicted_ms"] = None
+    for layout in (document, *document["failover"].values()):
+        for load in layout["assignments"]:
+            if load["predicted_ms"] == inf:  # JSON has no such number
+                load["predicted_ms"] = None
+    for option in ("split", "failover"):
+        if not document[option]:
+            del document[option]
     return json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 

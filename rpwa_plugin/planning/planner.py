@@ -136,7 +136,9 @@ def _as_plan(scenario: Scenario, method: str, solution: Solution, seconds: float
         numbers[app.type] += 1
         name = f"{app.type}-{numbers[app.type]}"
         apps.append(App(name, app.type, app.site, float(app.cpu_ghz)))
-        served |= {(ap, app.type): (name, float(r)) for ap, r in app.admitted_rps.items() if r}
+        for ap, rps in app.admitted_rps.items():
+            if rps:
+                served.setdefault((ap, app.type), {})[name] = float(rps)
     bought = sorted(solution.servers.items(), key=lambda item: order[item[0]])
     servers = tuple(Server(site, model, scenario.servers[model].cpu_ghz) for site, model in bought)
     status: Status = "optimal" if solution.optimal else "feasible"

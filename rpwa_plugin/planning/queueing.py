@@ -1,6 +1,7 @@
 """The M/M/1 model of an app, in the two directions that planning needs."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from math import inf, isclose
 
@@ -8,7 +9,15 @@ import numpy as np
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.plan import Assignment, Plan, Served, with_loads
+from rpwa_plugin.planning.plan import (
+    Assignment,
+    Failover,
+    Plan,
+    Served,
+    shares_by_load,
+    with_loads,
+    without,
+)
 from rpwa_plugin.scenario.model import AppType, Scenario
 
 
@@ -50,8 +59,25 @@ def repredict(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
         spare_rps = kind.service_rps(app.cpu_ghz) - loads_rps[app.name]
         return round(2 * delay_ms + 1e3 * kind.tail_factor / spare_rps, 9) if spare_rps > 0 else inf
 
-    assignments = (replace(load, predicted_ms=predicted_ms(load)) for load in plan.assignments)
-    return replace(plan, assignments=tuple(assignments))
+    def with_its_part(load: Assignment) -> Assignment:
+        """A plan written by hand may give each share the whole load's offered rate."""
+        own = shares.get((load.ap, load.type), ())
+        if len(own) < 2 or not (admitted_rps := sum(share.admitted_rps for share in own)):
+            return load
+        offered_rps = scenario.demand_rps.get((load.ap, load.type), 0.0)
+        return replace(load, offered_rps=offered_rps * (load.admitted_rps / admitted_rps))
+
+    shares = shares_by_load(plan) if plan.split else {}
+    loads = (replace(with_its_part(x), predicted_ms=predicted_ms(x)) for x in plan.assignments)
+    failover = _each_failover(scenario, plan, lambda layout: repredict(scenario, layout, delays_ms))
+    return replace(plan, assignments=tuple(loads), failover=failover)
+
+
+def _each_failover(
+    scenario: Scenario, plan: Plan, change: Callable[[Plan], Plan]
+) -> dict[str, Failover]:
+    layouts = {site: change(without(scenario, plan, site)) for site in plan.failover}
+    return {site: Failover(layout.apps, layout.assignments) for site, layout in layouts.items()}
 
 
 def with_headroom(scenario: Scenario, percent: float) -> Scenario:
@@ -63,11 +89,17 @@ def with_headroom(scenario: Scenario, percent: float) -> Scenario:
 
 
 def under_demand(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
-    """Each load keeps its app and its admitted share. One that the plan lacks is turned away."""
+    """Each load keeps its apps and their shares. One that the plan lacks is turned away."""
     served: Served = {}
-    for old in plan.assignments:
-        if old.app is not None and (rps := scenario.demand_rps.get((old.ap, old.type))) is not None:
-            whole = isclose(old.admitted_rps, old.offered_rps) or old.offered_rps == 0
-            admitted_rps = rps if whole else old.admitted_rps * (rps / old.offered_rps)
-            served[old.ap, old.type] = old.app, admitted_rps
-    return repredict(scenario, with_loads(scenario, plan, served), delays)
+    for load, own in shares_by_load(plan).items():
+        if (rps := scenario.demand_rps.get(load)) is not None:
+            offered_rps = sum(share.offered_rps for share in own)
+            admitted_rps = sum(share.admitted_rps for share in own)
+            if len(own) == 1 and (isclose(admitted_rps, offered_rps) or offered_rps == 0):
+                served[load] = {share.app: rps for share in own if share.app}
+            else:
+                served[load] = {x.app: x.admitted_rps * (rps / offered_rps) for x in own if x.app}
+    delays = resolve_delays(scenario, delays)
+    failover = _each_failover(scenario, plan, lambda layout: under_demand(scenario, layout, delays))
+    plan = repredict(scenario, with_loads(scenario, replace(plan, failover={}), served), delays)
+    return replace(plan, failover=failover)

@@ -2,19 +2,20 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, isclose
 from typing import Literal
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.plan import Plan, admitted_fraction
+from rpwa_plugin.planning.plan import Plan, admitted_fraction, shares_by_load, without
 from rpwa_plugin.planning.queueing import app_loads_rps, repredict
 from rpwa_plugin.scenario.model import Scenario
-from rpwa_plugin.wording import listing
+from rpwa_plugin.wording import listing, share
 
 TOLERANCE = 1e-6
 FIGURE_TOLERANCE = 0.005  # relative: a plan written by hand rounds its predictions
+_SAME_FRACTION = 1e-5
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,33 @@ def verify_plan(scenario: Scenario, plan: Plan, delays: Floats | None = None) ->
         *(Fault("app", message) for message in _app_faults(scenario, plan)),
         *(Fault("load", message) for message in _load_faults(scenario, plan)),
         *(Fault("figure", message) for message in _figure_faults(scenario, plan)),
-        *_delay_faults(scenario, plan, resolve_delays(scenario, delays)),
+        *_delay_faults(
+            scenario, replace(plan, failover={}), delays := resolve_delays(scenario, delays)
+        ),
+        *_failover_faults(scenario, plan, delays),
     ]
+
+
+def _failover_faults(scenario: Scenario, plan: Plan, delays: Floats) -> Iterator[Fault]:
+    """Each layout is a plan of its own, on the other servers, for as much load."""
+    sites, named = [server.site for server in plan.servers], {app.name: app for app in plan.apps}
+    for site in dict.fromkeys([*sites, *plan.failover]) if plan.failover else ():
+        if site not in plan.failover:
+            yield Fault("server", f"The plan has no failover for its server at {site}.")
+        elif site not in sites:
+            yield Fault("server", f"The plan has a failover for {site}, which has no server.")
+        else:
+            layout = without(scenario, plan, site)
+            faults = verify_plan(scenario, layout, delays)
+            faults += [
+                Fault("name", f"{app.name} is another app than the plan's of that name.")
+                for app in layout.apps
+                if (same := named.get(app.name)) and (same.type, same.site) != (app.type, app.site)
+            ]
+            if layout.admitted_fraction < plan.admitted_fraction - _SAME_FRACTION:
+                admits = f"Only {share(layout.admitted_fraction)} of the load is admitted."
+                faults.append(Fault("load", admits))
+            yield from (Fault(f.kind, f"Without {site}: {f.message}") for f in faults)
 
 
 def name_faults(scenario: Scenario, plan: Plan) -> list[Fault]:
@@ -120,20 +146,26 @@ def _app_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
 
 
 def _load_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
-    listed = Counter((load.ap, load.type) for load in plan.assignments)
-    for ap, name in dict.fromkeys([*scenario.demand_rps, *listed]):
-        if not listed[ap, name]:
-            yield f"{name} from {ap} has no assignment. To turn it away, give it the app null."
-        elif listed[ap, name] > 1:
-            yield f"{name} from {ap} has {listed[ap, name]} assignments; a load goes to one app."
+    shares = shares_by_load(plan)
+    for ap, name in dict.fromkeys([*scenario.demand_rps, *shares]):
+        own, who = shares.get((ap, name), []), f"{name} from {ap}"
+        offered_rps, stated = scenario.demand_rps.get((ap, name), 0.0), [x.offered_rps for x in own]
+        admitted_rps = sum(x.admitted_rps for x in own)
+        if not own:
+            yield f"{who} has no assignment. To turn it away, give it the app null."
+        elif len(own) > 1 and not plan.split:
+            yield f"{who} has {len(own)} assignments; a load goes to one app."
+        elif len(own) > max(len({x.app for x in own if x.app and x.admitted_rps > 0}), 1):
+            yield f"{who} is split, so each share needs an app of its own and a rate above 0."
+        elif not any(_within(rps, offered_rps, offered_rps) for rps in (sum(stated), min(stated))):
+            yield f"{who} offers {offered_rps:g} requests/s, not {sum(stated):g}."
+        if own and not (
+            min(x.admitted_rps for x in own) >= 0 and _within(admitted_rps, 0, offered_rps)
+        ):
+            yield f"{who} is admitted at {admitted_rps:g} requests/s, of {offered_rps:g}."
     type_of = {app.name: app.type for app in plan.apps}
     for load in plan.assignments:
         who = f"{load.type} from {load.ap}"
-        offered_rps = scenario.demand_rps.get((load.ap, load.type), 0.0)
-        if not _within(load.offered_rps, offered_rps, offered_rps):
-            yield f"{who} offers {offered_rps:g} requests/s, not {load.offered_rps:g}."
-        if not 0 <= load.admitted_rps <= offered_rps + TOLERANCE:
-            yield f"{who} is admitted at {load.admitted_rps:g} requests/s, of {offered_rps:g}."
         if load.app is None and load.admitted_rps > 0:
             yield f"{who} is admitted but has no app."
         if load.app is not None and type_of[load.app] != load.type:

@@ -105,6 +105,7 @@ class Route:
     ap: str
     type: str
     switches: tuple[str, ...] | None  # from the access point to the app's site; None if unknown
+    app: str | None = None
 
 
 def least_delay_routes(
@@ -117,7 +118,7 @@ def least_delay_routes(
     }
     paths = {app.name: trees[app.site] for app in plan.apps}
     return [
-        Route(load.ap, load.type, tuple(reversed(paths[load.app][load.ap])))
+        Route(load.ap, load.type, tuple(reversed(paths[load.app][load.ap])), load.app)
         for load in plan.assignments
         if load.app and load.ap in paths[load.app]
     ]

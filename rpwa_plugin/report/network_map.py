@@ -116,11 +116,16 @@ class _Map:
         self.links = np.array(
             [(self.at[link.a], self.at[link.b]) for link in scenario.topology.links]
         ).reshape(-1, 2, 2)
-        admitted = {(load.ap, load.type): load.admitted_rps for load in plan.assignments}
+        admitted = {
+            (x.ap, x.type, app): x.admitted_rps for x in plan.assignments for app in (x.app, None)
+        }
         # For each type, the requests/s by hop and by the site that they are bound for.
         self.flows: dict[str, dict[tuple[str, str, str], float]] = defaultdict(dict)
         for route in routes:
-            flows, rps = self.flows[route.type], admitted.get((route.ap, route.type), 0.0)
+            flows, rps = (
+                self.flows[route.type],
+                admitted.get((route.ap, route.type, route.app), 0.0),
+            )
             for a, b in pairwise(switches := (route.switches or ()) if rps else ()):
                 flows[a, b, switches[-1]] = flows.get((a, b, switches[-1]), 0) + rps
 

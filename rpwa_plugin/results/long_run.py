@@ -15,17 +15,18 @@ import numpy as np
 from scipy import stats
 
 from rpwa_plugin.planning.delays import Floats
+from rpwa_plugin.planning.plan import Share, by_share
 from rpwa_plugin.results.calls import Call
 from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.programs import FEWEST, Programs
 from rpwa_plugin.results.record import Record, Sample
 from rpwa_plugin.results.replay import Served
-from rpwa_plugin.scenario.model import FRAME_BYTES, Load
+from rpwa_plugin.scenario.model import FRAME_BYTES
 from rpwa_plugin.simulation.flows import Flow
-from rpwa_plugin.simulation.long_run import MISSED, LongRun, Range, long_runs
+from rpwa_plugin.simulation.long_run import MISSED, LongRun, Range, RowKey, long_runs
 from rpwa_plugin.wording import listing
 
-LongRuns = Mapping[tuple[str | None, str], LongRun]
+LongRuns = Mapping[RowKey, LongRun]
 
 _RISK = 0.025
 _NOTICEABLY_SLOW = 1.01
@@ -55,8 +56,8 @@ def long_run_of(
     unasked = {flow.kind.name for flow in last.flows} & record.unmeasured
     unseen = [f for f in last.flows if f.load not in known and f.kind.name not in unasked]
     flowing = {flow.load for flow in last.flows}
-    routed = (x for x in last.as_run.assignments if x.admitted_rps > 0)
-    broken = {x.type for x in routed if (x.ap, x.type) not in flowing}
+    routed = {key for key, x in by_share(last.as_run).items() if x.admitted_rps > 0}
+    broken = {key[1] for key in routed - flowing}
     notes = []
     if unasked:
         notes.append(f"There is no long run for {listing(sorted(unasked))}, which got no load.")
@@ -139,7 +140,7 @@ def _slowness(served: Sequence[Served]) -> dict[str, Range]:
     return found
 
 
-def _probed_ms(phase: Phase, load: Load) -> float:
+def _probed_ms(phase: Phase, load: Share) -> float:
     """What the probes found on a load's round trip, beyond the declared times."""
     hops = [hop for trip in phase.trips[load] for hop in trip.hops]
     declared_ms = sum(hop.link.delay_ms + hop.link.sending_ms(FRAME_BYTES) for hop in hops)
@@ -154,11 +155,16 @@ class _Crossing(NamedTuple):
     unexplained_ms: float
 
 
+def _delay_ms(phases: Phases, sample: Sample) -> float:
+    trips = phases.trips_of(sample)
+    return trips[0].delay_ms if trips else 0.0
+
+
 def _crossings(
     phases: Phases, served: Sequence[Served], calls: Sequence[Call]
 ) -> Iterator[_Crossing]:
     def crossing(sample: Sample, further_ms: float, unexplained_ms: float) -> _Crossing:
-        delay_ms = phases.at(sample.sent_ms).trips[sample.ap, sample.type][0].delay_ms
+        delay_ms = _delay_ms(phases, sample)
         return _Crossing(sample, further_ms / 2 / delay_ms if delay_ms else 0.0, unexplained_ms)
 
     for sample, _, _, there, back in served:
@@ -171,7 +177,7 @@ def _crossings(
         yield crossing(call.sample, further_ms, call.unexplained_ms)
 
 
-def _added_ms(phases: Phases, crossings: Sequence[_Crossing]) -> dict[Load, Range]:
+def _added_ms(phases: Phases, crossings: Sequence[_Crossing]) -> dict[Share, Range]:
     """For each load, its time on the network beyond the declared one, as things last stood.
 
     A load with too few requests has its probes' time, and what others' requests took beyond theirs.
@@ -179,11 +185,12 @@ def _added_ms(phases: Phases, crossings: Sequence[_Crossing]) -> dict[Load, Rang
     last, own_ms, beyond_probes_ms = phases.all[-1], defaultdict(list), []
     trips_by_type = defaultdict(list)
     for sample, round_trips, _ in crossings:
-        if phases.at(sample.sent_ms).trips[sample.ap, sample.type][0].delay_ms:
+        if _delay_ms(phases, sample):
             trips_by_type[sample.type].append(round_trips)
     usual_trips = {name: fmean(trips) for name, trips in trips_by_type.items()}
     for sample, round_trips, ms in crossings:
-        load, phase = (sample.ap, sample.type), phases.at(sample.sent_ms)
+        phase = phases.at(sample.sent_ms)
+        load = phase.share_of(sample)
         there, probed_ms = phase.trips[load][0], _probed_ms(phase, load)
         ms += (round_trips - usual_trips.get(sample.type, 0.0)) * 2 * there.delay_ms
         beyond_probes_ms.append(ms if there.reach_ms else ms - probed_ms)

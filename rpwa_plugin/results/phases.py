@@ -1,11 +1,14 @@
 """A run as stretches of time in which nothing changed."""
 
 from bisect import bisect_right
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 from math import inf
 
-from rpwa_plugin.planning.plan import App, Plan
+from rpwa_plugin.admission import is_admitted
+from rpwa_plugin.planning.plan import App, Assignment, Plan, Share, by_share
 from rpwa_plugin.planning.queueing import under_demand
 from rpwa_plugin.results.record import Delays, Happened, Record, Sample, Step
 from rpwa_plugin.scenario.events import Subject
@@ -25,34 +28,59 @@ class Phase:
     plan_number: int
     delays: Delays
     down: frozenset[Subject] = frozenset()
+    ports: Mapping[tuple[str, str, float], int] = field(default_factory=dict)  # as in `Offered`
 
     @cached_property
     def apps(self) -> dict[str, App]:
         return {app.name: app for app in self.plan.apps}
 
     @cached_property
-    def assigned(self) -> dict[Load, str | None]:
-        return {(load.ap, load.type): load.app for load in self.plan.assignments}
+    def assigned(self) -> dict[Share, str | None]:
+        return {key: share.app for key, share in by_share(self.plan).items()}
 
     @cached_property
-    def paths(self) -> dict[Load, tuple[int, ...]]:
+    def _split(self) -> dict[Load, dict[Share, Assignment]]:
+        found: dict[Load, dict[Share, Assignment]] = {}
+        for key, share in by_share(self.plan).items():
+            if key != (load := (share.ap, share.type)):
+                found.setdefault(load, {})[key] = share
+        return found
+
+    def share_of(self, sample: Sample) -> Share:
+        """Its load, or the share of it that the switch's rules give to its source port.
+
+        Those that are turned away are counted with the shares in the same proportions.
+        """
+        if not (shares := self._split.get((sample.ap, sample.type))):
+            return sample.ap, sample.type
+        offered_rps = sum(share.offered_rps for share in shares.values())
+        keys = [key for key in shares if key in self.paths] or list(shares)
+        ends = list(accumulate(shares[key].admitted_rps / offered_rps for key in keys))
+        if (admitted := ends[-1]) < 1 - 1e-9:
+            ends += [admitted + (1 - admitted) * end / admitted for end in ends]
+        port = self.ports.get((sample.ap, sample.type, sample.sent_ms), 0)
+        number = next((n for n, end in enumerate(ends[:-1]) if is_admitted(port, end)), -1)
+        return keys[number % len(keys)]
+
+    @cached_property
+    def paths(self) -> dict[Share, tuple[int, ...]]:
         return self.delays.paths_of(self.plan)
 
     @cached_property
-    def ways_back(self) -> dict[Load, tuple[int, ...]]:
+    def ways_back(self) -> dict[Share, tuple[int, ...]]:
         return self.delays.ways_back_of(self.plan)
 
     @cached_property
-    def unknown_routes(self) -> set[Load]:
+    def unknown_routes(self) -> set[Share]:
         return self.delays.unknown_of(self.plan)
 
     @cached_property
-    def trips(self) -> dict[Load, tuple[Trip, Trip]]:
+    def trips(self) -> dict[Share, tuple[Trip, Trip]]:
         """Of each load's request and reply."""
         links, types = self.scenario.topology.links, self.scenario.types
         return {
-            (ap, name): round_trip(links, path, ap, types[name].messages, self.ways_back[ap, name])
-            for (ap, name), path in self.paths.items()
+            key: round_trip(links, path, key[0], types[key[1]].messages, self.ways_back[key])
+            for key, path in self.paths.items()
         }
 
     @cached_property
@@ -66,15 +94,16 @@ class Phase:
         """The plan under the true demand. A load that can get no answer has no prediction."""
         plan = under_demand(self.scenario, self.plan, self.delays.matrix())
         loads = []
-        for load in plan.assignments:
-            if (load.ap, load.type) not in self.paths:
-                load = replace(load, app=None, admitted_rps=0.0, predicted_ms=None)
-            elif self.needs((load.ap, load.type)) & self.down:
+        for key, load in by_share(plan).items():
+            if key not in self.paths:
+                app = load.app if key[:2] in self._split else None  # which tells shares apart
+                load = replace(load, app=app, admitted_rps=0.0, predicted_ms=None)
+            elif self.needs(key) & self.down:
                 load = replace(load, predicted_ms=None)
             loads.append(load)
         return replace(plan, assignments=tuple(loads))
 
-    def needs(self, load: Load) -> set[Subject]:
+    def needs(self, load: Share) -> set[Subject]:
         """The links, server and app that a request of this load depends on."""
         if load not in self.paths or (name := self.assigned[load]) is None:
             return set()
@@ -83,7 +112,7 @@ class Phase:
 
     def conditions(self, sample: Sample) -> tuple[App, Trip, Trip] | None:
         """The app that served it and its trips, if those are known and all on them was up."""
-        load = (sample.ap, sample.type)
+        load = self.share_of(sample)
         if sample.app is None or self.assigned.get(load) != sample.app or load not in self.paths:
             return None
         if load in self.unknown_routes or (self.down and self.down & self.needs(load)):
@@ -110,7 +139,14 @@ class Phase:
             {index: new.delay_ms for index, (old, new) in links if old.delay_ms != new.delay_ms}
         )
         settled_ms = max(change.at_ms, self.settled_ms)
-        return Phase(change.at_ms, settled_ms, scenario, self.plan, self.plan_number, delays, down)
+        return replace(
+            self,
+            from_ms=change.at_ms,
+            settled_ms=settled_ms,
+            scenario=scenario,
+            delays=delays,
+            down=down,
+        )
 
 
 class Phases:
@@ -125,7 +161,11 @@ class Phases:
         for step in history.steps:  # a reroute may have been heard of after a later step
             at_ms = max(at_ms, step.from_ms)
             changes.append((at_ms, replace(step, from_ms=at_ms)))
-        self.all = [Phase(0.0, 0.0, record.scenario, record.plan, 1, record.delays)]
+        self.all = [
+            Phase(
+                0.0, 0.0, record.scenario, record.plan, 1, record.delays, ports=record.offered.ports
+            )
+        ]
         for _, change in sorted(changes, key=lambda timed: timed[0]):
             self.all.append(self.all[-1].after(change))
         slowest_ms = max((s.latency_ms or 0.0 for s in record.offered.samples), default=0.0)
@@ -138,6 +178,11 @@ class Phases:
 
     def at(self, at_ms: float) -> Phase:
         return self.all[self.number_at(at_ms)]
+
+    def trips_of(self, sample: Sample) -> tuple[Trip, Trip] | None:
+        """As things stood when it was sent."""
+        phase = self.at(sample.sent_ms)
+        return phase.trips.get(phase.share_of(sample))
 
     def met_by(self, sent_ms: float, latency_ms: float) -> list[Phase]:
         """Those that a request may have met on its way, oldest first."""
@@ -155,7 +200,7 @@ class Phases:
     def broken_for(self, lost: Sample) -> set[Subject]:
         """What a lost request needed, and was down while it was under way."""
         taken = self.met_by(lost.sent_ms, 0.0)
-        needs = set().union(*(phase.needs((lost.ap, lost.type)) for phase in taken))
+        needs = set().union(*(phase.needs(phase.share_of(lost)) for phase in taken))
         met = self.met_by(lost.sent_ms, self.longest_ms)
         return {subject for phase in met for subject in phase.down & needs}
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from scipy.optimize import brentq
 
-from rpwa_plugin.planning.plan import Plan
+from rpwa_plugin.planning.plan import Plan, Share, by_share
 from rpwa_plugin.planning.queueing import app_loads_rps
 from rpwa_plugin.scenario.model import FRAME_BYTES, Scenario
 from rpwa_plugin.simulation.flows import Flow, link_usage
@@ -33,13 +33,13 @@ class Response(NamedTuple):
 
 def responses(
     scenario: Scenario, plan: Plan, service_ms: Mapping[str, float] | None = None
-) -> Mapping[tuple[str, str], Response]:
-    """By (access point, type), for the loads that have an app.
+) -> Mapping[Share, Response]:
+    """For the loads and shares that have an app.
 
     An app's measured `service_ms` changes how fast its queue settles, but not the prediction.
     """
     apps, loads_rps, found = {app.name: app for app in plan.apps}, app_loads_rps(plan), {}
-    for load in plan.assignments:
+    for key, load in by_share(plan).items():
         if load.app is None or load.predicted_ms is None or load.admitted_rps <= 0:
             continue
         kind = scenario.types[load.type]
@@ -57,7 +57,7 @@ def responses(
                     relaxation_ms=1e3 / (sqrt(service_rps) - sqrt(load_rps)) ** 2,
                     noise_ms3=1e3 * spread_ms**2 / load_rps,
                 )
-        found[load.ap, load.type] = response
+        found[key] = response
     return found
 
 

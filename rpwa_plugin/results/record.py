@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpwa_plugin.clock import Clock
-from rpwa_plugin.planning import Plan
+from rpwa_plugin.planning.plan import Plan, Share, by_share
 from rpwa_plugin.scenario.events import Change, Subject
-from rpwa_plugin.scenario.model import Link, Load, Scenario
+from rpwa_plugin.scenario.model import Link, Scenario
 
 NEW_ROUTE: Subject = ("route", None)  # of a finding: a user's app may choose one at any time
 
@@ -65,24 +65,24 @@ class Delays:
         }
         return replace(self, measured_ms=measured_ms, end_to_end_ms=end_to_end_ms)
 
-    def ends_of(self, plan: Plan) -> dict[Load, tuple[str, str]]:
-        """The access point and the site of each load that has an app and a route to it."""
+    def ends_of(self, plan: Plan) -> dict[Share, tuple[str, str]]:
+        """The access point and the site of each load or share that has an app and a route to it."""
         sites = {app.name: app.site for app in plan.apps}
-        ends = {(x.ap, x.type): (x.ap, sites[x.app]) for x in plan.assignments if x.app}
+        ends = {key: (x.ap, sites[x.app]) for key, x in by_share(plan).items() if x.app}
         return {load: pair for load, pair in ends.items() if pair in self.paths}
 
-    def paths_of(self, plan: Plan) -> dict[Load, tuple[int, ...]]:
+    def paths_of(self, plan: Plan) -> dict[Share, tuple[int, ...]]:
         """The links that the requests of each such load cross."""
         return {load: self.paths[pair] for load, pair in self.ends_of(plan).items()}
 
-    def ways_back_of(self, plan: Plan) -> dict[Load, tuple[int, ...]]:
+    def ways_back_of(self, plan: Plan) -> dict[Share, tuple[int, ...]]:
         """The links that its replies cross. rpwa's own routing has them retrace the path."""
         return {
             load: self.paths[site, ap] if self.by_app else self.paths[ap, site][::-1]
             for load, (ap, site) in self.ends_of(plan).items()
         }
 
-    def unknown_of(self, plan: Plan) -> set[Load]:
+    def unknown_of(self, plan: Plan) -> set[Share]:
         """The loads whose route is unknown, there or back."""
         return {x for x, pair in self.ends_of(plan).items() if {pair, pair[::-1]} & self.unknown}
 
@@ -152,6 +152,7 @@ class Offered:
     cut_short_by: BaseException | None
     turns: Mapping[str, Sequence[Turn]] = field(default_factory=dict)  # each gate's log
     failures: Mapping[tuple[str, str], int] = field(default_factory=dict)  # by type and reason
+    ports: Mapping[tuple[str, str, float], int] = field(default_factory=dict)  # by load and sent_ms
 
     def with_visits(self) -> Iterator[tuple[Sample, Visit | None]]:
         """Each sample with the app that logged it, whatever name a program gives itself."""

@@ -74,7 +74,7 @@ def replay(record: Record, phases: Phases, programs: Programs) -> Replay:
     """The emulation error, of all types but those that have no one ideal."""
     served, passages = [], []
     for sample, visit in record.offered.with_visits():
-        trips = phases.at(sample.sent_ms).trips.get((sample.ap, sample.type))
+        trips = phases.trips_of(sample)
         there = back = None
         if trips and visit and (turn := visit.turn):
             trips = trips[0].of(turn.bytes_in), trips[1].of(turn.bytes_out)

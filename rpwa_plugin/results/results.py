@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from rpwa_plugin.planning.plan import Plan
+from rpwa_plugin.planning.plan import Plan, by_share
 from rpwa_plugin.results import trust
 from rpwa_plugin.results.folder import claim_folder, plan_file, write_results
 from rpwa_plugin.results.long_run import long_run_of
@@ -15,7 +15,7 @@ from rpwa_plugin.results.phases import Phases
 from rpwa_plugin.results.programs import Programs, with_measured_bytes
 from rpwa_plugin.results.record import AppUsage, Record, Sample
 from rpwa_plugin.results.replay import replay
-from rpwa_plugin.results.rows import MISSED, PhaseRows, Row, tabulate
+from rpwa_plugin.results.rows import MISSED, PhaseRows, Row, key_of, tabulate
 from rpwa_plugin.results.table import results_text
 
 FORMAT_VERSION = 1
@@ -98,7 +98,7 @@ def evaluate(record: Record, *, simulate: bool = True) -> Results:
         long_run_of(record, phases, replayed.served, programs) if simulate else ({}, [])
     )
     types, loads = (
-        tuple(replace(row, long_run=long_runs.get((row.ap, row.type))) for row in rows)
+        tuple(replace(row, long_run=long_runs.get(key_of(row, long_runs))) for row in rows)
         for rows in (types, loads)
     )
     return Results(
@@ -121,8 +121,8 @@ def _routes(record: Record) -> Iterator[dict[str, Any]]:
     delays, plan = record.delays, record.plan
     paths, ways_back = delays.paths_of(plan), delays.ways_back_of(plan)
     unknown = delays.unknown_of(plan)
-    for x in plan.assignments:
-        if (load := (x.ap, x.type)) in paths:
+    for load, x in by_share(plan).items():
+        if load in paths:
             there = delays.switches(x.ap, paths[load])
             back = delays.switches(there[-1], ways_back[load])
             route = {"ap": x.ap, "type": x.type, "app": x.app}

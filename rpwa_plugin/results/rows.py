@@ -1,7 +1,7 @@
 """Predicted against measured latency, and a verdict, for each load and each type."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from math import isfinite
@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rpwa_plugin.planning.plan import Share, by_share
 from rpwa_plugin.results import intervals
 from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.prediction import Response, chance_error, predicted_ms, responses
 from rpwa_plugin.results.programs import Programs
 from rpwa_plugin.results.record import Record, Sample
-from rpwa_plugin.scenario.model import AppType, Load
+from rpwa_plugin.scenario.model import AppType
 from rpwa_plugin.simulation.long_run import (
     LOSS_ALLOWED_PERCENT,
     MET,
@@ -22,6 +23,7 @@ from rpwa_plugin.simulation.long_run import (
     TOO_CLOSE,
     TOO_FEW,
     LongRun,
+    RowKey,
 )
 
 TURNED_AWAY, NOT_MEASURED = "turned away", "not measured"
@@ -33,7 +35,7 @@ RELAXATIONS_FOR_A_VERDICT = _WARM_UP_RELAXATIONS + intervals.FEWEST_RELAXATIONS
 
 @dataclass(frozen=True)
 class Row:
-    """One load, or with `ap` None all loads of a type. Times are model ms; None is missing.
+    """A load or a share, or with `ap` None a whole type. Times are model ms; None is missing.
 
     `predicted_ms`, `measured_ms` and its 95% interval are for what the deadline is on: the mean,
     or `percentile`. The counts include the warm-up and the latencies don't. Latencies are those of
@@ -60,6 +62,11 @@ class Row:
     long_run: LongRun | None = None  # simulated; all else but `predicted_ms` is measured
 
 
+def key_of(row: Row, shares: Container[object]) -> RowKey:
+    """A share's if that is among these, and else a whole load's or a type's."""
+    return key if (key := (row.ap, row.type, row.app)) in shares else key[:2]
+
+
 class PhaseRows(NamedTuple):
     """The rows of a phase in which requests were sent."""
 
@@ -82,40 +89,41 @@ def tabulate(
     if len(phases.all) == 1 or not samples:
         expected = responses(first.scenario, first.plan, programs.service_ms(first.plan.apps))
         models = {load: [response] for load, response in expected.items()}
-        return *_rows(record, first.assigned, models, samples), []
+        return *_rows(record, phases, first.assigned, models, samples), []
     phase_rows: list[PhaseRows] = []
     models = defaultdict(list)
-    assigned: dict[Load, str | None] = {}
+    assigned: dict[Share, str | None] = {}
     for number, group in groupby(sorted(samples, key=phases.number_of), phases.number_of):
         phase, own = phases.all[number], list(group)
         to_ms = phases.all[number + 1].from_ms if phases.all[number + 1 :] else samples[-1].sent_ms
         expected = responses(phase.scenario, phase.as_run, programs.service_ms(phase.plan.apps))
-        apps = {(load.ap, load.type): load.app for load in phase.as_run.assignments}
-        rows = _rows(record, apps, {load: [r] for load, r in expected.items()}, own)
+        apps = {key: load.app for key, load in by_share(phase.as_run).items()}
+        rows = _rows(record, phases, apps, {load: [r] for load, r in expected.items()}, own)
         phase_rows.append(PhaseRows(phase.from_ms, to_ms, phase, *rows))
         assigned = apps | assigned
         for load, response in expected.items():
             weight = response.admitted_rps * max(to_ms - phase.from_ms, 1e-9)
             models[load].append(response._replace(admitted_rps=weight))
     missed = {
-        (r.ap, r.type) for s in phase_rows for r in (*s.types, *s.loads) if r.verdict == MISSED
+        key_of(r, assigned) for s in phase_rows for r in (*s.types, *s.loads) if r.verdict == MISSED
     }
     types, loads = (
-        tuple(replace(r, verdict=MISSED) if (r.ap, r.type) in missed else r for r in rows)
-        for rows in _rows(record, assigned, models, samples)
+        tuple(replace(r, verdict=MISSED) if key_of(r, assigned) in missed else r for r in rows)
+        for rows in _rows(record, phases, assigned, models, samples)
     )
     return types, loads, phase_rows
 
 
 def _rows(
     record: Record,
-    assigned: Mapping[Load, str | None],
-    models: Mapping[Load, Sequence[Response]],
+    phases: Phases,
+    assigned: Mapping[Share, str | None],
+    models: Mapping[Share, Sequence[Response]],
     samples: Sequence[Sample],
 ) -> tuple[tuple[Row, ...], tuple[Row, ...]]:
-    grouped: dict[tuple[str | None, str], list[Sample]] = defaultdict(list)
+    grouped: dict[RowKey, list[Sample]] = defaultdict(list)
     for sample in samples:
-        grouped[sample.ap, sample.type].append(sample)
+        grouped[phases.all[phases.number_of(sample)].share_of(sample)].append(sample)
         grouped[None, sample.type].append(sample)
     span = (samples[0].sent_ms, samples[-1].sent_ms) if samples else (0.0, 0.0)
     # Among many loads that sit on their deadline, some would look late by chance alone.
@@ -124,9 +132,9 @@ def _rows(
     types, loads = [], []
     for name, kind in record.scenario.types.items():
         rows = [
-            replace(table.row(kind, models.get((ap, of), ()), grouped[ap, of]), ap=ap, app=app)
-            for (ap, of), app in assigned.items()
-            if of == name
+            replace(table.row(kind, models.get(key, ()), grouped[key]), ap=key[0], app=app)
+            for key, app in assigned.items()
+            if key[1] == name
         ]
         if rows:
             model = [response for load in models if load[1] == name for response in models[load]]

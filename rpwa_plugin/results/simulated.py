@@ -7,6 +7,7 @@ from typing import Any
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning import Plan, repredict
 from rpwa_plugin.planning.notes import burstier
+from rpwa_plugin.planning.plan import Share, by_share
 from rpwa_plugin.planning.verify import check_deployable
 from rpwa_plugin.results.prediction import beyond_the_formula, predicted_ms, responses
 from rpwa_plugin.results.table import simulation_text
@@ -20,7 +21,7 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class SimulatedRow:
-    """One load, or with `ap` None all loads of a type. One that is turned away has no figures."""
+    """A load or a share, or with `ap` None a whole type. One turned away has no figures."""
 
     ap: str | None
     type: str
@@ -71,17 +72,18 @@ def simulate(scenario: Scenario, plan: Plan, *, seed: int = 0) -> Simulated:
     flows = flows_of(scenario, plan, least_delay_paths(scenario, plan))
     found, expected = long_runs(flows, seed), responses(scenario, plan)
 
-    def row(ap: str | None, name: str, app: str | None) -> SimulatedRow:
-        kind = scenario.types[name]
-        loads = [(ap, name)] if ap else [load for load in expected if load[1] == name]
+    def row(name: str, key: Share | None, app: str | None) -> SimulatedRow:
+        kind, ap = scenario.types[name], key[0] if key else None
+        loads = [key] if key else [load for load in expected if load[1] == name]
         ms = predicted_ms([expected[load] for load in loads if load in expected], kind.percentile)
         deadline = kind.deadline_ms, kind.percentile
-        return SimulatedRow(ap, name, app, *deadline, ms, found.get((ap, name)))
+        return SimulatedRow(ap, name, app, *deadline, ms, found.get(key or (None, name)))
 
     names = [name for name in scenario.types if any(x.type == name for x in plan.assignments)]
-    loads = (row(x.ap, name, x.app) for name in names for x in plan.assignments if x.type == name)
+    shares = by_share(plan).items()
+    loads = (row(name, key, x.app) for name in names for key, x in shares if x.type == name)
     return Simulated(
-        types=tuple(row(None, name, None) for name in names),
+        types=tuple(row(name, None, None) for name in names),
         loads=tuple(loads),
         plan=plan,
         seed=seed,
@@ -93,6 +95,8 @@ def _notes(scenario: Scenario, plan: Plan) -> Iterator[str]:
     yield from (note for note in burstier(scenario.types.values()) if note not in plan.notes)
     if own := [name for name, kind in scenario.types.items() if kind.service]:
         yield f"No program was run for {listing(own)}: the service times are the declared ones."
+    if plan.failover:
+        yield "The simulation has all servers up."
     if scenario.events:
         events = counted(len(scenario.events), "event")
         yield f"The simulation leaves out the scenario's {events}. `rpwa run` has them happen."

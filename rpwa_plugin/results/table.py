@@ -47,7 +47,11 @@ def simulation_text(summary: Mapping[str, Any]) -> str:
 
 def _shown_rows(summary: Mapping[str, Any]) -> list[_Row]:
     """Each type, and under it its loads. Of many loads, only those that miss."""
-    loads = summary["loads"]
+    shares = Counter((row["ap"], row["type"]) for row in summary["loads"])
+    loads = [
+        {**row, "ap": f"{row['ap']} to {row['app']}"} if shares[row["ap"], row["type"]] > 1 else row
+        for row in summary["loads"]
+    ]
     if len(loads) > _MOST_LOAD_ROWS:
         missed = (row for row in loads if MISSED in (row.get("verdict"), _long_verdict(row)))
         loads = list(missed)[:_MOST_LOAD_ROWS]

@@ -1,12 +1,13 @@
 """The reasons not to trust a run's numbers, each with what to do about it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from math import ceil, isfinite, prod, sqrt
 
 from scipy.stats import binom
 
 from rpwa_plugin.planning.notes import burstier
+from rpwa_plugin.planning.plan import shares_by_load
 from rpwa_plugin.planning.queueing import app_loads_rps
 from rpwa_plugin.results.outcomes import EventOutcomes
 from rpwa_plugin.results.phases import Phase, Phases
@@ -59,6 +60,7 @@ def notes(record: Record, phases: Phases, programs: Programs) -> Iterator[str]:
             f"The latencies of {listing(names)} are those of the answered requests. "
             "The verdict also counts the lost ones, as late."
         )
+    yield from _shares(record, phases)
     yield from programs.notes()
     yield from _too_short(record, programs)
     yield from beyond_the_formula([phase.flows for phase in phases.all])
@@ -98,6 +100,23 @@ def outranked(rivals: Collection[str]) -> str:
     )
 
 
+def _shares(record: Record, phases: Phases) -> Iterator[str]:
+    """Of the loads that the first plan splits, until the first change."""
+    split = {load: own for load, own in shares_by_load(record.plan).items() if len(own) > 1}
+    samples = (s for s, _ in record.offered.with_visits()) if split else ()
+    served = Counter((s.ap, s.app) for s in samples if not phases.number_at(s.sent_ms))
+
+    def percents(amounts: Sequence[float]) -> str:
+        return " : ".join(f"{100 * amount / (sum(amounts) or 1):.0f}" for amount in amounts)
+
+    if found := [
+        f"{name} from {ap} {percents(counts)} (planned {percents([x.admitted_rps for x in own])})"
+        for (ap, name), own in split.items()
+        if any(counts := [served[ap, x.app] for x in own])
+    ]:
+        yield f"Requests were shared among apps, in percent: {listing(found, '; ')}."
+
+
 def unconnected(delays: Delays) -> str:
     pairs = listing([f"{a} and {b}" for a, b in delays.unconnected], "; ")
     return f"Your app never connected {pairs}. The plan does without."
@@ -106,7 +125,7 @@ def unconnected(delays: Delays) -> str:
 def _too_short(record: Record, programs: Programs) -> Iterator[str]:
     samples, relaxations_ms = record.offered.samples, defaultdict(list)
     service_ms = programs.service_ms(record.plan.apps)
-    for (_, kind), response in responses(record.scenario, record.plan, service_ms).items():
+    for (_, kind, *_), response in responses(record.scenario, record.plan, service_ms).items():
         if isfinite(response.relaxation_ms) and kind not in record.unmeasured:
             relaxations_ms[kind].append(response.relaxation_ms)
     span_ms = samples[-1].sent_ms if samples else 0.0
@@ -141,7 +160,7 @@ def _error(record: Record, phases: Phases, replayed: Replay, programs: Programs)
         above += " The time that a client function itself computes or sleeps counts as error."
     if record.delays.by_app:
         above += " Or your app routes requests otherwise than probes, or takes long over them."
-    untraced = sorted({load for phase in phases.all for load in phase.unknown_routes})
+    untraced = sorted({load[:2] for phase in phases.all for load in phase.unknown_routes})
     if untraced:
         yield (
             f"The route of {listing([f'{name} from {ap}' for ap, name in untraced])} is unknown: "
@@ -220,9 +239,9 @@ def _surprises(record: Record, outcomes: EventOutcomes) -> Iterator[str]:
         yield f"The testbed changed, though no event said so: {listing(found, '; ')}."
 
 
-def _loss_chance(phase: Phase, load: Load) -> float:
-    """That the links drop a request of this load, or its reply."""
-    return 1 - prod(trip.survival for trip in phase.trips.get(load, ()))
+def _loss_chance(phase: Phase, sample: Sample) -> float:
+    """That the links drop this request, or its reply."""
+    return 1 - prod(trip.survival for trip in phase.trips.get(phase.share_of(sample), ()))
 
 
 def _losses(record: Record, phases: Phases, outcomes: EventOutcomes) -> Iterator[str]:
@@ -233,7 +252,7 @@ def _losses(record: Record, phases: Phases, outcomes: EventOutcomes) -> Iterator
         if sample.outcome != "rejected":
             resent = record.scenario.types[sample.type].resends
             met = () if resent else phases.met_by(sample.sent_ms, 0.0)
-            chances = [_loss_chance(phase, (sample.ap, sample.type)) for phase in met] or [0.0]
+            chances = [_loss_chance(phase, sample) for phase in met] or [0.0]
             outcome = "explained" if sample in outcomes.explained_losses else sample.outcome
             groups[min(chances), max(chances)][outcome] += 1
     expected = too_many = too_few = 0.0
@@ -254,9 +273,9 @@ def _losses(record: Record, phases: Phases, outcomes: EventOutcomes) -> Iterator
 
 
 def _resending(record: Record, phases: Phases) -> Iterator[str]:
-    answered = {(s.ap, s.type) for s in record.offered.samples if s.outcome == "ok"}
-    asked = (load for load in answered if record.scenario.types[load[1]].resends)
-    lossy = {load[1] for load in asked for phase in phases.all if _loss_chance(phase, load)}
+    answered = {(s.ap, s.type, s.app): s for s in record.offered.samples if s.outcome == "ok"}
+    asked = (s for s in answered.values() if record.scenario.types[s.type].resends)
+    lossy = {s.type for s in asked for phase in phases.all if _loss_chance(phase, s)}
     if lossy and record.setup.dilation > 1:
         yield (
             f"{listing(sorted(lossy))} crossed a link with loss. Dilation does not stretch TCP's "
@@ -266,7 +285,10 @@ def _resending(record: Record, phases: Phases) -> Iterator[str]:
 
 def _admission(record: Record, phases: Phases) -> Iterator[str]:
     shares = [
-        {(x.ap, x.type): x.admitted_rps / x.offered_rps for x in phase.as_run.assignments}
+        {
+            load: sum(x.admitted_rps for x in own) / sum(x.offered_rps for x in own)
+            for load, own in shares_by_load(phase.as_run).items()
+        }
         for phase in phases.all
     ]
     groups: dict[Load | None, list[tuple[bool, float]]] = {None: []}  # all loads, then each
@@ -293,7 +315,7 @@ def _admission(record: Record, phases: Phases) -> Iterator[str]:
 def _strays(record: Record, phases: Phases) -> Iterator[str]:
     def strayed(sample: Sample) -> bool:
         met = phases.met_by(sample.sent_ms, sample.latency_ms or phases.longest_ms)
-        return all(phase.assigned.get((sample.ap, sample.type)) != sample.app for phase in met)
+        return all(phase.assigned.get(phase.share_of(sample)) != sample.app for phase in met)
 
     if wrong := sum(strayed(s) for s, _ in record.offered.with_visits() if s.cycles and s.app):
         yield f"{counted(wrong, 'request')} reached another app than the plan's."

@@ -9,7 +9,7 @@ from math import ceil
 import networkx as nx
 import numpy as np
 
-from rpwa_plugin.scenario.model import Load
+from rpwa_plugin.planning.plan import Share
 from rpwa_plugin.simulation.batches import BATCHES, RELAXATIONS_A_BATCH, Part, Tally
 from rpwa_plugin.simulation.flows import (
     Flow,
@@ -32,7 +32,7 @@ _THREADS = 2
 
 def simulate_flows(
     flows: Sequence[Flow], slowness: Mapping[str, float], seed: int, most_jobs: float
-) -> dict[Load, Part | None]:
+) -> dict[Share, Part | None]:
     """The latencies of each load. None for one that passes a queue that grows without end.
 
     An app's services take `slowness` times as long as planned. The work is bounded by `most_jobs`,
@@ -58,7 +58,7 @@ def simulate_flows(
         left -= jobs
     stop = threading.Event()
 
-    def run(group: _Group, jobs: float) -> dict[Load, Part | None]:
+    def run(group: _Group, jobs: float) -> dict[Share, Part | None]:
         return group.run(min(jobs, cap) / group.cost_per_ms, stop)
 
     with ThreadPoolExecutor(_THREADS) as pool:
@@ -125,8 +125,8 @@ class _Group:
                 lengths_ms.append(tail * max(jobs, _FEWEST_REQUESTS) / used.jobs_per_ms)
         return 1.001 * max(lengths_ms)
 
-    def run(self, length_ms: float, stop: threading.Event) -> dict[Load, Part | None]:
-        found: dict[Load, Part | None] = dict.fromkeys(flow.load for flow in self._flows)
+    def run(self, length_ms: float, stop: threading.Event) -> dict[Share, Part | None]:
+        found: dict[Share, Part | None] = dict.fromkeys(flow.load for flow in self._flows)
         if not any(map(self._is_stable, self._flows)):
             return found
         relaxations = length_ms / max(self._relaxation_ms(f, self._usage) for f in self._flows)

@@ -11,8 +11,8 @@ import networkx as nx
 import numpy as np
 
 from rpwa_plugin.planning.delays import Floats
-from rpwa_plugin.planning.plan import App, Plan
-from rpwa_plugin.scenario.model import AppType, Load, Scenario
+from rpwa_plugin.planning.plan import App, Plan, Share, by_share, shares_by_load
+from rpwa_plugin.scenario.model import AppType, Scenario
 from rpwa_plugin.simulation.queues import Jobs, Stop, Stream
 from rpwa_plugin.simulation.trips import Hop, Trip, idle_ms, round_trip
 
@@ -22,20 +22,21 @@ _BURST = 100  # requests that a trace may send at once
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """A load that has an app and a route to it."""
+    """A load, or a share of one, that has an app and a route to it."""
 
     ap: str
     kind: AppType
     app: App
-    offered_rps: float
+    offered_rps: float  # of the whole load
     admitted_rps: float
     there: Trip
     back: Trip
     waits_ms: tuple[float, ...] = ()  # drawn from for each request; they hold up no other
+    is_share: bool = False
 
     @property
-    def load(self) -> Load:
-        return self.ap, self.kind.name
+    def load(self) -> Share:
+        return (self.ap, self.kind.name, self.app.name)[: 2 + self.is_share]
 
     @property
     def survival(self) -> float:
@@ -54,23 +55,25 @@ class Flow:
 def flows_of(
     scenario: Scenario,
     plan: Plan,
-    paths: Mapping[Load, Sequence[int]],
-    ways_back: Mapping[Load, Sequence[int]] | None = None,
+    paths: Mapping[Share, Sequence[int]],
+    ways_back: Mapping[Share, Sequence[int]] | None = None,
 ) -> list[Flow]:
     """`paths` has the links that each load crosses, from its access point on.
 
     Without `ways_back`, replies retrace them.
     """
-    apps, flows = {app.name: app for app in plan.apps}, []
-    for x in plan.assignments:
-        if x.app and x.admitted_rps > 0 and (path := paths.get((x.ap, x.type))) is not None:
-            kind, back = scenario.types[x.type], (ways_back or {}).get((x.ap, x.type))
+    apps, shares, flows = {app.name: app for app in plan.apps}, shares_by_load(plan), []
+    for key, x in by_share(plan).items():
+        if x.app and x.admitted_rps > 0 and (path := paths.get(key)) is not None:
+            kind, own = scenario.types[x.type], shares[x.ap, x.type]
+            back = (ways_back or {}).get(key)
             trips = round_trip(scenario.topology.links, path, x.ap, kind.messages, back)
-            flows.append(Flow(x.ap, kind, apps[x.app], x.offered_rps, x.admitted_rps, *trips))
+            rates = sum(share.offered_rps for share in own), x.admitted_rps
+            flows.append(Flow(x.ap, kind, apps[x.app], *rates, *trips, is_share=len(own) > 1))
     return flows
 
 
-def least_delay_paths(scenario: Scenario, plan: Plan) -> dict[Load, list[int]]:
+def least_delay_paths(scenario: Scenario, plan: Plan) -> dict[Share, list[int]]:
     """For `flows_of`, where no controller has chosen routes."""
     graph = nx.empty_graph(scenario.topology.switches)
     slowest_first = sorted(
@@ -80,8 +83,8 @@ def least_delay_paths(scenario: Scenario, plan: Plan) -> dict[Load, list[int]]:
     sites = {app.name: app.site for app in plan.apps}
     trees = {site: nx.single_source_dijkstra_path(graph, site) for site in set(sites.values())}
     return {
-        (x.ap, x.type): [graph.edges[step]["link"] for step in pairwise(path[::-1])]
-        for x in plan.assignments
+        key: [graph.edges[step]["link"] for step in pairwise(path[::-1])]
+        for key, x in by_share(plan).items()
         if x.app and (path := trees[sites[x.app]].get(x.ap))
     }
 

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from math import inf, isfinite
 from typing import NamedTuple
 
-from rpwa_plugin.scenario.model import Load
+from rpwa_plugin.planning.plan import Share
 from rpwa_plugin.simulation.batches import Estimate, Part
 from rpwa_plugin.simulation.engine import simulate_flows
 from rpwa_plugin.simulation.flows import Flow
+
+RowKey = tuple[str | None, ...]  # a `Share`, or None and a type for all loads of that type
 
 MET, MISSED, TOO_CLOSE, TOO_FEW = "met", "missed", "too close", "too few"
 LOSS_ALLOWED_PERCENT = 1.0  # where the deadline is on the mean
@@ -43,10 +45,10 @@ def long_runs(
     flows: Sequence[Flow],
     seed: int,
     slowness: Mapping[str, Range] | None = None,
-    added_ms: Mapping[Load, Range] | None = None,
+    added_ms: Mapping[Share, Range] | None = None,
     most_jobs: float = MOST_JOBS,
-) -> dict[tuple[str | None, str], LongRun]:
-    """By (access point, type), and by (None, type) for all loads of a type.
+) -> dict[RowKey, LongRun]:
+    """For each flow, and for all of each type.
 
     `slowness` is an app's service time over the planned one, and `added_ms` a load's time on the
     network beyond the declared one. The same requests are simulated at both ends of these ranges
@@ -65,7 +67,7 @@ def long_runs(
             found += [part._replace(added_ms=part.added_ms + more_ms)] * bool(part.rps)
         return [part for part in found if part.tally.counts.any()]
 
-    groups: dict[tuple[str | None, str], list[Flow]] = defaultdict(list)
+    groups: dict[RowKey, list[Flow]] = defaultdict(list)
     for flow in flows:
         groups[flow.load].append(flow)
         groups[None, flow.kind.name].append(flow)
@@ -75,7 +77,7 @@ def long_runs(
         key: _judge(members, [parts(members, case) for case in range(3)], risk_of_missed)
         for key, members in groups.items()
     }
-    for (_, name), row in list(rows.items()):
+    for (_, name, *_), row in list(rows.items()):
         if row.verdict == MISSED:
             total = rows[None, name]
             rows[None, name] = LongRun(total.ms, total.low_ms, total.high_ms, MISSED)

@@ -40,13 +40,13 @@ class Endpoint(NamedTuple):
 
 
 class Traffic(NamedTuple):
-    """One load as the switches see it, and where the plan sends it."""
+    """One load or one share of it as the switches see it, and where the plan sends it."""
 
     client: Endpoint
     service_address: str
     protocol: str  # udp or tcp
     service_port: int
-    admitted_fraction: float = 0.0
+    admitted_fraction: float = 0.0  # of the whole load
     server: Endpoint | None = None  # None if all is turned away
     app_address: str | None = None
 

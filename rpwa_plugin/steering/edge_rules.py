@@ -5,7 +5,7 @@ host, with one MAC and one IP address, so the route that probes find is the rout
 Between places, the DSCP field says which type a packet belongs to, and whether it is a reply.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from ipaddress import IPv4Address
 
 from rpwa_plugin.steering import addresses
@@ -21,6 +21,7 @@ from rpwa_plugin.steering.rules import (
     fields,
     ip,
     prefix,
+    share_matches,
 )
 
 MOST_TYPES = 21  # each takes three of the 63 codes
@@ -70,18 +71,21 @@ def leaving_rules(load: Traffic, places: Mapping[str, str]) -> Iterator[Rule]:
     rewrite = _between(site, client.address) + fields(ipv4_src=site, ip_dscp=reply)
     yield Rule(load.server.switch, FORWARD, 20, answering, rewrite, UPLINK)
     answer = _arriving_at(client.address) + fields(ipv4_src=site, ip_dscp=reply)
-    rewrite = fields(ipv4_src=app, ip_dscp=0)
-    yield Rule(client.switch, CLASSIFY, PRIORITY + 7, answer, rewrite, goto=FORWARD)
+    rewrite = fields(ipv4_src=load.service_address, ip_dscp=0)
+    yield Rule(client.switch, CLASSIFY, PRIORITY + 7, answer, rewrite, client.port)
 
 
-def arriving_rules(load: Traffic, places: Mapping[str, str]) -> Iterator[Rule]:
-    """At its site, hand a load's requests to its app."""
-    assert load.server
-    switch, (request, uncounted, _) = load.server.switch, _codes(load)
-    for code, dscp in ((request, 0), (uncounted, UNCOUNTED_DSCP)):
-        match = _arriving_at(places[switch]) + fields(ipv4_src=load.client.address, ip_dscp=code)
-        rewrite = fields(ipv4_dst=load.app_address, ip_dscp=dscp)
-        yield Rule(switch, CLASSIFY, PRIORITY + 7, match, rewrite, goto=FORWARD)
+def arriving_rules(shares: Sequence[Traffic], places: Mapping[str, str]) -> Iterator[Rule]:
+    """At its site, hand each share of a load to its app."""
+    for number, rank, ports in share_matches(shares):
+        share = shares[number]
+        assert share.server
+        switch, (request, uncounted, _) = share.server.switch, _codes(share)
+        sent = _arriving_at(places[switch]) + fields(ipv4_src=share.client.address) + ports
+        for code, dscp in ((request, 0), (uncounted, UNCOUNTED_DSCP)):
+            match = sent + fields(ip_dscp=code)
+            rewrite = fields(ipv4_dst=share.app_address, ip_dscp=dscp)
+            yield Rule(switch, CLASSIFY, PRIORITY + 7 + rank, match, rewrite, goto=FORWARD)
 
 
 def _codes(load: Traffic) -> range:

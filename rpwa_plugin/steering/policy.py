@@ -1,5 +1,6 @@
 """Which rules the network should have, and in which order to get there without loss."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from collections.abc import Set as AbstractSet
 from ipaddress import IPv4Address
@@ -55,16 +56,23 @@ class Policy:
         paths: set[Rule] = set()
         replies: set[Rule] = set()
         entries: set[Rule] = set()
-        for load in self.loads:
-            hops = routes.hops(load.client.switch, load.server.switch) if load.server else None
-            if self._places and load.server and hops is None:
-                hops = []
-                paths.update(edge_rules.leaving_rules(load, self._places))
-                replies.update(edge_rules.arriving_rules(load, self._places))
-            entries.update(rules.entry_rules(load, hops))
-            if load.server and hops is not None:
-                paths.update(rules.path_rules(load, load.server, hops))
-                replies.update(rules.reply_rules(load, load.server, hops))
+        loads = defaultdict(list)
+        for share in self.loads:
+            loads[share.client, share.service_address].append(share)
+        for own in loads.values():
+            routed = []
+            for share, server in ((share, share.server) for share in own if share.server):
+                hops = routes.hops(share.client.switch, server.switch)
+                if self._places and hops is None:
+                    hops = []
+                    paths.update(edge_rules.leaving_rules(share, self._places))
+                if hops is not None:
+                    routed.append((share, hops))
+                    paths.update(rules.path_rules(share, server, hops))
+                    replies.update(rules.reply_rules(share, server, hops))
+            if self._places:
+                replies.update(edge_rules.arriving_rules([s for s, _ in routed], self._places))
+            entries.update(rules.entry_rules(own[0], routed))
         for name, wanted in (("paths", paths), ("replies", replies)):
             self._draining |= {(rule.switch, rule.key): rule for rule in self._sets[name]}
             self._sets[name] = wanted

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from ipaddress import IPv4Address, IPv4Network
 from typing import Any, NamedTuple
 
+from rpwa_plugin.admission import admitted_ports
 from rpwa_plugin.steering import addresses
 from rpwa_plugin.steering.addresses import Endpoint, Traffic, Wire
 
@@ -20,7 +21,6 @@ PRIORITY = 60000  # in table 0, ours lie from here to 60009
 IN_PORT, LOCAL = 0xFFFFFFF8, 0xFFFFFFFE
 PROBE_ETHERTYPE = 0x88B5  # IEEE's first type for local experiments
 PROBE_OUT, PROBE_BACK = "02:01:00:00:00:01", "02:01:00:00:00:02"
-ADMISSION_BITS = 12
 OFFERED, REQUESTS, REPLIES = "offered", "requests", "replies"
 
 _IP = 0x0800
@@ -82,25 +82,6 @@ def base_rules(switches: Iterable[str], wires: Iterable[Wire]) -> Iterator[Rule]
             yield Rule(switch, CLASSIFY, PRIORITY + 1, leaving, output=port)
 
 
-def admitted_ports(fraction: float) -> list[tuple[int, int]]:
-    """Disjoint (value, mask) patterns that match this share of all ports, rounded down.
-
-    Clients draw source ports at random, so this thins a Poisson stream into a Poisson stream.
-    A select group could only split in steps of 1/16 to 1/256, and no seed would repeat it.
-    Bits 1 to 12 are read as a binary fraction, lowest first. Linux leaves bit 0 even for TCP and
-    steps through ports in order, so the low bits above it are the ones that vary most.
-    A later IP fragment reads as port 0, which the first pattern lets pass.
-    """
-    steps = int(fraction * 2**ADMISSION_BITS + 1e-6)
-    patterns, value, mask = [], 0, 0
-    for place in range(1, ADMISSION_BITS + 1):
-        mask |= 1 << place
-        if steps >> (ADMISSION_BITS - place) & 1:
-            patterns.append((value, mask))
-            value |= 1 << place
-    return patterns
-
-
 def _label(hops: Sequence[Wire]) -> str:
     """A path's name, carried as the frames' source MAC.
 
@@ -137,22 +118,41 @@ def reply_rules(load: Traffic, server: Endpoint, hops: Sequence[Wire]) -> Iterat
     yield Rule(server.switch, STEER, 10, reply, fields(eth_src=_label(hops)), goto=FORWARD)
 
 
-def entry_rules(load: Traffic, hops: Sequence[Wire] | None) -> Iterator[Rule]:
-    """Count a load at its access point, admit it and put it on its path. No path: turn it away."""
+def entry_rules(load: Traffic, shares: Sequence[tuple[Traffic, Sequence[Wire]]]) -> Iterator[Rule]:
+    """Count a load at its access point, admit it, and put each share on its path.
+
+    `shares` are those that have a path. With none, all is turned away.
+    """
     switch, service = load.client.switch, ip(ipv4_dst=load.service_address)
     offered = service + fields(in_port=load.client.port, ip_proto=_IP_PROTOCOL[load.protocol])
     offered += fields(ip_dscp=0)  # not UNCOUNTED_DSCP
     if load.protocol == "tcp":
         offered += fields(tcp_flags=(_SYN, _SYN | _ACK))
     yield Rule(switch, CLASSIFY, PRIORITY + 2, offered, goto=ADMIT, counts=OFFERED)
-    if hops is None:
-        yield from _admission_rules(load._replace(admitted_fraction=0.0))
-        return
-    if load.admitted_fraction < 1 - 1e-9:
-        yield from _admission_rules(load)
-    yield Rule(switch, ADMIT, 10, service, goto=STEER)
-    towards_app = fields(ipv4_dst=load.app_address, eth_src=_label(hops))
-    yield Rule(switch, STEER, 10, service, towards_app, goto=FORWARD)
+    if (fraction := sum(share.admitted_fraction for share, _ in shares)) < 1 - 1e-9:
+        yield from _admission_rules(load._replace(admitted_fraction=fraction))
+    if shares:
+        yield Rule(switch, ADMIT, 10, service, goto=STEER)
+    for number, rank, ports in share_matches([share for share, _ in shares]):
+        share, hops = shares[number]
+        towards_app = fields(ipv4_dst=share.app_address, eth_src=_label(hops))
+        yield Rule(switch, STEER, 10 + rank, service + ports, towards_app, goto=FORWARD)
+
+
+def share_matches(shares: Sequence[Traffic]) -> Iterator[tuple[int, int, Fields]]:
+    """A share's number, what to add to a rule's priority, and the source ports that it takes.
+
+    Each matches its own ports and those of the shares before it, whose rules outrank its own.
+    """
+    so_far = 0.0
+    for number, share in enumerate(shares):
+        so_far += share.admitted_fraction
+        if not (rank := len(shares) - 1 - number):
+            yield number, 0, ()
+            return
+        protocol = fields(ip_proto=_IP_PROTOCOL[share.protocol])
+        for pattern in admitted_ports(so_far):
+            yield number, rank, (*protocol, (f"{share.protocol}_src", pattern))
 
 
 def _deliver(host: Endpoint, priority: int, match: Fields, **rewrite: Any) -> Rule:

@@ -6,8 +6,9 @@ from itertools import product
 from pathlib import Path
 
 from rpwa_plugin.clock import Clock
-from rpwa_plugin.errors import TestbedError
+from rpwa_plugin.errors import InputError, TestbedError
 from rpwa_plugin.planning import App, Plan
+from rpwa_plugin.planning.plan import shares_by_load, without
 from rpwa_plugin.scenario import Scenario
 from rpwa_plugin.steering import addresses
 from rpwa_plugin.steering.addresses import Traffic
@@ -28,6 +29,16 @@ def service_of(scenario: Scenario, name: str) -> tuple[str, int]:
     """The address and port that clients know a type by."""
     address = addresses.nth(addresses.SERVICES, list(scenario.types).index(name))
     return address, kind_of(scenario.types[name]).port
+
+
+def check_splittable(scenario: Scenario, plan: Plan) -> None:
+    """Raise InputError if the plan splits a load that the switches cannot."""
+    for layout in (plan, *(without(scenario, plan, site) for site in plan.failover)):
+        for (ap, name), shares in shares_by_load(layout).items():
+            if len(shares) > 1 and (why := kind_of(scenario.types[name]).unsplittable):
+                raise InputError(
+                    f"The plan splits {name} from {ap} among apps, but {why}. Plan without --split."
+                )
 
 
 class Deployment:
@@ -139,19 +150,20 @@ class Deployment:
 
     def _traffic(self) -> Iterator[Traffic]:
         """Every type at every access point. What the plan doesn't assign is turned away."""
-        assigned = {(load.ap, load.type): load for load in self.plan.assignments}
-        types = self._scenario.types
+        types, shares = self._scenario.types, shares_by_load(self.plan)
         for (ap, client), name in product(self._clients.items(), types):
             address, port = service_of(self._scenario, name)
             traffic = Traffic(client.endpoint, address, kind_of(types[name]).transport, port)
-            if (planned := assigned.get((ap, name))) and planned.app:
-                container = self.containers[planned.app]
-                traffic = traffic._replace(
-                    admitted_fraction=planned.admitted_rps / planned.offered_rps,
+            own = shares.get((ap, name), ())
+            served = [(share, self.containers[share.app]) for share in own if share.app]
+            yield from [
+                traffic._replace(
+                    admitted_fraction=share.admitted_rps / sum(x.offered_rps for x in own),
                     server=self.servers[container.app.site].endpoint,
                     app_address=container.address,
                 )
-            yield traffic
+                for share, container in served
+            ] or [traffic]
 
     def connect_hosts(self) -> None:
         """Let clients and servers reach each other, as someone at the prompt expects.

@@ -29,8 +29,10 @@ _DRAFT_TIME_LIMIT_S = 1.0
 
 def cores_per_ghz(scenario: Scenario, plan: Plan, clock: Clock) -> dict[str, float]:
     """For each type. A program's cycles are real ones; the built-in app's work scales to fit."""
-    sizes = [app.cpu_ghz for app in plan.apps] or [1.0]
-    built_in = min(_APPS_SHARE * usable_cores() / sum(sizes), _MOST_CORES_AN_APP / max(sizes))
+    apps = plan.apps, *(layout.apps for layout in plan.failover.values())
+    layouts = [[app.cpu_ghz for app in each] or [1.0] for each in apps]
+    total, largest = max(map(sum, layouts)), max(map(max, layouts))
+    built_in = min(_APPS_SHARE * usable_cores() / total, _MOST_CORES_AN_APP / largest)
     return {
         name: clock.wall_rate(1 / core_ghz()) if kind_of(app_type).does_real_work else built_in
         for name, app_type in scenario.types.items()

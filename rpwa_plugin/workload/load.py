@@ -158,7 +158,7 @@ class LoadRun:
             samples, ports, failures = {}, {}, Counter[tuple[str, str]]()
             for number, port, why, row in (row for line in self._spool for row in json.loads(line)):
                 samples[number] = sample = self._sample(*row)
-                if port and self._kinds[row[0]].has_gate:
+                if port:
                     ports[number] = port
                 if why and sample.outcome == "lost":
                     failures[sample.type, why] += 1
@@ -166,7 +166,7 @@ class LoadRun:
         turns = turns_in(logs, self._types, self._access_points, self.model_ms)
         built_in = {app: log for app, log in logs.items() if app not in turns}
         visits = built_in_visits(built_in, samples, self.model_ms)
-        visits |= program_visits(turns, samples, ports)
+        visits |= program_visits(turns, samples, ports if turns else {})
         for number, visit in visits.items():
             sample = samples[number]
             cycles = float(round(visit.turn.cycles)) if visit.turn else sample.cycles
@@ -180,6 +180,7 @@ class LoadRun:
             cut_short_by,
             {app.name: log for app, log in turns.items() if log},
             failures,
+            {(s.ap, s.type, s.sent_ms): ports[n] for n, s in samples.items() if n in ports},
         )
 
     def _offer(self, order: object, tick: Callable[[], None]) -> BaseException | None:

@@ -6,12 +6,13 @@ from math import ceil, inf
 from typing import NamedTuple
 
 from rpwa_plugin.planning.delays import Floats
-from rpwa_plugin.planning.plan import App, Plan, Server
+from rpwa_plugin.planning.plan import App, Assignment, Plan, Server, shares_by_load
 from rpwa_plugin.planning.queueing import spare_needed_rps
 from rpwa_plugin.scenario.model import AppType, Scenario
 
 AWAY = -1  # in place of a slot's number: the load is turned away
 SLACK = 0.2  # an app that starts or grows gets up to this much more CPU than it needs
+_PIECES_AN_APP, _MOST_PIECES = 4, 32  # into which a load that may be split is cut, if it must move
 _ROUNDING_GHZ = 1e-9
 _NO_GROWTH_GHZ = 1e-6
 
@@ -30,6 +31,8 @@ class Slot:
 
 @dataclass(frozen=True)
 class Load:
+    """A whole one, or a piece of one that may be split."""
+
     ap: str
     type: str
     rps: float
@@ -51,6 +54,7 @@ class ReplanProblem:
             self._add(scenario.types[app.type], number[app.site], app)
         for kind in scenario.types.values():
             loads = sum(name == kind.name for _, name in scenario.demand_rps)
+            loads *= _MOST_PIECES if plan.split else 1
             for i, server in enumerate(self.servers):
                 for copy in range(min(loads, _most_new_apps(kind, server))):
                     self._add(kind, i, None, len(self.slots) - 1 if copy else None)
@@ -71,14 +75,25 @@ class ReplanProblem:
             for slot in self.slots
         ]
         named = {slot.survivor.name: s for s, slot in enumerate(self.slots) if slot.survivor}
-        had = {(a.ap, a.type): named.get(a.app) for a in plan.assignments if a.app is not None}
-        loads = []
+        shares, loads = shares_by_load(plan), []
         for (ap, name), rps in scenario.demand_rps.items():
             needs = ((s, spare[name][index[ap]][self.slots[s].server]) for s in self.slots_of[name])
             reach = {s: need for s, need in needs if need < most_rps[s]}
-            old_slot = had.get((ap, name))
-            loads.append(Load(ap, name, rps, reach, old_slot if old_slot in reach else None))
+            room_rps = max((most_rps[s] - need for s, need in reach.items()), default=inf)
+            for app, part in parts_of(shares.get((ap, name), ())):
+                old_slot = slot if (slot := named.get(app or "")) in reach else None
+                pieces = 1
+                if plan.split and (old_slot is None or rps * part > room_rps):
+                    pieces = min(max(ceil(_PIECES_AN_APP * rps * part / room_rps), 1), _MOST_PIECES)
+                loads += [Load(ap, name, rps * part / pieces, reach, old_slot)] * pieces
         return loads
+
+
+def parts_of(shares: Sequence[Assignment]) -> list[tuple[str | None, float]]:
+    """The apps of one load, each with its part of it."""
+    if len(shares) < 2:
+        return [(shares[0].app if shares else None, 1.0)]
+    return [(x.app, x.admitted_rps / sum(x.admitted_rps for x in shares)) for x in shares]
 
 
 def _most_new_apps(kind: AppType, server: Server) -> int:

@@ -7,10 +7,10 @@ from time import perf_counter
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.plan import App, Plan, Served, with_loads
+from rpwa_plugin.planning.plan import App, Plan, Served, shares_by_load, with_loads
 from rpwa_plugin.planning.problem import Budget
 from rpwa_plugin.planning.queueing import under_demand, with_headroom
-from rpwa_plugin.planning.replan.layout import Layout, ReplanProblem
+from rpwa_plugin.planning.replan.layout import Layout, ReplanProblem, parts_of
 from rpwa_plugin.planning.replan.search import best_layout
 from rpwa_plugin.planning.verify import name_faults, verify_plan
 from rpwa_plugin.scenario.model import Scenario
@@ -53,6 +53,7 @@ def replan(
     apps = tuple(app for app in plan.apps if app.site in sites and app.name not in dead_apps)
     cost = round(sum((scenario.server_cost(s.site, s.model) for s in servers), 0.0), 9)
     left = Plan("replan", "optimal", cost, None, 0, 0, servers, apps, plan.assignments)
+    left = replace(left, split=plan.split)
 
     def attempt(percent: float, budget: Budget) -> Plan:
         grown = with_headroom(scenario, percent)
@@ -61,7 +62,9 @@ def replan(
         if new.admitted_fraction < 1 or verify_plan(grown, new, delays_ms):
             layout, proved = best_layout(problem, budget, time_limit_s)
             apps, served = _name_and_size(layout, {*used_names, *(app.name for app in plan.apps)})
-            new = replace(left, apps=apps, status="optimal" if proved else "feasible")
+            new = replace(
+                left, apps=apps, status="optimal" if proved and not left.split else "feasible"
+            )
             new = with_loads(grown, new, served)
         new = replace(new, notes=_notes(problem, new), headroom_percent=percent)
         return under_demand(scenario, new, delays_ms)
@@ -71,9 +74,10 @@ def replan(
 
 
 def moved_loads(old: Plan, new: Plan) -> int:
-    """How many loads had an app in `old`, and have another or none in `new`."""
-    had = {(load.ap, load.type): load.app for load in old.assignments}
-    return sum(had.get((load.ap, load.type)) not in (None, load.app) for load in new.assignments)
+    """How many loads had an app in `old` that they don't have in `new`."""
+    had = {load: {x.app for x in own if x.app} for load, own in shares_by_load(old).items()}
+    has = shares_by_load(new)
+    return sum(bool(had.get(load, set()) - {x.app for x in own}) for load, own in has.items())
 
 
 def _most_headroom(
@@ -115,8 +119,11 @@ def _most_headroom(
 def _unchanged(scenario: Scenario, left: Plan) -> Plan:
     """The surviving apps as they are, each admitting all of the loads that it had."""
     names, rates = {app.name for app in left.apps}, scenario.demand_rps
-    had = {(load.ap, load.type): load.app for load in left.assignments if load.app is not None}
-    served = {load: (had[load], rps) for load, rps in rates.items() if had.get(load) in names}
+    served = {
+        load: {app: rates[load] * part for app, part in parts_of(own) if app and app in names}
+        for load, own in shares_by_load(left).items()
+        if load in rates
+    }
     return with_loads(scenario, left, served)
 
 
@@ -132,18 +139,19 @@ def _name_and_size(layout: Layout, taken: set[str]) -> tuple[tuple[App, ...], Se
             apps[s] = App(survivor.name if survivor else next(unused), kind, server.site, cpu_ghz)
             taken.add(apps[s].name)
             for load in (problem.loads[i] for i in layout.members[s] if fraction > 0):
-                served[load.ap, kind] = apps[s].name, load.rps * fraction
+                own = served.setdefault((load.ap, kind), {})
+                own[apps[s].name] = own.get(apps[s].name, 0.0) + load.rps * fraction
     return tuple(apps[s] for s in sorted(apps)), served
 
 
 def _notes(problem: ReplanProblem, plan: Plan) -> tuple[str, ...]:
     if not plan.servers:
         return ("No server stands, so all load is turned away.",)
-    far, crowded = [], []
-    for load, assignment in zip(problem.loads, plan.assignments, strict=True):
+    far, crowded, shares = [], [], shares_by_load(plan)
+    for key, load in {(load.ap, load.type): load for load in problem.loads}.items():
         if load.rps > 0 and not load.spare_rps:
             far.append(f"{load.type} from {load.ap}")
-        elif assignment.admitted_rps < load.rps:
+        elif any(x.admitted_rps < x.offered_rps * (1 - 1e-12) for x in shares[key]):
             crowded.append(f"{load.type} from {load.ap}")
     reasons = [
         ("No server that stands can answer in time", far),

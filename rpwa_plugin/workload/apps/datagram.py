@@ -30,6 +30,10 @@ class DatagramProgram(Program):
     def counts_a_request(self) -> int:
         return ceil((len(self.body) + _UDP_HEADER_BYTES) / _FRAGMENT_BYTES)
 
+    @property
+    def unsplittable(self) -> str | None:
+        return "its requests come in IP fragments" if self.counts_a_request > 1 else None
+
     def prepare(self, sockets: Sockets, target: Target) -> None:
         self._refusals(sockets, target)
 

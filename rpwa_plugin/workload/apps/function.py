@@ -23,6 +23,10 @@ class FunctionProgram(Program):
     def counts_a_request(self) -> None:
         return None
 
+    @property
+    def unsplittable(self) -> str:
+        return "a client function chooses its own connections"
+
     def check(self) -> None:
         try:
             compile(self.file.read_bytes(), self.file, "exec", dont_inherit=True)

@@ -62,6 +62,11 @@ class AppKind(ABC):
         """What a request adds to its switch's counter of the load, if that is known."""
         return 1 if self.is_measurable else None
 
+    @property
+    def unsplittable(self) -> str | None:
+        """Why switches can't share its requests among apps by their source ports, if they can't."""
+        return None
+
     def check(self) -> None:
         """Raise InputError if a file that it needs is missing or wrong."""
         return
