@@ -97,12 +97,14 @@ def simulate(
 ) -> None:
     """Simulate a plan's queues in the long run, from the declared values. Needs no root."""
     from rpwa_plugin.planning import read_plan
+    from rpwa_plugin.planning.plan import scenario_for
     from rpwa_plugin.planning.verify import check_deployable
     from rpwa_plugin.results import simulated
 
     scenario, seed = read_scenario(scenario_file), seed or 0
     if plan_file:
         made = read_plan(plan_file)
+        scenario = scenario_for(made, scenario)
         check_deployable(scenario, made, None, str(plan_file))
     else:
         made = solve_live(scenario, **planning.keywords(), seed=seed)

@@ -53,6 +53,7 @@ def run(
     from rpwa_plugin.cli.mn.prompt import open_prompt
     from rpwa_plugin.experiment.parts import Expected, check_files, check_types
     from rpwa_plugin.experiment.testbed import Testbed
+    from rpwa_plugin.planning.plan import scenario_for
     from rpwa_plugin.planning.verify import check_deployable
     from rpwa_plugin.results.folder import LOGS, folder_for_run
     from rpwa_plugin.steering.controller import check_controller
@@ -63,6 +64,7 @@ def run(
     check_types(scenario, settings["forwarding"])
     check_files(scenario)
     if plan:
+        scenario = scenario_for(plan, scenario)
         check_deployable(scenario, plan, None, str(plan_file))
     if not cli:
         check_load(scenario)

@@ -132,6 +132,11 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
     bundles = stack.enter_context(images.unpacked(scenario.types, reporter.say))
     if net:
         attach.check_attachable(net)
+        if others := sorted(set(topology.switches) - {switch.name for switch in net.switches}):
+            raise InputError(
+                f"{others[0]} is not a switch of this network. On a network that is running, "
+                "'access_points' and 'sites' cannot name hosts: name their switches."
+            )
         backends = replace(backends, datapath="userspace" if in_userspace(net) else "kernel")
     reporter.say(
         f"Network: {counted(len(topology.switches), 'switch')}, "

@@ -101,6 +101,11 @@ def without(scenario: Scenario, plan: Plan, site: str) -> Plan:
     return Plan("failover", "feasible", cost, None, fraction, 0.0, *more)
 
 
+def scenario_for(plan: Plan, scenario: Scenario) -> Scenario:
+    """The scenario, with junctions and external nodes as access points if the plan uses any."""
+    return scenario.naming([*(s.site for s in plan.servers), *(x.ap for x in plan.assignments)])
+
+
 def with_loads(scenario: Scenario, plan: Plan, served: Served) -> Plan:
     """The plan with the scenario's loads, not yet predicted. Those not served are turned away."""
     loads = []

@@ -14,6 +14,7 @@ from rpwa_plugin.planning.plan import (
     Failover,
     Plan,
     Served,
+    scenario_for,
     shares_by_load,
     with_loads,
     without,
@@ -45,6 +46,7 @@ def repredict(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
     It is inf for an app that cannot keep up. The plan's names must be the scenario's, which
     `verify_plan` checks.
     """
+    scenario = scenario_for(plan, scenario) if delays is None else scenario
     delays_ms = resolve_delays(scenario, delays)
     index = {name: i for i, name in enumerate(scenario.places)}
     apps = {app.name: app for app in plan.apps}

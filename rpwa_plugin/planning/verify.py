@@ -8,7 +8,7 @@ from typing import Literal
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.plan import Plan, admitted_fraction, shares_by_load, without
+from rpwa_plugin.planning.plan import Plan, admitted_fraction, scenario_for, shares_by_load, without
 from rpwa_plugin.planning.queueing import app_loads_rps, repredict
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.wording import listing, share
@@ -32,6 +32,7 @@ class Fault:
 
 def verify_plan(scenario: Scenario, plan: Plan, delays: Floats | None = None) -> list[Fault]:
     """All that is wrong with a plan. If it uses wrong names, only those faults are listed."""
+    scenario = scenario_for(plan, scenario) if delays is None else scenario
     return name_faults(scenario, plan) or [
         *(Fault("server", message) for message in _server_faults(scenario, plan)),
         *(Fault("app", message) for message in _app_faults(scenario, plan)),
@@ -227,6 +228,7 @@ def check_deployable(
     """A plan that only misses deadlines may be deployed: the run will show by how much."""
     faults = [f.message for f in verify_plan(scenario, plan, delays) if f.kind != "deadline"]
     if faults:
-        raise InputError(
-            f"{name} does not fit {scenario.source}. {listing(faults, ' ')} Plan again."
-        )
+        cure = "Plan again."
+        if scenario_for(plan, scenario) is not scenario and delays is not None:
+            cure = "List the junctions and external nodes in 'access_points', or plan again."
+        raise InputError(f"{name} does not fit {scenario.source}. {listing(faults, ' ')} {cure}")

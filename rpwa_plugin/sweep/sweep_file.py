@@ -159,7 +159,7 @@ def _check(changes: Changes, emulated: bool) -> None:
                 section.error("applies only with 'mode: run'. Set that, or remove this.")
         elif name.endswith("."):
             section.error("this path has a dot at its end. Remove it, or add a key.")
-        elif head not in _SECTIONS:
+        elif head not in _SECTIONS or re.match(r"users\.(?!file$|rate\b)", name):
             hint = suggestion(name if head == "users" else head, [*_SECTIONS, *SETTINGS])
             section.error(
                 f"neither a setting nor a scenario's field, such as types.*.deadline. {hint}"

@@ -108,3 +108,19 @@ def test_a_long_solve_shows_its_progress_and_ctrl_c_keeps_the_plan(rpwa, tmp_pat
     assert "note: Ctrl-C ended the search" in out
     assert json.loads(file.read_text())["cost"] <= float(shown.split("cost ")[1].split(",")[0])
     assert rpwa("verify", case, file)[0] == 0
+
+
+def test_a_plan_with_load_at_junctions_fits_a_scenario_that_leaves_them_out(
+    rpwa, tmp_path, pytestconfig
+):
+    network = json.dumps(str(pytestconfig.rootpath / "tests/scenario/maps/not_sites.gml"))
+    text = (
+        f"topology: {{file: {network}}}\nservers: {{e: {{cpu: 2GHz}}}}\ntypes:\n"
+        "  a: {deadline: 90ms, cycles_per_request: 2e6, min_cpu: 1GHz, max_cpu: 1GHz, rate: 9}\n"
+    )
+    (tmp_path / "s.yaml").write_text(text)
+    (tmp_path / "all.yaml").write_text(f"{text}access_points: [West, East, None, Upstream]")
+    assert not rpwa("plan", "all.yaml", "-o", "plan.json")[0]
+    assert "holds: cost 2" in rpwa("verify", "s.yaml", "plan.json")[1]
+    simulated = json.loads(rpwa("simulate", "s.yaml", "--plan", "plan.json", "--json")[1])
+    assert {load["ap"] for load in simulated["loads"]} == {"West", "East", "None", "Upstream"}

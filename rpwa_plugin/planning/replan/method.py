@@ -7,7 +7,7 @@ from time import perf_counter
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.plan import App, Plan, Served, shares_by_load, with_loads
+from rpwa_plugin.planning.plan import App, Plan, Served, scenario_for, shares_by_load, with_loads
 from rpwa_plugin.planning.problem import Budget
 from rpwa_plugin.planning.queueing import under_demand, with_headroom
 from rpwa_plugin.planning.replan.layout import Layout, ReplanProblem, parts_of
@@ -43,6 +43,7 @@ def replan(
     """
     if not time_limit_s >= 0:
         raise InputError(f"The time limit is {time_limit_s}. Give 0 or more.")
+    scenario = scenario_for(plan, scenario) if delays is None else scenario
     if faults := [fault.message for fault in name_faults(scenario, plan)]:
         raise InputError(f"The plan in force is not for this scenario. {listing(faults, ' ')}")
     started, budget = perf_counter(), Budget(time_limit_s)
