@@ -18,7 +18,7 @@ venv=${RPWA_VENV:-$root/.venv}
 python=${PYTHON:-python3}
 packages=(ethtool iproute2 iputils-ping kmod mininet net-tools openvswitch-switch python3 python3-venv)
 packages+=(crun skopeo umoci) # for apps from OCI images
-for_tests=(busybox-static docker-registry git mosquitto ruby)
+for_tests=(busybox-static coinor-cbc docker-registry git glpk-utils mosquitto ruby)
 extras=""
 
 fail() {

@@ -78,7 +78,10 @@ Check = Annotated[
         "not to be trusted.",
     ),
 ]
-_METHODS = "How to plan: rpwa-d, delay-aware, mip, dbc, or your own as file.py:function."
+_METHODS = (
+    "How to plan: rpwa-d, delay-aware, mip, dbc, random, busiest, k-median, or your own as "
+    "file.py:function.  [default: rpwa-d; within a limit, delay-aware]"
+)
 _WORK_LIMIT = (
     "Limit the search by steps, not time, so that the same seed gives the same plan. "
     "50000 take 10 to 20 s."
@@ -87,7 +90,7 @@ _WORK_LIMIT = (
 
 @dataclass(frozen=True)
 class Planning:
-    method: Annotated[str, typer.Option(metavar="M", help=_METHODS)] = "rpwa-d"
+    method: Annotated[str | None, option(metavar="M", help=_METHODS)] = None
     time_limit: Annotated[
         float | None,
         option(metavar="S", callback=_positive, help="Seconds to search.  [default: 10]"),
@@ -97,20 +100,45 @@ class Planning:
         float,
         option(metavar="PERCENT", callback=_percent, help="Plan for this much more load."),
     ] = 0.0
+    servers: Annotated[
+        int | None,
+        option(metavar="K", help="Most load, then least latency, on at most K servers."),
+    ] = None
+    max_cost: Annotated[
+        float | None, option(metavar="COST", help="Likewise, for at most this cost.")
+    ] = None
+    solver: Annotated[
+        str | None,
+        option(metavar="NAME", help="For mip and rpwa-d: any that Pyomo knows.  [default: highs]"),
+    ] = None
 
     def __post_init__(self) -> None:
         from rpwa_plugin.planning import check_method
 
         with redirect_stdout(sys.stderr):  # a plug-in may print as it is loaded
-            check_method(self.method)
+            check_method(self.keywords()["method"], **self.options())
+
+    def options(self) -> dict[str, Any]:
+        """Those that change what the plan must achieve, if they are given."""
+        from rpwa_plugin.planning.options import given
+
+        return given(vars(self))
+
+    def check_beside(self, plan_file: Path | None) -> None:
+        """A plan that is given is not made, so these options would be ignored."""
+        if plan_file and (flags := [f"--{name.replace('_', '-')}" for name in self.options()]):
+            raise InputError(f"--plan takes a finished plan, so {flags[0]} cannot apply. Give one.")
 
     def keywords(self) -> dict[str, Any]:
         """For `make_plan`."""
+        from rpwa_plugin.planning.options import chosen_method
+
         return {
-            "method": self.method,
+            "method": chosen_method(self.method, vars(self)),
             "time_limit_s": self.time_limit,
             "work_limit": self.work_limit,
             "headroom_percent": self.headroom,
+            **self.options(),
         }
 
 

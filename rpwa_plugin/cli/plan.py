@@ -1,8 +1,10 @@
 """`rpwa plan`, `rpwa verify` and `rpwa simulate`: a plan on the declared values."""
 
 import json
+import sys
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -22,6 +24,9 @@ from rpwa_plugin.errors import InputError
 from rpwa_plugin.files import check_writable, write_atomically
 from rpwa_plugin.wording import counted, share
 
+if TYPE_CHECKING:
+    from rpwa_plugin.scenario.model import Scenario
+
 
 @with_groups
 def plan(
@@ -32,6 +37,10 @@ def plan(
     ] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the plan as .svg, .pdf or .png.")
+    ] = None,
+    model_file: Annotated[
+        Path | None,
+        option("--write-model", metavar="FILE", help="Write the exact model as .lp or .mps."),
     ] = None,
     planning: Planning,
     seed: Seed = None,
@@ -50,7 +59,16 @@ def plan(
         check_writable(plot, overwrite=force)
         if output and output.resolve() == plot.resolve():
             raise InputError(f"-o and --plot both name {plot}. Give each its own file.")
+    if model_file:
+        from rpwa_plugin.planning.joint.export import check_format
+
+        check_format(model_file)
+        check_writable(model_file, overwrite=force)
+        if output and output.resolve() == model_file.resolve():
+            raise InputError(f"-o and --write-model both name {output}. Give each its own file.")
     scenario = read_scenario(scenario_file)
+    if model_file:
+        _write_model(scenario, planning, model_file)
     made = solve_live(scenario, **planning.keywords(), seed=seed or 0)
     if output:
         write_atomically(output, plan_json(made))
@@ -62,15 +80,34 @@ def plan(
         print_plan(scenario, made, console())
 
 
+def _write_model(scenario: "Scenario", planning: Planning, file: Path) -> None:
+    from rpwa_plugin.planning import Problem
+    from rpwa_plugin.planning.delays import declared_delays
+    from rpwa_plugin.planning.joint.export import write_model
+    from rpwa_plugin.planning.queueing import with_headroom
+
+    grown = with_headroom(scenario, planning.headroom)
+    aim = write_model(Problem(grown, declared_delays(grown), **planning.options()), file)
+    print(f"Wrote {file}, which minimises {aim}.", file=sys.stderr)
+
+
 def verify(
     scenario_file: ScenarioFile,
     plan_file: Annotated[Path, typer.Argument(metavar="PLAN", help="A plan (JSON).")],
+    servers: Annotated[
+        int | None, option(metavar="K", help="Check this limit, not the plan's own.")
+    ] = None,
+    max_cost: Annotated[float | None, option(metavar="COST", help="Likewise.")] = None,
     as_json: Json = False,
 ) -> None:
     """Recompute every constraint of a plan, without a solver."""
     from rpwa_plugin.planning import read_plan, verify_plan
+    from rpwa_plugin.planning.options import OWN, check_options
 
+    check_options(OWN, {"servers": servers, "max_cost": max_cost})
     scenario, plan = read_scenario(scenario_file), read_plan(plan_file)
+    plan = plan if servers is None else replace(plan, max_servers=servers)
+    plan = plan if max_cost is None else replace(plan, max_cost=max_cost)
     faults = verify_plan(scenario, plan)
     if as_json:
         listed = [{"kind": fault.kind, "message": fault.message} for fault in faults]
@@ -102,6 +139,7 @@ def simulate(
     from rpwa_plugin.results import simulated
 
     scenario, seed = read_scenario(scenario_file), seed or 0
+    planning.check_beside(plan_file)
     if plan_file:
         made = read_plan(plan_file)
         scenario = scenario_for(made, scenario)

@@ -34,7 +34,9 @@ def solve_live(scenario: "Scenario", method: str, **options: Any) -> "Plan":
     is raised if there is none yet, or on a second Ctrl-C. The display uses no thread.
     """
     from rpwa_plugin.planning import make_plan
+    from rpwa_plugin.planning.options import chosen_method
 
+    method = chosen_method(method, options)
     with _stop_on_interrupt() as stop, _display(method) as show, redirect_stdout(sys.stderr):
         try:
             plan = make_plan(scenario, method, on_progress=show, stop=stop, **options)
@@ -141,9 +143,14 @@ def print_plan(scenario: "Scenario", plan: "Plan", console: "Console") -> None:
 
 
 def _headline(scenario: "Scenario", plan: "Plan") -> str:
+    from rpwa_plugin.planning.queueing import mean_latency_ms
+
     figures = _cost_figures(plan.cost, plan.lower_bound)
     offered_rps = sum(scenario.demand_rps.values())
     figures.append(f"admits {share(plan.admitted_fraction)} of {offered_rps:.7g} requests/s")
+    limited = plan.max_servers is not None or plan.max_cost is not None
+    if limited and (mean_ms := mean_latency_ms(scenario, plan)):
+        figures.append(f"predicted mean latency {mean_ms:.4g} ms")
     if plan.headroom_percent:
         figures.append(f"{plan.headroom_percent:g}% headroom")
     size = f"{counted(len(plan.apps), 'app')} on {counted(len(plan.servers), 'server')}"

@@ -46,6 +46,7 @@ def run(
             "or --json. At the prompt, use `rpwa bench`."
         )
     scenario = read_scenario(scenario_file or DEMO)
+    planning.check_beside(plan_file)
     plan = read_plan(plan_file) if plan_file else None
     check_machine()  # before Mininet is imported
 
@@ -71,7 +72,9 @@ def run(
     folder = folder_for_run(bench.output, (scenario_file or DEMO).stem, overwrite=bench.force)
     reporter = main_job.TerminalReporter(("rpwa", *sys.argv[1:]))
     settings |= {"seed": seed, "logs": folder / LOGS, "reporter": reporter}
-    expected = Expected(plan, planning.method, None if cli else amount)
+    expected = Expected(
+        plan, planning.keywords()["method"], None if cli else amount, planning.options()
+    )
     testbed = Testbed(scenario, expected=expected, **settings)
 
     def in_sandbox() -> int:

@@ -4,7 +4,7 @@ import shutil
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import inf
 from pathlib import Path
 from typing import Any
@@ -60,6 +60,7 @@ class Expected:
     plan: Plan | None = None
     method: str = "delay-aware"
     amount: Amount | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)  # of `make_plan`, such as `servers`
 
 
 @dataclass(frozen=True)
@@ -277,7 +278,7 @@ def _choose_dilation(
 ) -> float:
     expected, busiest = settings.expected, at_its_busiest(scenario)
     given = expected.plan if busiest == scenario else None
-    plan = given or scaling.draft_plan(busiest, expected.method)
+    plan = given or scaling.draft_plan(busiest, expected.method, **expected.options)
     load_s = _load_s(scenario, expected.amount or Amount())
     limits = network.limits(scenario)
     factor, reason = scaling.choose_dilation(busiest, plan, prober.overhead, load_s, limits)

@@ -21,6 +21,7 @@ from rpwa_plugin.experiment.changes import EventScheduler, make, subjects_of
 from rpwa_plugin.experiment.parts import Expected, Parts, Reporter, Settings, start_parts
 from rpwa_plugin.experiment.places import place_of
 from rpwa_plugin.planning import Plan, repredict
+from rpwa_plugin.planning.options import DEFAULT_METHOD
 from rpwa_plugin.planning.verify import check_deployable
 from rpwa_plugin.results.record import Delays, Happened
 from rpwa_plugin.results.results import Results, evaluate
@@ -177,7 +178,7 @@ class Testbed:
         parts.forwarding.check_usable(delays)
         return delays
 
-    def plan(self, method: Any = "rpwa-d", **options: Any) -> Plan:
+    def plan(self, method: Any = DEFAULT_METHOD, **options: Any) -> Plan:
         """Plan from the measured delays. The options are those of `make_plan`."""
         with self._stage() as parts:
             options.setdefault("seed", self._settings.seed)

@@ -1,6 +1,7 @@
 """Models as named families of constraints, and running HiGHS on them within a budget."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import groupby, product
 from math import inf
@@ -9,6 +10,7 @@ from typing import Any, ClassVar
 import highspy
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.problem import Budget
@@ -53,10 +55,13 @@ class Model:
     def build(self) -> list[Any]:
         """Call the families as they are written: neighbours with one `for_each` share a loop."""
         rows: list[Any] = []
+        program = vars(self).get("program")
         for for_each, group in groupby(self.families(), lambda family: family.for_each):
             items = [(item,) for item in getattr(self, for_each)] if for_each else [()]
             for item, family in product(items, group):
                 rows += family(self, *item) or ()
+                if program:
+                    program.name_rows(family.__name__)
         return rows
 
 
@@ -67,12 +72,31 @@ class Outcome:
     proved: bool  # the solution is optimal, or none exists
 
 
+@dataclass(frozen=True)
+class Matrix:
+    """Minimise cost · x, with lower ≤ x ≤ upper and row_lower ≤ rows · x ≤ row_upper."""
+
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    integer: np.ndarray
+    rows: csr_array
+    row_lower: Floats
+    row_upper: Floats
+
+
+# What solves a matrix within a budget and a number of nodes, if not HiGHS: see solvers.py.
+OTHER_SOLVER: ContextVar[Callable[[Matrix, Budget, float], Outcome] | None]
+OTHER_SOLVER = ContextVar("solver", default=None)
+
+
 class Program:
     """A mixed-integer program that minimises, built from arrays."""
 
     def __init__(self) -> None:
         self._columns: list[Floats] = []  # blocks of (lower, upper, integer)
         self._rows: list[tuple[Any, ...]] = []  # blocks of (lengths, columns, values, limits)
+        self._families: list[str] = []  # by block of rows
         self._objective: Sequence[tuple[ArrayLike, Ints]] = ()
         self.width = 0
 
@@ -112,6 +136,14 @@ class Program:
         limits = (np.broadcast_to(limit, count) for limit in (lower, upper))
         self._rows.append((kept.sum(axis=1), columns[kept], values[kept], *limits))
 
+    def name_rows(self, family: str) -> None:
+        """Put the rows that have no family yet into this one."""
+        self._families += [family] * (len(self._rows) - len(self._families))
+
+    def row_families(self) -> list[str]:
+        blocks = zip(self._families, self._rows, strict=True)
+        return [family for family, (lengths, *_) in blocks for _ in lengths]
+
     def minimise(self, *terms: tuple[ArrayLike, Ints]) -> None:
         """Set the objective to Σ coefficients × columns."""
         self._objective = terms
@@ -130,12 +162,14 @@ class Program:
         """
         if budget.spent:
             return Outcome(None, -inf, proved=False)
-        highs = self._load()
+        matrix, nodes = self.matrix(cutoff), min(max_nodes, 1 + budget.work_left / _STEPS_PER_NODE)
+        if other := OTHER_SOLVER.get():
+            outcome = other(matrix, budget, nodes)
+            budget.spend(_STEPS_PER_NODE)
+            return outcome
+        highs = _loaded(matrix)
         highs.setOptionValue("time_limit", budget.seconds_left)
-        nodes = min(max_nodes, 1 + budget.work_left / _STEPS_PER_NODE, highspy.kHighsIInf)
-        highs.setOptionValue("mip_max_nodes", int(nodes))
-        if cutoff < inf:
-            _cut_off(highs, cutoff)
+        highs.setOptionValue("mip_max_nodes", int(min(nodes, highspy.kHighsIInf)))
 
         def poll(event: Any) -> None:
             if on_bounds:
@@ -148,23 +182,33 @@ class Program:
         budget.spend(_STEPS_PER_NODE * max(1, highs.getInfo().mip_node_count))
         return _outcome(highs)
 
-    def _load(self) -> Any:
-        highs = _new_highs()
+    def matrix(self, cutoff: float = inf) -> Matrix:
+        """With a row for objective ≤ cutoff, because HiGHS ignores its objective_bound in a MIP."""
         cost, (lower, upper, integer) = np.zeros(self.width), np.concatenate(self._columns, axis=1)
         for values, columns in self._objective:
             cost[columns] += np.asarray(values)
-        lengths, columns, values, *limits = map(np.concatenate, zip(*self._rows, strict=True))
-        starts = np.concatenate([[0], lengths]).cumsum().astype(np.int32)
-        status = highs.passModel(
-            *(self.width, len(lengths), int(starts[-1])),
-            *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
-            *(cost, lower, upper, *(limit.astype(float) for limit in limits)),
-            *(starts, columns.astype(np.int32), values.astype(float)),
-            integer.astype(np.int32),
+        priced = np.flatnonzero(cost)
+        last = [([len(priced)], priced, cost[priced], [-inf], [cutoff])] if cutoff < inf else []
+        lengths, columns, values, *limits = map(
+            np.concatenate, zip(*self._rows, *last, strict=True)
         )
-        if status == highspy.HighsStatus.kError:
-            raise ValueError("HiGHS refuses the model")
-        return highs
+        starts = np.concatenate([[0], lengths]).cumsum()
+        rows = csr_array((values.astype(float), columns, starts), (len(lengths), self.width))
+        return Matrix(cost, lower, upper, integer > 0, rows, *(x.astype(float) for x in limits))
+
+
+def _loaded(matrix: Matrix) -> Any:
+    highs, rows = _new_highs(), matrix.rows
+    status = highs.passModel(
+        *(len(matrix.cost), len(matrix.row_lower), len(rows.data)),
+        *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
+        *(matrix.cost, matrix.lower, matrix.upper, matrix.row_lower, matrix.row_upper),
+        *(rows.indptr.astype(np.int32), rows.indices.astype(np.int32), rows.data),
+        matrix.integer.astype(np.int32),
+    )
+    if status == highspy.HighsStatus.kError:
+        raise ValueError("HiGHS refuses the model")
+    return highs
 
 
 class CoveringLp:
@@ -204,13 +248,6 @@ def _run(highs: Any) -> None:
     if highs.run() == highspy.HighsStatus.kError:
         highs.setOptionValue("threads", 0)  # the caller's own HiGHS has fixed their number
         highs.run()
-
-
-def _cut_off(highs: Any, cutoff: float) -> None:
-    """Add objective ≤ cutoff. It is a row because HiGHS ignores its objective_bound in a MIP."""
-    cost = np.array(highs.getLp().col_cost_)
-    columns = np.flatnonzero(cost).astype(np.int32)
-    highs.addRow(-inf, cutoff, len(columns), columns, cost[columns])
 
 
 def _outcome(highs: Any) -> Outcome:

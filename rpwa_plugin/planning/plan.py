@@ -74,6 +74,8 @@ class Plan:
     headroom_percent: float = 0.0  # status and lower_bound are for this much more load
     split: bool = False  # whether a load may go to several apps
     failover: Mapping[str, Failover] = field(default_factory=dict, hash=False)  # by site
+    max_servers: int | None = None  # the limits that it was made for
+    max_cost: float | None = None
 
 
 def shares_by_load(plan: Plan) -> dict[Load, list[Assignment]]:
@@ -147,8 +149,8 @@ def plan_json(plan: Plan) -> str:
         for load in layout["assignments"]:
             if load["predicted_ms"] == inf:  # JSON has no such number
                 load["predicted_ms"] = None
-    for option in ("split", "failover"):
-        if not document[option]:
+    for option in ("split", "failover", "max_servers", "max_cost"):
+        if document[option] is None or document[option] is False or document[option] == {}:
             del document[option]
     return json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 

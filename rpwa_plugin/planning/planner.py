@@ -15,10 +15,12 @@ from pathlib import Path
 from threading import Event
 from time import perf_counter
 from types import ModuleType
+from typing import Any
 
 from rpwa_plugin.errors import InputError, NoPlanError, RpwaError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
 from rpwa_plugin.planning.notes import better_site, burstier
+from rpwa_plugin.planning.options import DEFAULT_METHOD, OWN, check_options, chosen_method
 from rpwa_plugin.planning.plan import App, Plan, Served, Server, Status, with_loads
 from rpwa_plugin.planning.problem import Budget, Instance, Problem, Progress, Solution
 from rpwa_plugin.planning.queueing import repredict, under_demand, with_headroom
@@ -34,18 +36,25 @@ _MODULES = {  # each is imported when it is used
     "mip": ("joint.methods", "mip"),
     "delay-aware": ("joint.methods", "delay_aware"),
     "dbc": ("dbc", "solve"),
+    "random": ("joint.baselines", "random"),
+    "busiest": ("joint.baselines", "busiest"),
+    "k-median": ("joint.baselines", "k_median"),
 }
+_WITHIN_LIMITS = {"mip": ("joint.limited", "mip"), "delay-aware": ("joint.limited", "delay_aware")}
 METHODS = tuple(_MODULES)
 
 
 def make_plan(
     scenario: Scenario,
-    method: str | Method = "rpwa-d",
+    method: str | Method = DEFAULT_METHOD,
     *,
     delays: Floats | None = None,
     time_limit_s: float | None = None,
     work_limit: int | None = None,
     headroom_percent: float = 0.0,
+    servers: int | None = None,
+    max_cost: float | None = None,
+    solver: str | None = None,
     seed: int = 0,
     on_progress: Callable[[Progress], None] | None = None,
     stop: Event | None = None,
@@ -54,17 +63,27 @@ def make_plan(
 
     With neither limit, the method has 10 s. With `work_limit` alone, the same seed gives the
     same plan. Once `stop` is set, the method returns the best plan that it has.
+
+    The method is rpwa-d by default. With `servers` or `max_cost` it is delay-aware, and the plan
+    admits the most load within these limits, at the least mean latency.
     """
+    from rpwa_plugin.planning.solvers import solving_with
+
+    options: dict[str, Any] = {"servers": servers, "max_cost": max_cost, "solver": solver}
+    method = chosen_method(method, options)
     _check_numbers(time_limit_s, work_limit, seed)
-    name, solve = _load_method(method)
+    check_method(method, **options)
     delays_ms = resolve_delays(scenario, delays)
     grown = with_headroom(scenario, headroom_percent)
     if time_limit_s is None and work_limit is None:
         time_limit_s = DEFAULT_TIME_LIMIT_S
+    problem = Problem(grown, delays_ms, seed, **options)
+    name, solve = _load_method(method, limited=problem.limited)
     started = perf_counter()
     budget = Budget(time_limit_s, work_limit, stop, on_progress)
     try:
-        solution = solve(Problem(grown, delays_ms, seed, budget))
+        with solving_with(solver, budget):
+            solution = solve(replace(problem, budget=budget))
     except NoPlanError as error:
         opening = f"With {headroom_percent:g}% headroom: " if headroom_percent else ""
         if (hints := list(better_site(grown, grown.types))) or opening:
@@ -74,6 +93,11 @@ def make_plan(
     _check_answer(name, solution)
     _refuse(name, _misnamed(grown, solution))
     plan = _as_plan(grown, name, solution, seconds)
+    plan = replace(
+        plan,
+        max_servers=None if servers is None else int(servers),
+        max_cost=None if max_cost is None else float(max_cost),
+    )
     _refuse(name, [fault.message for fault in verify_plan(grown, plan, delays_ms)])
     # What an app carries at its best site says little of RPWA-D, which plans for the worst.
     hints = list(better_site(grown, () if name == "rpwa-d" else _beyond_one_app(plan)))
@@ -150,18 +174,28 @@ def _as_plan(scenario: Scenario, method: str, solution: Solution, seconds: float
     return replace(plan, lower_bound=round(float(solution.lower_bound), 9))
 
 
-def check_method(name: str) -> None:
-    """Raise InputError unless `name` is a method. A plug-in's file is run to find out."""
-    if name not in _MODULES:
+def check_method(name: str | Method, **options: Any) -> None:
+    """Raise InputError unless `name` is a method that takes these options of `make_plan`.
+
+    A plug-in's file is run to find out.
+    """
+    if isinstance(name, str) and name in _MODULES:
+        check_options(name, options)
+    else:
         _load_method(name)
+        check_options(OWN, options)
+    if options.get("solver") is not None:
+        from rpwa_plugin.planning.solvers import check_solver
+
+        check_solver(options["solver"])
 
 
-def _load_method(method: str | Method) -> tuple[str, Method]:
+def _load_method(method: str | Method, *, limited: bool = False) -> tuple[str, Method]:
     """What the plan calls the method, and its function."""
     if callable(method):
         return getattr(method, "__name__", type(method).__name__), method
     if method in _MODULES:
-        module, function = _MODULES[method]
+        module, function = (_MODULES | _WITHIN_LIMITS if limited else _MODULES)[method]
         return method, getattr(import_module(f"rpwa_plugin.planning.{module}"), function)
     file, _, function = method.rpartition(":")
     if file.endswith(".py"):

@@ -53,6 +53,11 @@ class Budget:
         return max(0.0, self._work_left)
 
     @property
+    def stopped(self) -> bool:
+        """True once the user has asked to stop."""
+        return self._stop.is_set()
+
+    @property
     def spent(self) -> bool:
         """True once a limit is reached or the user has asked to stop."""
         return self._work_left <= 0 or self._stop.is_set() or monotonic() >= self._ends_at
@@ -94,6 +99,14 @@ class Problem:
     delays_ms: Floats  # one way, [access point, site], both in the order of scenario.places
     seed: int = 0
     budget: Budget = field(default_factory=Budget)
+    servers: int | None = None  # the most that the plan may buy
+    max_cost: float | None = None
+    solver: str | None = None  # as Pyomo names it; None for HiGHS
+
+    @property
+    def limited(self) -> bool:
+        """Whether servers or cost are limited. The aim is then most load, then least latency."""
+        return self.servers is not None or self.max_cost is not None
 
     @cached_property
     def index(self) -> Mapping[str, int]:

@@ -105,3 +105,18 @@ def under_demand(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
     failover = _each_failover(scenario, plan, lambda layout: under_demand(scenario, layout, delays))
     plan = repredict(scenario, with_loads(scenario, replace(plan, failover={}), served), delays)
     return replace(plan, failover=failover)
+
+
+def mean_latency_ms(scenario: Scenario, plan: Plan) -> float | None:
+    """The predicted mean over all admitted requests, also of types with a percentile's deadline."""
+    apps, loads_rps = {app.name: app for app in plan.apps}, app_loads_rps(plan)
+    total_ms = total_rps = 0.0
+    for load in plan.assignments:
+        if load.app is not None and load.admitted_rps > 0:
+            kind, ms = scenario.types[load.type], load.predicted_ms
+            spare_rps = kind.service_rps(apps[load.app].cpu_ghz) - loads_rps[load.app]
+            if ms is None or spare_rps <= 0:
+                return None
+            total_ms += load.admitted_rps * (ms - 1e3 * (kind.tail_factor - 1) / spare_rps)
+            total_rps += load.admitted_rps
+    return total_ms / total_rps if total_rps else None

@@ -106,6 +106,10 @@ def _within(value: float, least: float, most: float) -> bool:
 def _server_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
     for site, count in _repeated(server.site for server in plan.servers):
         yield f"{site} has {count} servers; a site holds one at most."
+    if plan.max_servers is not None and len(plan.servers) > plan.max_servers:
+        yield f"The plan buys {len(plan.servers)} servers; its limit is {plan.max_servers}."
+    if plan.max_cost is not None and not _within(plan.cost, -inf, plan.max_cost):
+        yield f"The plan costs {plan.cost:.10g}; its limit is {plan.max_cost:.10g}."
     for model, count in Counter(server.model for server in plan.servers).items():
         limit = scenario.servers[model].count
         if limit is not None and count > limit:

@@ -19,6 +19,7 @@ PLAN_MEASURES = {
     "admitted_percent": "admitted load (%)",
     "admitted_rps": "admitted load (requests/s)",
     "offered_rps": "offered load (requests/s)",
+    "predicted_mean_ms": "predicted mean latency of all types (ms)",
     "server_count": "servers",
     "app_count": "apps",
     "utilization_percent": "servers' CPU given to apps (%)",

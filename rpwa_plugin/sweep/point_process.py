@@ -11,12 +11,15 @@ import shutil
 import sys
 import threading
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from rpwa_plugin.errors import NoPlanError, RpwaError
 from rpwa_plugin.planning import METHODS, Plan, make_plan, plan_json, read_plan, repredict
+from rpwa_plugin.planning.options import given
+from rpwa_plugin.planning.queueing import mean_latency_ms
 from rpwa_plugin.planning.verify import check_deployable, verify_plan
 from rpwa_plugin.scenario import Scenario, load_scenario
 from rpwa_plugin.sweep.model import (
@@ -36,7 +39,7 @@ from rpwa_plugin.system.processes import python_module
 _UNITS = {"duration": "s"}
 
 
-def _plan_cells(plan: Plan) -> dict[str, Any]:
+def _plan_cells(scenario: Scenario | None, plan: Plan) -> dict[str, Any]:
     capacity_ghz = sum(server.cpu_ghz for server in plan.servers)
     used_ghz = sum(app.cpu_ghz for app in plan.apps)
     return {
@@ -46,6 +49,7 @@ def _plan_cells(plan: Plan) -> dict[str, Any]:
         "admitted_percent": 100 * plan.admitted_fraction,
         "admitted_rps": sum(load.admitted_rps for load in plan.assignments),
         "offered_rps": sum(load.offered_rps for load in plan.assignments),
+        "predicted_mean_ms": scenario and mean_latency_ms(scenario, plan),
         "server_count": len(plan.servers),
         "app_count": len(plan.apps),
         "utilization_percent": 100 * used_ghz / capacity_ghz if capacity_ghz else None,
@@ -113,7 +117,7 @@ def _plan(settings: Mapping[str, Any], simulated: bool) -> Outcome:
         return without_plan(FAILED, str(error).replace(f"{Path.cwd()}{os.sep}", ""))
     except Exception as error:
         return without_plan(FAILED, f"{type(error).__name__}: {error}")
-    cells = _plan_cells(plan) | {"message": " ".join(plan.notes)}
+    cells = _plan_cells(scenario, plan) | {"message": " ".join(plan.notes)}
     files = {"plan.json": plan_json(plan).encode()}
     if summary is None:
         return Outcome(cells, files=files)
@@ -130,6 +134,7 @@ def _made(scenario: Scenario, settings: Mapping[str, Any]) -> Plan:
         work_limit=settings.get("work_limit"),
         headroom_percent=settings.get("headroom", 0.0),
         seed=settings["seed"],
+        **given(settings),
     )
 
 
@@ -186,8 +191,10 @@ def run_outcome(status: int, log: str, results: Path) -> Outcome:
         kind = NO_PLAN if status == NoPlanError.exit_status else FAILED
         return Outcome(without_plan(kind, message).cells, files=files)
     summary = json.loads(files["summary.json"])
-    plan = read_plan(results / "plan.json")
-    cells = _plan_cells(plan) | {
+    scenario, plan = None, read_plan(results / "plan.json")
+    with suppress(RpwaError):  # a file that it names may be gone
+        scenario = load_scenario(results / "scenario.yaml")
+    cells = _plan_cells(scenario, plan) | {
         "trusted": summary["trusted"],
         "emulation_error_percent": summary["emulation_error_percent"],
         "dilation_used": summary["dilation"],

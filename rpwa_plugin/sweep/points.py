@@ -12,18 +12,18 @@ from random import Random
 from typing import Any
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.planning import check_method, read_plan
+from rpwa_plugin.planning import METHODS, check_method, read_plan
+from rpwa_plugin.planning.options import OWN, TAKEN_BY, check_options, chosen_method
 from rpwa_plugin.scenario import Scenario, Service, scenario_yaml
 from rpwa_plugin.scenario.findings import MAX_FILE_BYTES
 from rpwa_plugin.scenario.section import Section, single
 from rpwa_plugin.scenario.text import absolute, locate, read_bytes
 from rpwa_plugin.sweep.fields import BaseScenario
 from rpwa_plugin.sweep.model import File, SimulatedTask, Task
-from rpwa_plugin.sweep.sweep_file import APP, SETTINGS, USERS, Changes, Sweep, setting
+from rpwa_plugin.sweep.sweep_file import APP, USERS, Changes, Sweep, is_setting, setting
 from rpwa_plugin.wording import listing
 
-_DEFAULTS: dict[str, Any] = {"method": "rpwa-d", "seed": 0}
-_OF_THE_SEARCH = ("time_limit", "work_limit", "headroom")
+_OF_THE_SEARCH = ("time_limit", "work_limit", "headroom", "method", *TAKEN_BY)
 _MODULE = re.compile(r"(?!.*\.py$)\w+(\.\w+)*")
 
 
@@ -91,11 +91,13 @@ class _TaskBuilder:
 
     def task(self, varied: Sequence[Changes]) -> Task:
         layers = [self._sweep.fixed, *varied]
-        given = {key: it for layer in layers for key, it in layer.items() if key in SETTINGS}
-        settings = _DEFAULTS | {key: setting(key, it) for key, it in given.items()}
+        given = {key: it for layer in layers for key, it in layer.items() if is_setting(key, it)}
+        settings: dict[str, Any] = {"seed": 0} | {
+            key: setting(key, it) for key, it in given.items()
+        }
         if "plan" in settings:  # nothing is searched for
             settings = {k: v for k, v in settings.items() if k not in _OF_THE_SEARCH}
-            settings["method"] = _DEFAULTS["method"]
+        settings["method"] = chosen_method(settings.get("method"), settings)
         file = settings.pop("scenario")
         if file not in self._bases:
             with _errors_at(given["scenario"]):
@@ -107,7 +109,11 @@ class _TaskBuilder:
         if named not in self._attachments:
             self._attachments[named] = _Attachments(settings, given, self._folder, self._listed)
         attached = self._attachments[named]
-        fields = [{k: it for k, it in layer.items() if k not in SETTINGS} for layer in layers]
+        for name in (name for name in TAKEN_BY if name in settings):
+            with _errors_at(given[name]):  # only a worker knows whether it has a solver
+                method = settings["method"] if settings["method"] in METHODS else OWN
+                check_options(method, {name: settings[name]})
+        fields = [{k: it for k, it in layer.items() if not is_setting(k, it)} for layer in layers]
         edit = (file, *(id(change) for layer in fields for change in layer.values()))
         if edit not in self._scenarios:
             self._scenarios[edit] = self._bases[file].changed(fields[0], fields[1:])

@@ -152,7 +152,7 @@ def _cases(section: Section) -> Axis:
 def _check(changes: Changes, emulated: bool) -> None:
     for name, section in changes.items():
         head = name.partition(".")[0]
-        if name in SETTINGS:
+        if is_setting(name, section):
             for item in _values(name, section):
                 item.value(SETTINGS[name])
             if name in _RUN_ONLY and not emulated:
@@ -164,6 +164,12 @@ def _check(changes: Changes, emulated: bool) -> None:
             section.error(
                 f"neither a setting nor a scenario's field, such as types.*.deadline. {hint}"
             )
+
+
+def is_setting(name: str, section: Section) -> bool:
+    """`servers` is one only as a single value. As a mapping, it is the scenario's section."""
+    value = section.node.value
+    return name in SETTINGS and (name not in _SECTIONS or (isinstance(value, str) and value != ""))
 
 
 def _values(name: str, section: Section) -> list[Section]:
@@ -181,12 +187,12 @@ def setting(name: str, section: Section) -> Any:
 def _check_overlap(axes: Mapping[str, Axis]) -> None:
     """One axis would undo the other, and the labels would lie."""
     changed = {
-        name: {key: section for changes in axis.values() for key, section in changes.items()}
+        name: {(k, is_setting(k, it)): it for changes in axis.values() for k, it in changes.items()}
         for name, axis in axes.items()
     }
     for earlier, later in combinations(changed, 2):
         for key in changed[earlier].keys() & changed[later].keys():
-            changed[later][key].error(f"the axis {earlier!r} sets {key} too. Keep it in one.")
+            changed[later][key].error(f"the axis {earlier!r} sets {key[0]} too. Keep it in one.")
 
 
 def _plots(section: Section, factors: Collection[str], mode: str) -> tuple[Plot, ...]:
@@ -289,6 +295,9 @@ SETTINGS: dict[str, Callable[[str], Any]] = {
     "time_limit": _seconds,
     "work_limit": units.parse_count,
     "headroom": _headroom,
+    "servers": units.parse_count,
+    "max_cost": units.parse_amount,
+    "solver": str.strip,
     "requests": units.parse_count,
     "duration": _seconds,
     "dilation": _dilation,

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from math import floor, inf, isfinite, log10
+from typing import Any
 
 import networkx as nx
 
@@ -50,14 +51,15 @@ def _programs(scenario: Scenario, plan: Plan) -> list[App]:
     return [app for app in plan.apps if kind_of(scenario.types[app.type]).does_real_work]
 
 
-def draft_plan(scenario: Scenario, method: str) -> Plan:
+def draft_plan(scenario: Scenario, method: str, **options: Any) -> Plan:
     """A quick plan from the declared delays, to choose the dilation for. It is never deployed.
 
     The real plan can't serve: it needs measured delays, and links are dilated before that.
     """
     with suppress(NoPlanError):
         quick = "rpwa-d" if method == "rpwa-d" else "delay-aware"
-        if (plan := make_plan(scenario, quick, time_limit_s=_DRAFT_TIME_LIMIT_S)).apps:
+        options["solver"] = None
+        if (plan := make_plan(scenario, quick, time_limit_s=_DRAFT_TIME_LIMIT_S, **options)).apps:
             return plan
     site, types = scenario.sites[0], scenario.types
     apps = tuple(App(name, name, site, kind.max_cpu_ghz) for name, kind in types.items())

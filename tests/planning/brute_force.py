@@ -7,6 +7,7 @@ from math import inf
 from operator import add
 
 import networkx as nx
+from scipy.optimize import brentq
 
 
 def partitions(items):
@@ -142,3 +143,92 @@ def most_load(scenario):
             answers.append((admitted, cost))
     best = max(admitted for admitted, _ in answers)
     return best, min(cost for admitted, cost in answers if admitted > best - 1e-6)
+
+
+def _on_one_server(apps, ghz):
+    """(requests/s, their total ms) of apps [(type, [(round trip, rate)])], if they fit.
+
+    The total is None where several apps share a server that must turn load away.
+    """
+    loads, needs = [], []
+    for kind, rates in apps:
+        queue_ms = kind.deadline_ms - max(rates)[0]
+        loads.append(sum(rps for _, rps in rates) / kind.service_rps(1))
+        needs.append(
+            1e3 * kind.tail_factor / queue_ms / kind.service_rps(1) if queue_ms > 0 else inf
+        )
+    rows = [(kind, load, need) for (kind, _), load, need in zip(apps, loads, needs, strict=True)]
+    free = ghz - sum(max(kind.min_cpu_ghz, need) for kind, _, need in rows)
+    if free < -1e-9 or any(need >= min(kind.max_cpu_ghz, ghz) for kind, _, need in rows):
+        return None
+    admitted_rps = 0
+    for kind, load, need in sorted(rows, key=lambda row: -row[0].service_rps(1)):
+        base = max(kind.min_cpu_ghz, need)
+        more = max(0, min(free, min(kind.max_cpu_ghz, load + need) - base))
+        free -= more
+        admitted_rps += kind.service_rps(min(load, base + more - need))
+    trips = sorted(pair for _, rates in apps for pair in rates)
+    if admitted_rps < sum(rps for _, rps in trips) - 1e-7:
+        if len(apps) > 1:
+            return admitted_rps, None
+        total_ms, left = 1e3 * admitted_rps / apps[0][0].service_rps(needs[0]), admitted_rps
+        for ms, rps in trips:
+            total_ms, left = total_ms + ms * min(rps, left), max(0, left - rps)
+        return admitted_rps, total_ms
+
+    def cpus(level):
+        return [
+            min(kind.max_cpu_ghz, max(kind.min_cpu_ghz, load + max(need, level * load**0.5)))
+            for kind, load, need in rows
+        ]
+
+    level = 1e3
+    if sum(cpus(level)) > ghz:
+        level = 0 if sum(cpus(0)) >= ghz else brentq(lambda x: sum(cpus(x)) - ghz, 0, level)
+    queued = sum(load / (cpu - load) for load, cpu in zip(loads, cpus(level), strict=True))
+    return admitted_rps, 1e3 * queued + sum(ms * rps for ms, rps in trips)
+
+
+def best_within(scenario, servers=None, max_cost=None):
+    """The most requests/s, the least mean ms among those known, and whether all are known."""
+    delays, loads, answers = _shortest_delays(scenario), list(scenario.demand_rps), [(0, 0)]
+
+    @cache
+    def at_site(site, here, ghz):
+        """What each way to share these loads among apps gives, with the apps by type."""
+        found = []
+        for groups in partitions(list(here)):
+            if all(len({name for _, name in group}) == 1 for group in groups):
+                apps = [
+                    (
+                        scenario.types[group[0][1]],
+                        [(2 * delays[ap][site], scenario.demand_rps[ap, t]) for ap, t in group],
+                    )
+                    for group in groups
+                ]
+                if answer := _on_one_server(apps, ghz):
+                    found.append((*answer, [kind.name for kind, _ in apps]))
+        return found
+
+    for where in product([None, *scenario.sites], repeat=len(loads)):
+        sites = sorted(set(where) - {None})
+        if servers and len(sites) > servers:
+            continue
+        here = {s: tuple(k for k, w in zip(loads, where, strict=True) if w == s) for s in sites}
+        for models in product(*(_models_at(scenario, site) for site in sites)):
+            fleet = list(zip(sites, models, strict=True))
+            cost = sum(scenario.server_cost(site, model.name) for site, model in fleet)
+            if (max_cost is not None and cost > max_cost + 1e-9) or any(
+                m.count is not None and n > m.count for m, n in Counter(models).items()
+            ):
+                continue
+            for ways in product(*(at_site(s, here[s], model.cpu_ghz) for s, model in fleet)):
+                apps = Counter(name for *_, names in ways for name in names)
+                if all(n <= (scenario.types[t].max_instances or inf) for t, n in apps.items()):
+                    totals = [ms for _, ms, _ in ways]
+                    answers.append(
+                        (sum(w[0] for w in ways), inf if None in totals else sum(totals))
+                    )
+    most_rps = max(rps for rps, _ in answers)
+    totals = [ms for rps, ms in answers if rps > most_rps - 1e-7]
+    return most_rps, min(totals) / (most_rps or 1), inf not in totals

@@ -166,7 +166,8 @@ class Prompt:
         check: Check = False,
     ) -> int:
         plan = read_plan(plan_file) if plan_file else None
-        expected = Expected(plan, planning.method, bench.amount())
+        planning.check_beside(plan_file)
+        expected = Expected(plan, planning.keywords()["method"], bench.amount(), planning.options())
         # Bad input must be refused before an earlier run's folder is emptied.
         known = None if file else self._attached("run", file, emulation).scenario
         folder = _folder_for(known or scenario_on(self._net, file or ""), bench)

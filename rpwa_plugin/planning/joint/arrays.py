@@ -48,6 +48,8 @@ class ProblemArrays:
         self.stock = np.minimum(counts, self.allowed.sum(axis=0)).astype(int)
         self.site_ghz = (self.allowed * self.model_ghz[:-1]).max(axis=1, initial=0)  # the largest
         largest_ghz = self.model_ghz.max()
+        self.max_servers = min(problem.servers or self.sites, self.sites)
+        self.max_cost = inf if problem.max_cost is None else problem.max_cost
 
         self.kinds: list[AppType] = []
         blocks = [(np.zeros(0, np.intp), np.zeros(0), np.zeros(0), np.zeros((0, self.sites)))]

@@ -75,6 +75,14 @@ class Layout:
         return stock - np.bincount(self.model[self.servers], minlength=len(stock))
 
     @property
+    def within_limits(self) -> bool:
+        """Whether the servers are few enough and cheap enough."""
+        arrays = self.arrays
+        return not arrays.problem.limited or (
+            len(self.servers) <= arrays.max_servers and self.cost <= arrays.max_cost + 1e-9
+        )
+
+    @property
     def holds(self) -> bool:
         """Whether nothing is overfull or misplaced. No layout becomes a plan unless it holds."""
         overflow = np.concatenate([self.load + self.far - self.top, self.used - self.capacity])
@@ -82,7 +90,7 @@ class Layout:
             not self.arrays.tied
             or self.arrays.allowed[self.servers, self.model[self.servers]].all()
         )
-        return bool(allowed and overflow.max() <= TINY)
+        return bool(allowed and overflow.max() <= TINY and self.within_limits)
 
     def members(self, app: int) -> Ints:
         return np.flatnonzero(self.app_of == app)
@@ -157,8 +165,17 @@ class Layout:
         self.used[site] += self.cpu[app]
 
     def in_stock(self, sites: Ints | int) -> np.ndarray:
-        """[site, model]: whether one more could be bought for the site."""
-        return self.arrays.allowed[sites] & (self.stock_left > 0)
+        """[site, model]: whether one more could be bought for the site, within the limits."""
+        arrays = self.arrays
+        offered = arrays.allowed[sites] & (self.stock_left > 0)
+        if arrays.problem.limited:
+            new = (self.model[sites] == NONE)[..., None]
+            paid = np.where(
+                new, -arrays.site_cost[sites, None], arrays.price[self.model[sites], None]
+            )
+            offered &= self.cost - paid + arrays.price[:-1] <= arrays.max_cost + 1e-9
+            offered &= ~new | (len(self.servers) < arrays.max_servers)
+        return offered
 
     def enlarge_server(self, site: int) -> None:
         """Give a site the largest model in stock, if that is larger than its own."""

@@ -314,6 +314,11 @@ def _binding_limit(layout: Layout, t: int) -> str:
     arrays, kind = layout.arrays, layout.arrays.kinds[t]
     if not layout.may_start(t):
         return f"max_instances is {kind.max_instances}, and all are in use: raise it or max_cpu."
+    free = np.flatnonzero(layout.model == NONE)
+    if arrays.problem.servers == len(layout.servers) and len(free):
+        return f"The limit is {counted(len(layout.servers), 'server')}: raise --servers."
+    if (arrays.allowed[free] & (layout.stock_left > 0) & ~layout.in_stock(free)).any():
+        return f"The limit is a cost of {arrays.max_cost:g}: raise --max-cost."
     large_enough = arrays.model_ghz[:-1] >= kind.min_cpu_ghz
     all_bought = arrays.stock - layout.stock_left == [model.count or inf for model in arrays.models]
     has_site = arrays.allowed[layout.model == NONE].any(axis=0)

@@ -140,6 +140,14 @@ class SiteModel(Model):
         self.program.rows((1, self.buys.T), (-1, self.fleet), lower=0, upper=0)
 
     @constraint()
+    def fleet_limits(self) -> None:
+        """Σ open ≤ the most servers, and cost ≤ the greatest cost, if these are given."""
+        if self.arrays.problem.servers is not None:
+            self.program.row((1, self.open), upper=self.arrays.max_servers)
+        if self.arrays.problem.max_cost is not None:
+            self.program.row(*self.cost, upper=self.arrays.max_cost + 1e-9)
+
+    @constraint()
     def tied_models(self) -> None:
         """buys = 0 where the site may not have the model."""
         self.program.rows((1, self.buys[~self.arrays.allowed]), upper=0)
@@ -315,6 +323,8 @@ def _slots(arrays: ProblemArrays, kind: int, reach: np.ndarray) -> Ints:
     loads, ghz, top = arrays.loads[kind], arrays.model_ghz.max(), arrays.max_ghz[kind]
     most = min((ghz + TINY) // arrays.min_ghz[kind], ghz // (top / 2) + 1, arrays.limit[kind])
     one_would_do = arrays.size[loads] @ reach + (arrays.spare[loads] * reach).max(axis=0) <= top
+    if arrays.problem.limited:  # an app then takes all the CPU that it can get
+        one_would_do = arrays.site_ghz <= top
     return np.minimum(np.where(one_would_do, 1, most), reach.sum(axis=0)).astype(np.intp)
 
 

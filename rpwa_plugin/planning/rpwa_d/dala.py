@@ -252,5 +252,5 @@ def _least_cpu(loads: Loads, given: Packing, budget: Budget) -> Packing:
         if solved is not None and gap((packing := loads.packing(apps, solved)).fills_rps) < np.inf:
             found, proved = [*found, packing], optimal or gap(packing.fills_rps) <= 0
     if not found:
-        raise NoPlanError("HiGHS found no solution of DalaModel within the limit.")
+        raise NoPlanError("The solver found no solution of DalaModel within the limit.")
     return replace(min(found, key=lambda each: gap(each.fills_rps)), proved=proved)

@@ -166,13 +166,14 @@ def _size_apps(problem: Problem, parts: Sequence[Part]) -> tuple[list[SizedApp],
     """DALA for each type.
 
     Like rates are solved by counting, faster than a thread starts. Unlike rates may need HiGHS,
-    which runs outside Python's lock, so those types are solved side by side.
+    which runs outside Python's lock, so those types are solved side by side. Pyomo's interfaces to
+    other solvers are not safe in threads.
     """
     kinds = _within_catalogue(problem, parts)
     rates = [problem.rates_rps(kind.name) for kind in kinds]
     budgets = problem.budget.portion(0.4).split(len(kinds))
     jobs = (kinds, rates, [parts] * len(kinds), budgets)
-    if sum(len(np.unique(rate[rate > 0])) > 1 for rate in rates) > 1:
+    if not problem.solver and sum(len(np.unique(rate[rate > 0])) > 1 for rate in rates) > 1:
         with ThreadPoolExecutor(min(len(kinds), 16)) as pool:
             solved = list(pool.map(solve_dala, *jobs))
     else:

@@ -67,7 +67,7 @@ class Placement:
             model = MesdModel(self._scenario, self.sites, self.apps, most_cost=inf)
             model.objective = pyo.Objective(expr=model.cost)
             if solve_model(model, budget).values is None:
-                raise NoPlanError("HiGHS found no solution of MesdModel within the limit.")
+                raise NoPlanError("The solver found no solution of MesdModel within the limit.")
             self._read(model)
         ideal = self._weighted_delays().min(axis=1).sum()
         if self._total() > ideal + _GAIN and len(self.apps) * len(self.sites) <= _MAX_PLACES:

@@ -1,0 +1,63 @@
+"""The options that change what a plan must achieve, and the methods that take each.
+
+An option has one name: a keyword of `make_plan`, a field of `Problem`, a sweep's setting and,
+with dashes, a flag.
+"""
+
+from collections.abc import Mapping
+from math import inf
+from numbers import Integral, Real
+from typing import Any
+
+from rpwa_plugin.errors import InputError
+
+BASELINES = ("random", "busiest", "k-median")
+OWN = "your own"
+
+
+class _Unchosen(str):
+    """A default that can be told from the same name given on purpose."""
+
+
+DEFAULT_METHOD = _Unchosen("rpwa-d")  # gives way to one that takes the options
+
+TAKEN_BY = {
+    "servers": ("delay-aware", "mip", *BASELINES, OWN),
+    "max_cost": ("delay-aware", "mip", *BASELINES, OWN),
+    "solver": ("rpwa-d", "mip", OWN),
+}
+_METHODS = dict.fromkeys(("rpwa-d", *(m for methods in TAKEN_BY.values() for m in methods)))
+
+
+def given(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the options that are in TAKEN_BY and are set."""
+    values = {name: options.get(name) for name in TAKEN_BY}
+    return {name: it for name, it in values.items() if it is not None and it is not False}
+
+
+def chosen_method(method: Any, options: Mapping[str, Any]) -> Any:
+    """The method if one is given; else rpwa-d, or the first that takes all these options."""
+    if method is not None and method is not DEFAULT_METHOD:
+        return method
+    takers = [TAKEN_BY[name] for name in given(options)]
+    return max((m for m in _METHODS if m != OWN), key=lambda m: sum(m in each for each in takers))
+
+
+def check_options(method: str, options: Mapping[str, Any]) -> None:
+    """Raise InputError unless the values are sound and the method, which may be OWN, takes them."""
+    servers, cost = options.get("servers"), options.get("max_cost")
+    if servers is not None and not (_is(servers, Integral) and servers >= 1):
+        raise InputError(f"The number of servers is {servers!r}. Give a whole number of 1 or more.")
+    if cost is not None and not (_is(cost, Real) and 0 <= cost < inf):
+        raise InputError(f"The greatest cost is {cost!r}. Give a number of 0 or more.")
+    for name in given(options):
+        if method not in TAKEN_BY[name]:
+            *others, last = TAKEN_BY[name]
+            raise InputError(
+                f"The method {method} does not take --{name.replace('_', '-')}. "
+                f"Choose {', '.join(others)} or {last}."
+            )
+
+
+def _is(value: Any, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
