@@ -124,3 +124,24 @@ def test_a_plan_with_load_at_junctions_fits_a_scenario_that_leaves_them_out(
     assert "holds: cost 2" in rpwa("verify", "s.yaml", "plan.json")[1]
     simulated = json.loads(rpwa("simulate", "s.yaml", "--plan", "plan.json", "--json")[1])
     assert {load["ap"] for load in simulated["loads"]} == {"West", "East", "None", "Upstream"}
+
+
+def test_a_limit_goes_through_plan_verify_and_simulate(rpwa):
+    status, out, _ = rpwa("plan", HALF, "--servers", 2, "--work-limit", 20, "-o", "plan.json")
+    assert status == 0
+    assert "Plan by delay-aware" in out and "predicted mean latency" in out
+    assert rpwa("verify", HALF, "plan.json")[0] == 0
+    status, out, _ = rpwa("verify", HALF, "plan.json", "--max-cost", 15)
+    assert (status, out.splitlines()[0]) == (1, "The plan costs 16; its limit is 15.")
+    status, _, errors = rpwa("simulate", HALF, "--plan", "plan.json", "--servers", 1)
+    assert status == 2 and "--servers cannot apply" in errors
+
+
+def test_a_model_is_written_beside_the_plan_and_replaced_only_with_force(rpwa, tmp_path):
+    small = PAPER / "table5-l5-a4.yaml"
+    assert json.loads(rpwa("plan", small, "--write-model", "m.lp", "--json")[1])["cost"] == 16
+    assert "open(ap1)" in (tmp_path / "m.lp").read_text()
+    (tmp_path / "m.lp").write_text("mine")
+    assert "--force" in rpwa("plan", small, "--write-model", "m.lp")[2]
+    assert ".lp or .mps" in rpwa("plan", small, "--write-model", "m.txt")[2]
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]

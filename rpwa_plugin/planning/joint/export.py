@@ -20,7 +20,7 @@ from rpwa_plugin.planning.joint.models import ExactModel
 from rpwa_plugin.planning.problem import Problem
 from rpwa_plugin.planning.solvers import pyomo_model
 
-_FORMATS = {".lp": ("lp", {}), ".mps": ("mps", {"skip_objective_sense": True})}
+_FORMATS = {".lp": {}, ".mps": {"skip_objective_sense": True}}  # GLPK cannot read a sense
 _MAX_NAME = 22  # so that a variable's name stays within the 100 characters that CBC reads
 _MAX_CHOICES = 1_000_000
 
@@ -51,21 +51,23 @@ def write_model(problem: Problem, path: Path) -> str:
     exact = ExactModel(arrays, bounds)
     if not whole:
         exact.program.minimise(*((-rps, admitted) for rps, admitted in exact.admitted_rps))
-    model, columns = pyomo_model(exact.program.matrix()), _column_names(exact)
+    matrix = exact.program.matrix()
+    # MPS wants a limit on whole numbers. Those without one count apps, each of which has a load.
+    matrix.upper[matrix.integer & np.isinf(matrix.upper)] = len(arrays.size)
+    model, columns = pyomo_model(matrix), _column_names(exact)
     labels = {id(x): columns[c] for c, x in model.x.items()}
     labels[id(model.objective)] = "cost" if whole else "minus_admitted_rps"
     families, numbers = exact.program.row_families(), Counter[str]()
     for r, row in model.rows.items():
         numbers[families[r]] += 1
         labels[id(row)] = f"{families[r]}({numbers[families[r]]})"
-    kind, options = _FORMATS[path.suffix.lower()]
 
     def label(part: Any) -> str:
         return labels.get(id(part)) or part.name
 
     with TemporaryDirectory() as folder:
-        draft = Path(folder, f"model.{kind}")
-        model.write(str(draft), format=kind, io_options={"labeler": label, **options})
+        draft = Path(folder, f"model{path.suffix.lower()}")
+        model.write(str(draft), io_options={"labeler": label, **_FORMATS[draft.suffix]})
         write_atomically(path, draft.read_bytes())
     return "the cost of admitting all load" if whole else "minus the admitted requests/s"
 

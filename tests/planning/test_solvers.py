@@ -1,0 +1,148 @@
+"""--solver, with Debian's CBC and GLPK, and --write-model."""
+
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from math import inf
+from types import SimpleNamespace
+
+import highspy
+import pytest
+from hypothesis import given, settings
+
+from rpwa_plugin.errors import InputError
+from rpwa_plugin.planning import Problem, make_plan, solvers
+from rpwa_plugin.planning.delays import declared_delays
+from rpwa_plugin.planning.highs import Program
+from rpwa_plugin.planning.joint.arrays import ProblemArrays
+from rpwa_plugin.planning.joint.bounds import counting_bound
+from rpwa_plugin.planning.joint.export import write_model
+from rpwa_plugin.planning.joint.models import ExactModel
+from rpwa_plugin.planning.problem import Budget
+from tests.planning.brute_force import best_within, least_cost
+from tests.planning.joint.test_limited import check_optimal
+from tests.planning.scenarios import VISION, build, line, paper, small_scenarios
+
+needs_solvers = pytest.mark.skipif(
+    not (shutil.which("cbc") and shutil.which("glpsol")) and not os.environ.get("CI"),
+    reason="needs coinor-cbc and glpk-utils",
+)
+each_solver = pytest.mark.parametrize("solver", ["cbc", "glpk"])
+
+
+def problem_of(scenario, **options):
+    return Problem(scenario, declared_delays(scenario), **options)
+
+
+@needs_solvers
+@each_solver
+def test_another_solver_gives_the_same_plans(solver, monkeypatch):
+    monkeypatch.setattr("rpwa_plugin.planning.highs._loaded", None)
+    plans = [make_plan(paper("table5-l5-a4"), m, solver=solver) for m in ("mip", "rpwa-d")]
+    assert [(plan.cost, plan.status) for plan in plans] == [(16, "optimal")] * 2
+    check_optimal(line([700, 200, 300], delay_ms=1, max_instances=1), {"servers": 1}, solver=solver)
+
+
+@needs_solvers
+@each_solver
+@settings(max_examples=12)
+@given(small_scenarios(3, 2))
+def test_another_solver_proves_the_least_cost(solver, scenario):
+    arrays = ProblemArrays(problem_of(scenario))
+    if arrays.complete:
+        model = ExactModel(arrays, [counting_bound(arrays, t) for t in range(len(arrays.kinds))])
+        with solvers.solving_with(solver, Budget()):
+            outcome = model.program.solve(Budget())
+        assert (outcome.bound, outcome.proved) == (pytest.approx(least_cost(scenario)), True)
+
+
+@pytest.mark.parametrize(
+    ("ending", "value", "stated", "bound", "proved"),
+    [
+        ("optimal", 2, 2.0, 2, True),
+        ("optimal", 3, 2.0, 1.999, False),  # within the solver's own gap
+        ("optimal", 3, None, -inf, False),
+        ("maxTimeLimit", 3, 1.5, 1.499, False),
+        ("maxTimeLimit", 3, 3.0, -inf, False),
+        ("intermediateNonInteger", 1.5, 1.5, -inf, False),
+        ("optimal", 1, 1.0, -inf, False),  # it breaks a row
+        ("infeasible", None, None, inf, True),
+        ("other", None, None, -inf, False),
+    ],
+)
+def test_no_more_is_claimed_than_an_answer_proves(
+    monkeypatch, ending, value, stated, bound, proved
+):
+    def solve(model, timelimit, **_):
+        assert timelimit in (29, 30)
+        model.x[0].set_value(value, True)
+        problem, solver = (
+            SimpleNamespace(lower_bound=stated),
+            SimpleNamespace(termination_condition=ending),
+        )
+        return SimpleNamespace(problem=problem, solver=solver, solution=())
+
+    monkeypatch.setattr(solvers, "_open", lambda _: SimpleNamespace(solve=solve))
+    program = Program()
+    program.minimise((1, x := program.columns(1, integer=True)))
+    program.row((1, x), lower=1.5)
+    with solvers.solving_with("mine", Budget(30.9)):
+        outcome = program.solve(Budget())
+    assert (outcome.bound, outcome.proved) == (pytest.approx(bound, abs=1e-4), proved)
+
+
+def test_a_solver_that_is_unknown_or_missing_is_explained():
+    with pytest.raises(InputError, match="knows no solver 'cbx'. Did you mean cbc"):
+        make_plan(line([100]), solver="cbx")
+    if not shutil.which("baron"):
+        with pytest.raises(InputError, match="baron is not installed"):
+            make_plan(line([100]), solver="baron")
+
+
+def read_by_highs(path):
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)
+    assert highs.readModel(str(path)) == highspy.HighsStatus.kOk
+    highs.run()
+    assert highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    return highs.getObjectiveValue(), highs.getLp().col_names_
+
+
+@needs_solvers
+@pytest.mark.parametrize(("name", "flag"), [("model.lp", "--lp"), ("model.MPS", "--freemps")])
+def test_three_solvers_find_16_in_the_papers_exported_case(tmp_path, name, flag):
+    write_model(problem_of(paper("table5-l5-a4")), path := tmp_path / name)
+    path = path.rename(path.with_name(name.lower()))
+    cost, names = read_by_highs(path)
+    assert cost == pytest.approx(16)
+    assert {"open(ap1)", "takes(vision,ap2,1,ap3)"} <= set(names)
+    assert [name for name in names if name.startswith("x(")] == []
+    assert re.search(
+        r"Objective value: +16\.0", subprocess.check_output(["cbc", path, "solve"], text=True)
+    )
+    subprocess.run(["glpsol", flag, path, "-o", tmp_path / "out"], check=True, capture_output=True)
+    assert "cost = 16 " in (tmp_path / "out").read_text()
+
+
+@pytest.mark.parametrize("name", ["model.lp", "model.mps"])
+def test_users_names_become_safe_and_distinct(tmp_path, name):
+    aps = ["São Paulo", "Sao-Paulo", "北京", "上海", "a" * 40 + "1", "a" * 40 + "2"]
+    kind = replace(VISION, name="e1 <= x: \\")
+    scenario = build(
+        [(aps[0], ap, 1) for ap in aps[1:]], {(ap, kind.name): 90 for ap in aps}, [kind]
+    )
+    write_model(problem_of(scenario), tmp_path / name)
+    cost, names = read_by_highs(tmp_path / name)
+    opens = {name for name in names if name.startswith("open")}
+    assert cost == pytest.approx(8)
+    assert len(opens) == 6 and {"open(Sao_Paulo)", "open(Sao_Paulo.2)"} < opens
+
+
+def test_within_a_limit_the_exported_model_finds_the_most_load(tmp_path):
+    scenario = line([900, 800, 700, 600], delay_ms=2)
+    assert "admitted" in write_model(problem_of(scenario, servers=1), tmp_path / "model.lp")
+    most_rps = best_within(scenario, servers=1)[0]
+    assert read_by_highs(tmp_path / "model.lp")[0] == pytest.approx(-most_rps)
