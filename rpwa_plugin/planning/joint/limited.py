@@ -132,7 +132,7 @@ def _least_latency(search: LatencySearch, budget: Budget) -> bool:
     model = LatencyModel(arrays, bounds if best.layout.admits_all else None, least_rps)
     layout = best.layout
     while model.tighten(layout):
-        outcome = model.program.solve(budget, cutoff=best.in_flight * (1 - _LATENCY_GAP))
+        outcome = model.program.solve(budget, cutoff=best.in_flight * (1 - _LATENCY_GAP / 2))
         if outcome.values is not None:
             layout = model.layout(outcome.values)
             search.offer(_exactly(layout.copy()))
