@@ -28,6 +28,7 @@ _OPTIONS: dict[str, tuple[str | None, str | None, dict[str, float]]] = {
 }
 _NO_GAP = ("cbc", "glpk")  # their "optimal" allows no gap, and comes without a precise bound
 _TOLERANCE = 1e-5
+_TERMS_PER_S = 60_000  # that Pyomo builds and writes out, which cannot be interrupted
 
 
 def check_solver(name: str) -> None:
@@ -125,10 +126,12 @@ def _solve(name: str, matrix: Matrix, seconds: float, nodes: float) -> Outcome:
         return Outcome(None, inf, proved=True)
     if (matrix.row_lower > matrix.row_upper).any():
         return Outcome(None, inf, proved=True)
-    started, solver, model = monotonic(), _open(name), pyomo_model(matrix)
+    if matrix.rows.nnz / _TERMS_PER_S > max(seconds, 0.5):
+        return Outcome(None, -inf, proved=False)
+    solver, model = _open(name), pyomo_model(matrix)
     family = next((family for family in _OPTIONS if family in name), name)
     time_option, node_option, options = _OPTIONS.get(family, (None, None, {}))
-    limit_s = max(1, int(seconds - (monotonic() - started))) if seconds < inf else None
+    limit_s = max(1, int(seconds - matrix.rows.nnz / _TERMS_PER_S)) if seconds < inf else None
     limits = {time_option: limit_s, node_option: int(nodes) if nodes < inf else None}
     options = options | {key: value for key, value in limits.items() if key and value}
     started = monotonic()
