@@ -76,6 +76,12 @@ class LatencyModel(ExactModel):
                 lower=-most,
             )
 
+    @constraint("types")
+    def load_order(self, t: int) -> None:
+        """admitted[s] ≥ admitted[s + 1] for slots that are alike. This only breaks symmetry."""
+        admitted, alike = self.slots[t].admitted, self.slots[t].alike
+        self.program.rows((1, admitted[alike]), (-1, admitted[alike + 1]), lower=0)
+
     def _add_tangent(self, t: int, chosen: np.ndarray, spare: float) -> None:
         """held ≥ 2 part / s − size × spare / s², which touches at spare = s, for these slots."""
         slots = self.slots[t]
