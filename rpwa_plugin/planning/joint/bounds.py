@@ -106,7 +106,7 @@ class AdmissionBound:
         load_ghz = np.minimum(np.bincount(arrays.kind, arrays.size), arrays.limit * self._app_ghz)
         self._type_rps = load_ghz * arrays.rps_per_ghz
         self.most_rps = 0.0  # the GHz on offer go to the types that admit most with them
-        ghz = np.repeat(arrays.usable_ghz[:-1], arrays.stock)[::-1][: arrays.sites].sum()
+        ghz = np.repeat(arrays.usable_ghz[:-1], arrays.stock)[::-1][: arrays.max_servers].sum()
         yields = arrays.rps_per_ghz * (1 - self._spare_ghz / arrays.max_ghz)
         for t in np.argsort(-yields):
             rps = min(self._type_rps[t], ghz * yields[t])

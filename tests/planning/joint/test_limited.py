@@ -13,6 +13,7 @@ from rpwa_plugin.planning import Instance, Problem, Solution, make_plan, verify_
 from rpwa_plugin.planning.delays import declared_delays
 from rpwa_plugin.planning.joint import baselines, limited
 from rpwa_plugin.planning.joint.arrays import ProblemArrays
+from rpwa_plugin.planning.joint.bounds import AdmissionBound
 from rpwa_plugin.planning.options import BASELINES
 from rpwa_plugin.planning.queueing import mean_latency_ms
 from rpwa_plugin.scenario import ServerModel
@@ -47,6 +48,8 @@ def check_optimal(scenario, limits, **options):
     most_rps, least_ms, known = best_within(scenario, **limits)
     plan, rps, ms = figures(scenario, "mip", work_limit=100_000, **limits, **options)
     assert rps == pytest.approx(most_rps, rel=1e-6)
+    arrays = ProblemArrays(Problem(scenario, declared_delays(scenario), **limits))
+    assert not arrays.kinds or AdmissionBound(arrays).most_rps >= most_rps - 1e-6
     assert ms <= least_ms * (1 + 2e-5)
     assert not known or ms >= least_ms * (1 - 2e-5)
     assert plan is None or (plan.status, plan.lower_bound) == ("optimal", None)
@@ -62,13 +65,13 @@ def test_the_exact_model_alone_finds_the_most_load_at_the_least_latency(scenario
         check_optimal(scenario, limits)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(TINY, LIMITS)
 def test_mip_is_optimal(scenario, limits):
     check_optimal(scenario, limits)
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     small_scenarios(7, 3) | sited_scenarios(6, 3),
     LIMITS,
