@@ -80,7 +80,7 @@ Check = Annotated[
 ]
 _METHODS = (
     "How to plan: rpwa-d, delay-aware, mip, dbc, random, busiest, k-median, or your own as "
-    "file.py:function.  [default: rpwa-d; within a limit, delay-aware]"
+    "file.py:function.  [default: rpwa-d; delay-aware if an option needs it]"
 )
 _WORK_LIMIT = (
     "Limit the search by steps, not time, so that the same seed gives the same plan. "
@@ -111,6 +111,10 @@ class Planning:
         str | None,
         option(metavar="NAME", help="For mip and rpwa-d: any that Pyomo knows.  [default: highs]"),
     ] = None
+    split: Annotated[bool, option("--split", help="Let a load go to several apps.")] = False
+    survive: Annotated[
+        int | None, option(metavar="1", help="Admit the load also after any one server fails.")
+    ] = None
 
     def __post_init__(self) -> None:
         from rpwa_plugin.planning import check_method
@@ -126,7 +130,9 @@ class Planning:
 
     def check_beside(self, plan_file: Path | None) -> None:
         """A plan that is given is not made, so these options would be ignored."""
-        if plan_file and (flags := [f"--{name.replace('_', '-')}" for name in self.options()]):
+        from rpwa_plugin.planning.options import flag
+
+        if plan_file and (flags := list(map(flag, self.options()))):
             raise InputError(f"--plan takes a finished plan, so {flags[0]} cannot apply. Give one.")
 
     def keywords(self) -> dict[str, Any]:

@@ -143,6 +143,7 @@ def print_plan(scenario: "Scenario", plan: "Plan", console: "Console") -> None:
 
 
 def _headline(scenario: "Scenario", plan: "Plan") -> str:
+    from rpwa_plugin.planning.plan import shares_by_load
     from rpwa_plugin.planning.queueing import mean_latency_ms
 
     figures = _cost_figures(plan.cost, plan.lower_bound)
@@ -151,6 +152,10 @@ def _headline(scenario: "Scenario", plan: "Plan") -> str:
     limited = plan.max_servers is not None or plan.max_cost is not None
     if limited and (mean_ms := mean_latency_ms(scenario, plan)):
         figures.append(f"predicted mean latency {mean_ms:.4g} ms")
+    if plan.failover:
+        figures.append("also after any one server fails")
+    if split := sum(len(own) > 1 for own in shares_by_load(plan).values()):
+        figures.append(f"{counted(split, 'load')} split")
     if plan.headroom_percent:
         figures.append(f"{plan.headroom_percent:g}% headroom")
     size = f"{counted(len(plan.apps), 'app')} on {counted(len(plan.servers), 'server')}"

@@ -22,6 +22,7 @@ from rpwa_plugin.experiment.parts import Expected, Parts, Reporter, Settings, st
 from rpwa_plugin.experiment.places import place_of
 from rpwa_plugin.planning import Plan, repredict
 from rpwa_plugin.planning.options import DEFAULT_METHOD
+from rpwa_plugin.planning.plan import scenario_for
 from rpwa_plugin.planning.verify import check_deployable
 from rpwa_plugin.results.record import Delays, Happened
 from rpwa_plugin.results.results import Results, evaluate
@@ -193,6 +194,11 @@ class Testbed:
         Returns the plan with its predictions for the measured delays. `connect_hosts` adds the
         rules by which clients and servers reach each other: very many, in a large network.
         """
+        if plan and (wider := scenario_for(plan, self.scenario)) is not self.scenario:
+            with self._lock:  # it has load at junctions, which have no clients yet
+                self.__exit__(None, None, None)
+                self.scenario = wider
+                self.__enter__()
         with self._stage() as parts:
             delays, scenario = self._delays(), parts.scenario
             plan, matrix = plan or self._last_plan or self.plan(), delays.matrix()

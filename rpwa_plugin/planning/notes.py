@@ -46,7 +46,8 @@ def too_large(kind: AppType, ghz: float, most_rps: float, aps: Collection[str]) 
     """The loads of these access points don't fit in the largest app."""
     return (
         f"A load goes to one app, and an app with {ghz:g} GHz carries at most {most_rps:.5g} "
-        f"requests/s, less than is offered at {listing(aps)}: {more_cpu(kind, ghz)}."
+        f"requests/s, less than is offered at {listing(aps)}: "
+        f"{more_cpu(kind, ghz)}, or add --split."
     )
 
 

@@ -5,6 +5,7 @@ with dashes, a flag.
 """
 
 from collections.abc import Mapping
+from itertools import product
 from math import inf
 from numbers import Integral, Real
 from typing import Any
@@ -25,14 +26,19 @@ TAKEN_BY = {
     "servers": ("delay-aware", "mip", *BASELINES, OWN),
     "max_cost": ("delay-aware", "mip", *BASELINES, OWN),
     "solver": ("rpwa-d", "mip", OWN),
+    "split": ("delay-aware", "mip", OWN),
+    "survive": ("delay-aware", "mip"),
 }
+_SWITCHES = ("split", "survive")  # which 0 or False turns off
 _METHODS = dict.fromkeys(("rpwa-d", *(m for methods in TAKEN_BY.values() for m in methods)))
 
 
 def given(options: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the options that are in TAKEN_BY and are set."""
     values = {name: options.get(name) for name in TAKEN_BY}
-    return {name: it for name, it in values.items() if it is not None and it is not False}
+    return {
+        name: it for name, it in values.items() if it or (it is not None and name not in _SWITCHES)
+    }
 
 
 def chosen_method(method: Any, options: Mapping[str, Any]) -> Any:
@@ -50,13 +56,28 @@ def check_options(method: str, options: Mapping[str, Any]) -> None:
         raise InputError(f"The number of servers is {servers!r}. Give a whole number of 1 or more.")
     if cost is not None and not (_is(cost, Real) and 0 <= cost < inf):
         raise InputError(f"The greatest cost is {cost!r}. Give a number of 0 or more.")
+    if options.get("survive") not in (None, 0, 1):
+        raise InputError(
+            f"--survive is {options['survive']!r}. Give 1: one failure is planned for."
+        )
+    for first, second in product(_SWITCHES, ("servers", "max_cost")):
+        if {first, second} <= given(options).keys():
+            raise InputError(f"{flag(first)} does not go with {flag(second)}. Leave one out.")
+    if method == "mip" and {*_SWITCHES} <= given(options).keys():
+        raise InputError(
+            "The method mip does not take both --split and --survive. Use delay-aware."
+        )
     for name in given(options):
         if method not in TAKEN_BY[name]:
             *others, last = TAKEN_BY[name]
             raise InputError(
-                f"The method {method} does not take --{name.replace('_', '-')}. "
+                f"The method {method} does not take {flag(name)}. "
                 f"Choose {', '.join(others)} or {last}."
             )
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def _is(value: Any, kind: type) -> bool:

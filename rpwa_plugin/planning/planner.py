@@ -3,7 +3,7 @@
 import sys
 import traceback
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from difflib import get_close_matches
@@ -21,7 +21,7 @@ from rpwa_plugin.errors import InputError, NoPlanError, RpwaError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
 from rpwa_plugin.planning.notes import better_site, burstier
 from rpwa_plugin.planning.options import DEFAULT_METHOD, OWN, check_options, chosen_method
-from rpwa_plugin.planning.plan import App, Plan, Served, Server, Status, with_loads
+from rpwa_plugin.planning.plan import App, Failover, Plan, Served, Server, Status, with_loads
 from rpwa_plugin.planning.problem import Budget, Instance, Problem, Progress, Solution
 from rpwa_plugin.planning.queueing import repredict, under_demand, with_headroom
 from rpwa_plugin.planning.verify import site_word, verify_plan
@@ -40,7 +40,6 @@ _MODULES = {  # each is imported when it is used
     "busiest": ("joint.baselines", "busiest"),
     "k-median": ("joint.baselines", "k_median"),
 }
-_WITHIN_LIMITS = {"mip": ("joint.limited", "mip"), "delay-aware": ("joint.limited", "delay_aware")}
 METHODS = tuple(_MODULES)
 
 
@@ -55,6 +54,8 @@ def make_plan(
     servers: int | None = None,
     max_cost: float | None = None,
     solver: str | None = None,
+    split: bool = False,
+    survive: int = 0,
     seed: int = 0,
     on_progress: Callable[[Progress], None] | None = None,
     stop: Event | None = None,
@@ -65,11 +66,13 @@ def make_plan(
     same plan. Once `stop` is set, the method returns the best plan that it has.
 
     The method is rpwa-d by default. With `servers` or `max_cost` it is delay-aware, and the plan
-    admits the most load within these limits, at the least mean latency.
+    admits the most load within these limits, at the least mean latency. With `split` or `survive`
+    it is delay-aware too: a load may then go to several apps, or any one server may fail.
     """
     from rpwa_plugin.planning.solvers import solving_with
 
     options: dict[str, Any] = {"servers": servers, "max_cost": max_cost, "solver": solver}
+    options |= {"split": bool(split), "survive": survive}
     method = chosen_method(method, options)
     _check_numbers(time_limit_s, work_limit, seed)
     check_method(method, **options)
@@ -78,7 +81,7 @@ def make_plan(
     if time_limit_s is None and work_limit is None:
         time_limit_s = DEFAULT_TIME_LIMIT_S
     problem = Problem(grown, delays_ms, seed, **options)
-    name, solve = _load_method(method, limited=problem.limited)
+    name, solve = _load_method(method, problem)
     started = perf_counter()
     budget = Budget(time_limit_s, work_limit, stop, on_progress)
     try:
@@ -91,10 +94,11 @@ def make_plan(
         raise
     seconds = perf_counter() - started
     _check_answer(name, solution)
-    _refuse(name, _misnamed(grown, solution))
+    _refuse(name, _misnamed(grown, solution, problem.split))
     plan = _as_plan(grown, name, solution, seconds)
     plan = replace(
         plan,
+        split=problem.split,
         max_servers=None if servers is None else int(servers),
         max_cost=None if max_cost is None else float(max_cost),
     )
@@ -134,7 +138,7 @@ def _refuse(method: str, faults: list[str]) -> None:
         raise NoPlanError(f"The plan of {method} fails its check. {listing(faults, ' ')}")
 
 
-def _misnamed(scenario: Scenario, solution: Solution) -> list[str]:
+def _misnamed(scenario: Scenario, solution: Solution, split: bool) -> list[str]:
     """The faults that would be lost, or would get in the way, in making a Plan of a Solution."""
     sites = {*solution.servers, *(app.site for app in solution.apps)} - {*scenario.sites}
     models = set(solution.servers.values()) - set(scenario.servers)
@@ -144,7 +148,7 @@ def _misnamed(scenario: Scenario, solution: Solution) -> list[str]:
     for (ap, kind), apps in loads.items():
         if (ap, kind) not in scenario.demand_rps:
             faults.append(f"The scenario has no load of {kind!r} from {ap!r}.")
-        elif apps > 1:
+        elif apps > 1 and not split:
             faults.append(f"{kind} from {ap} goes to {apps} apps; a load goes to one.")
     if solution.lower_bound is not None and not isfinite(solution.lower_bound):
         faults.append(f"The lower bound is {solution.lower_bound}; give None if there is none.")
@@ -154,21 +158,38 @@ def _misnamed(scenario: Scenario, solution: Solution) -> list[str]:
 def _as_plan(scenario: Scenario, method: str, solution: Solution, seconds: float) -> Plan:
     order = {name: i for i, name in enumerate(scenario.places)}
     numbers: Counter[str] = Counter()
-    apps = []
-    served: Served = {}
-    for app in sorted(solution.apps, key=lambda app: order[app.site]):
-        numbers[app.type] += 1
-        name = f"{app.type}-{numbers[app.type]}"
-        apps.append(App(name, app.type, app.site, float(app.cpu_ghz)))
-        for ap, rps in app.admitted_rps.items():
-            if rps:
-                served.setdefault((ap, app.type), {})[name] = float(rps)
+
+    def named(instances: Sequence[Instance], known: Plan | None) -> tuple[tuple[App, ...], Served]:
+        """One takes the name of a known app of its type and site: that with most of its loads."""
+        apps, free = [], list(known.apps if known else ())
+        had = {(x.app, x.ap) for x in known.assignments} if known else set()
+        served: Served = {}
+        for app in sorted(instances, key=lambda app: order[app.site]):
+            alike = (old for old in free if (old.type, old.site) == (app.type, app.site))
+            kept = {old: sum((old.name, ap) in had for ap in app.admitted_rps) for old in alike}
+            if kept:
+                free.remove(old := max(kept, key=kept.__getitem__))
+            numbers[app.type] += not kept
+            name = old.name if kept else f"{app.type}-{numbers[app.type]}"
+            apps.append(App(name, app.type, app.site, float(app.cpu_ghz)))
+            for ap, rps in app.admitted_rps.items():
+                if rps:
+                    served.setdefault((ap, app.type), {})[name] = float(rps)
+        return tuple(apps), served
+
+    apps, served = named(solution.apps, None)
     bought = sorted(solution.servers.items(), key=lambda item: order[item[0]])
     servers = tuple(Server(site, model, scenario.servers[model].cpu_ghz) for site, model in bought)
     status: Status = "optimal" if solution.optimal else "feasible"
     cost, notes = round(solution.cost(scenario), 9), tuple(map(str, solution.notes))
-    plan = Plan(method, status, cost, None, 0, round(seconds, 4), servers, tuple(apps), (), notes)
+    plan = Plan(method, status, cost, None, 0, round(seconds, 4), servers, apps, (), notes)
     plan = with_loads(scenario, plan, served)
+    failover, in_plan = {}, numbers.copy()
+    for site in sorted(solution.failover, key=order.__getitem__):
+        numbers = in_plan.copy()
+        apps, served = named(solution.failover[site], plan)
+        failover[site] = Failover(apps, with_loads(scenario, plan, served).assignments)
+    plan = replace(plan, failover=failover)
     if solution.lower_bound is None or plan.admitted_fraction < 1:
         return plan
     return replace(plan, lower_bound=round(float(solution.lower_bound), 9))
@@ -190,12 +211,19 @@ def check_method(name: str | Method, **options: Any) -> None:
         check_solver(options["solver"])
 
 
-def _load_method(method: str | Method, *, limited: bool = False) -> tuple[str, Method]:
+def _load_method(method: str | Method, problem: Problem | None = None) -> tuple[str, Method]:
     """What the plan calls the method, and its function."""
     if callable(method):
         return getattr(method, "__name__", type(method).__name__), method
     if method in _MODULES:
-        module, function = (_MODULES | _WITHIN_LIMITS if limited else _MODULES)[method]
+        module, function = _MODULES[method]
+        if module == "joint.methods" and problem:
+            steps = {
+                "splitting": problem.split,
+                "survival": problem.survive,
+                "limited": problem.limited,
+            }
+            module = next((f"joint.{name}" for name, wanted in steps.items() if wanted), module)
         return method, getattr(import_module(f"rpwa_plugin.planning.{module}"), function)
     file, _, function = method.rpartition(":")
     if file.endswith(".py"):

@@ -102,6 +102,8 @@ class Problem:
     servers: int | None = None  # the most that the plan may buy
     max_cost: float | None = None
     solver: str | None = None  # as Pyomo names it; None for HiGHS
+    split: bool = False  # whether a load may go to several apps
+    survive: int = 0  # failures of a server
 
     @property
     def limited(self) -> bool:
@@ -167,6 +169,7 @@ class Solution:
     optimal: bool = False  # proved, for the method's own problem
     lower_bound: float | None = None  # proved, on the cost of any plan that admits all load
     notes: Sequence[str] = ()
+    failover: Mapping[str, Sequence[Instance]] = field(default_factory=dict)  # by the failed site
 
     @property
     def admitted_rps(self) -> float:

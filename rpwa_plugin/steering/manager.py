@@ -141,6 +141,17 @@ def _check_threads(sources: dict[str, str], has_ryu: bool) -> None:
             _ask_for_ryu(f"{Path(path).name} interrupts its threads, which os-ken cannot")
 
 
+def _steady_discovery(module: Any) -> None:
+    """Keep link discovery working in a large network, and on os-ken's native threads.
+
+    It probes 20 ports a second, so with over 200 it would drop links that it had yet to probe.
+    """
+    discovery, links, least_s = module.Switches, module.LinkState, module.Switches.LINK_TIMEOUT
+    discovery.LINK_TIMEOUT = property(lambda d: max(least_s, 3 * len(d.ports) * d.LLDP_SEND_GUARD))
+    links.__iter__ = lambda state: iter(list(dict.keys(state)))  # another thread may change it
+    links.items = lambda state: list(dict.items(state))
+
+
 def main() -> None:
     framework, port, *words = sys.argv[1:]
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(name)s: %(message)s")
@@ -164,7 +175,7 @@ def _serve(framework: str, port: str, apps: list[str], observe_links: bool, alon
     options = ["--ofp-listen-host=127.0.0.1", f"--ofp-tcp-listen-port={port}"]
     importlib.import_module("os_ken.controller.controller")
     if observe_links:
-        importlib.import_module("os_ken.topology.switches")
+        _steady_discovery(importlib.import_module("os_ken.topology.switches"))
         options.append(_OBSERVE_LINKS)
     if wsgi := framework == "ryu" and importlib.import_module("ryu.app.wsgi"):
         options.append("--wsapi-host=127.0.0.1")

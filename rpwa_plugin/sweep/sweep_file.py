@@ -298,6 +298,8 @@ SETTINGS: dict[str, Callable[[str], Any]] = {
     "servers": units.parse_count,
     "max_cost": units.parse_amount,
     "solver": str.strip,
+    "split": _yes_or_no,
+    "survive": lambda text: int(_one_of("a number of failures", ("0", "1"), text)),
     "requests": units.parse_count,
     "duration": _seconds,
     "dilation": _dilation,

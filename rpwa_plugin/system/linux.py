@@ -192,6 +192,15 @@ def widen_queue(sock: socket.socket) -> None:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _QUEUE_BYTES)
 
 
+def packet_socket(protocol: int) -> socket.socket:
+    """One that gets the frames of this Ethernet type from all interfaces, with their times."""
+    kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
+    sock = socket.socket(socket.AF_PACKET, kind, socket.htons(protocol))
+    stamp_arrivals(sock)
+    widen_queue(sock)
+    return sock
+
+
 def attach_filter(sock: socket.socket, program: Sequence[tuple[int, int, int, int]]) -> None:
     """Classic BPF. An instruction is its code, its jumps if true and if false, and a constant."""
     code = ctypes.create_string_buffer(b"".join(struct.pack("@HBBI", *step) for step in program))

@@ -6,7 +6,6 @@ times all but the link, and that is taken off.
 """
 
 import select
-import socket
 import struct
 import time
 from collections.abc import Callable, Sequence
@@ -55,10 +54,7 @@ class Prober:
         self._round_trips: dict[_Probe, list[float]] = {}
         self._since = 0.0
         # One for all switches: the kernel takes a hundredth of a second to close each.
-        kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
-        self._socket = socket.socket(socket.AF_PACKET, kind, socket.htons(PROBE_ETHERTYPE))
-        linux.stamp_arrivals(self._socket)
-        linux.widen_queue(self._socket)
+        self._socket = linux.packet_socket(PROBE_ETHERTYPE)
         self._poller = select.epoll()
         self._poller.register(self._socket, select.EPOLLIN)
 

@@ -85,12 +85,9 @@ class Tracer:
         self._traces: list[Trace] = []
         self.resolved: set[Pair] = set()  # whose ARP request was answered; its user may clear this
         self.circling_on: set[int] = set()  # links
-        kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
-        self._socket = socket.socket(socket.AF_PACKET, kind, socket.htons(_ALL_PROTOCOLS))
+        self._socket = linux.packet_socket(_ALL_PROTOCOLS)
         linux.attach_filter(self._socket, _ARP_OR_MARKED)
         self._socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
-        linux.stamp_arrivals(self._socket)
-        linux.widen_queue(self._socket)
         self._poller = select.epoll()
         self._poller.register(self._socket, select.EPOLLIN)
 

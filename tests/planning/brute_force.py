@@ -2,7 +2,7 @@
 
 from collections import Counter
 from functools import cache
-from itertools import combinations, product
+from itertools import combinations, combinations_with_replacement, product
 from math import inf
 from operator import add
 
@@ -82,8 +82,8 @@ def _app_sets(scenario, kind, loads, delays):
             yield apps
 
 
-def least_cost(scenario):
-    """The cost of the cheapest plan that admits all load, or inf."""
+def _ghz_by_site(scenario):
+    """What each plan that admits all load would use."""
     delays, aps = _shortest_delays(scenario), scenario.places
     totals = {(0.0,) * len(aps)}  # GHz at each site
     for kind in scenario.types.values():
@@ -95,8 +95,74 @@ def least_cost(scenario):
                 at = (sum(max(g, kind.min_cpu_ghz) for s, g in sizes if s == ap) for ap in aps)
                 options.add(tuple(at))
         totals = {tuple(map(add, total, option)) for total in totals for option in options}
-    used = ({ap: ghz for ap, ghz in zip(aps, total, strict=True) if ghz} for total in totals)
-    return min((cheapest_servers(scenario, ghz) for ghz in used), default=inf)
+    return [{ap: ghz for ap, ghz in zip(aps, total, strict=True) if ghz} for total in totals]
+
+
+def least_cost(scenario):
+    """The cost of the cheapest plan that admits all load, or inf."""
+    return min((cheapest_servers(scenario, ghz) for ghz in _ghz_by_site(scenario)), default=inf)
+
+
+def _fleets(scenario):
+    """(cost, GHz by site) of all that can be bought, the cheapest first."""
+    found = []
+    for models in product(*([None, *_models_at(scenario, site)] for site in scenario.sites)):
+        fleet = {site: m for site, m in zip(scenario.sites, models, strict=True) if m}
+        if all(m.count is None or n <= m.count for m, n in Counter(fleet.values()).items()):
+            cost = sum(scenario.server_cost(site, m.name) for site, m in fleet.items())
+            found.append((cost, {site: m.cpu_ghz for site, m in fleet.items()}))
+    return sorted(found, key=lambda fleet: fleet[0])
+
+
+def least_cost_surviving(scenario):
+    """Of the cheapest fleet that admits all load without any one of its servers, or inf."""
+    plans = _ghz_by_site(scenario)
+
+    def does(fleet, failed):
+        return any(
+            failed not in used and all(ghz <= fleet.get(s, 0) + 1e-9 for s, ghz in used.items())
+            for used in plans
+        )
+
+    good = (
+        cost for cost, fleet in _fleets(scenario) if fleet and all(does(fleet, s) for s in fleet)
+    )
+    return next(good, inf)
+
+
+def least_cost_split(scenario):
+    """For one type with max_instances. Whether load can flow to given apps is by Hall's theorem."""
+    [kind] = scenario.types.values()
+    delays, rates = (
+        _shortest_delays(scenario),
+        {ap: r for (ap, _), r in scenario.demand_rps.items()},
+    )
+    least, most = kind.service_rps(kind.min_cpu_ghz), kind.service_rps(kind.max_cpu_ghz)
+    groups = [set(c) for size in range(len(rates)) for c in combinations(rates, size + 1)]
+    kinds = [  # site, the access points within reach, and the spare rate
+        (site, {a for a in rates if delays[a][site] <= ms}, 1e3 * kind.tail_factor / left_ms)
+        for site in scenario.sites
+        for ms in {delays[ap][site] for ap in rates}
+        if (left_ms := kind.deadline_ms - 2 * ms) > 1e3 * kind.tail_factor / most
+    ]
+
+    def carries(apps, fleet, group):
+        total = 0
+        for site, ghz in fleet.items():
+            here = [(aps, spare, max(least, spare)) for s, aps, spare in apps if s == site]
+            if (free := kind.service_rps(ghz) - sum(base for *_, base in here)) < -1e-6:
+                return -inf
+            total += sum(base - spare for aps, spare, base in here if aps & group)
+            total += min(free, sum(most - base for aps, _, base in here if aps & group))
+        return total
+
+    for cost, fleet in _fleets(scenario):
+        usable = [app for app in kinds if app[0] in fleet]
+        for count in range(kind.max_instances):
+            for apps in combinations_with_replacement(usable, count + 1):
+                if all(carries(apps, fleet, g) >= sum(map(rates.get, g)) - 1e-6 for g in groups):
+                    return cost
+    return inf
 
 
 def least_apps_and_ghz(scenario):

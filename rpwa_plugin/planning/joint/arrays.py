@@ -23,7 +23,8 @@ class ProblemArrays:
     """Types, loads, sites and server models, each by number.
 
     Loads that nothing can serve are left out, and one that no app can take whole is cut to
-    what an app can take. Arrays by model have a last entry of 0, so that NONE reads as no server.
+    what an app can take, unless loads may be split.
+    Arrays by model have a last entry of 0, so that NONE reads as no server.
     Sites have numbers of their own; an access point's number is its row in the problem's delays.
     """
 
@@ -92,14 +93,16 @@ class ProblemArrays:
         spare = np.where(spare < top, spare, beyond)
         room = (top - spare).max(axis=1)
         sizes = rates_rps[aps] / kind.service_rps(1)
-        sizes = np.where(sizes <= room + TINY / 10, sizes, room)
+        sizes = np.where(self.problem.split | (sizes <= room + TINY / 10), sizes, room)
         kept = room > TINY
         return aps[kept], rates_rps[aps][kept], sizes[kept], spare[kept]
 
     def reach(self, loads: Ints) -> np.ndarray:
-        """[load, site]: whether an app there can take the whole load."""
+        """[load, site]: whether an app there can take the whole load, or with `split` any of it."""
         top = self.max_ghz[self.kind[loads], None]
         top = np.minimum(top, self.site_ghz) if self.tied else top
+        if self.problem.split:
+            return self.spare[loads] < top
         return self.spare[loads] <= top - self.size[loads, None] + TINY
 
     def from_site_ms(self, site: int | Ints) -> Floats:

@@ -44,6 +44,7 @@ def by_radius(
     order = spare.argsort(axis=1, kind="stable")
     spare = np.take_along_axis(spare, order, 1)
     room = arrays.max_ghz[kind] - spare + TINY
+    whole &= not arrays.problem.split
     if whole and (step := common_step(sizes * arrays.rps_per_ghz[kind]) / arrays.rps_per_ghz[kind]):
         room = np.floor(room / step + 1e-6) * step  # whole loads add up to a multiple of it
     return order, spare, np.maximum(np.minimum(sizes[order].cumsum(axis=1), room), TINY / 1e6)
@@ -77,7 +78,7 @@ def counting_bound(arrays: ProblemArrays, kind: int) -> TypeBound:
         return bool(evenest_fills(sizes, apps).max() <= room)
 
     apps = max(ceil(part - 1e-6), _far_apart(arrays.reach(loads)))
-    if not could_fit(apps):
+    if not arrays.problem.split and not could_fit(apps):
         apps = bisect_left(range(len(loads)), True, lo=apps, key=could_fit)
     bound = TypeBound(0, float(cpu_ghz) - 1e-7, sizes.sum(), arrays.min_ghz[kind], spare_ghz)
     return bound.with_apps(apps)

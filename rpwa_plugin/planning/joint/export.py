@@ -38,6 +38,8 @@ def write_model(problem: Problem, path: Path) -> str:
     minus the admitted requests/s.
     """
     check_format(path)
+    if problem.split or problem.survive:
+        raise InputError("--write-model does not go with --split or --survive. Leave one out.")
     arrays = ProblemArrays(problem)
     if not arrays.kinds:
         raise NoPlanError(f"No load can be served, so there is no model to write to {path}.")

@@ -107,7 +107,7 @@ class FleetModel(Model):
     def cover(self) -> None:
         """Σ open ≥ 1 over the sites within reach of each access point."""
         if self._cover:
-            _add_cover(self.program, _narrowest_reach(self.arrays), self.open)
+            add_cover(self.program, narrowest_reach(self.arrays), self.open)
 
     def choice(self, values: Floats) -> tuple[Ints, Ints]:
         """The models that a solution buys, and as many sites."""
@@ -118,8 +118,10 @@ class FleetModel(Model):
 class SiteModel(Model):
     """Which model each site buys, and its apps and CPU by type: the base of the next two."""
 
-    def __init__(self, arrays: ProblemArrays, bounds: Bounds) -> None:
-        self.arrays, self.bounds, self.program = arrays, bounds, (program := Program())
+    def __init__(
+        self, arrays: ProblemArrays, bounds: Bounds, program: Program | None = None
+    ) -> None:
+        self.arrays, self.bounds, self.program = arrays, bounds, (program := program or Program())
         models, self.types = np.arange(len(arrays.models)), range(len(arrays.kinds))
         self.open = program.columns(arrays.sites, upper=arrays.useful, integer=True)
         self.buys = program.columns((arrays.sites, len(models)), upper=1, integer=True)
@@ -161,9 +163,9 @@ class SiteModel(Model):
     def cover(self) -> None:
         """Σ open ≥ 1 within reach of each access point, and Σ apps ≥ 1 within that of each load."""
         if self.bounds:
-            _add_cover(self.program, _narrowest_reach(self.arrays), self.open)
+            add_cover(self.program, narrowest_reach(self.arrays), self.open)
             for t, loads in enumerate(self.arrays.loads):
-                _add_cover(self.program, self.arrays.reach(loads), self.counts.apps[:, t])
+                add_cover(self.program, self.arrays.reach(loads), self.counts.apps[:, t])
 
     @constraint()
     def fleet_totals(self) -> None:
@@ -251,8 +253,10 @@ class FlowModel(SiteModel):
 class ExactModel(SiteModel):
     """Each site has slots for apps, and each load takes one: the paper's RPWA-MIP, made linear."""
 
-    def __init__(self, arrays: ProblemArrays, bounds: Bounds) -> None:
-        super().__init__(arrays, bounds)
+    def __init__(
+        self, arrays: ProblemArrays, bounds: Bounds, program: Program | None = None
+    ) -> None:
+        super().__init__(arrays, bounds, program)
         self.sites: list[Ints] = []  # by type and slot
         self.slots: list[AssignmentModel] = []  # by type
         for t, loads in enumerate(arrays.loads):
@@ -328,18 +332,18 @@ def _slots(arrays: ProblemArrays, kind: int, reach: np.ndarray) -> Ints:
     return np.minimum(np.where(one_would_do, 1, most), reach.sum(axis=0)).astype(np.intp)
 
 
-def _add_cover(program: Program, reach: np.ndarray, columns: Ints) -> None:
-    """Σ columns ≥ 1 over the sites that reach each load. Rows that others imply are left out."""
+def add_cover(program: Program, reach: np.ndarray, columns: Ints, times: int = 1) -> None:
+    """Σ columns ≥ times over the sites that reach each load. Implied rows are left out."""
     rows, terms = [], 0
     left = reach[np.argsort(reach.sum(axis=1), kind="stable")]
     while len(left) and terms < _MAX_COVER_TERMS:
         rows.append(left[0].copy())  # a view would keep all of `left` alive
         terms += left[0].sum()
         left = left[~left[:, left[0]].all(axis=1)]
-    program.rows((np.array(rows), np.broadcast_to(columns, (len(rows), len(columns)))), lower=1)
+    program.rows((np.array(rows), np.broadcast_to(columns, (len(rows), len(columns)))), lower=times)
 
 
-def _narrowest_reach(arrays: ProblemArrays) -> np.ndarray:
+def narrowest_reach(arrays: ProblemArrays) -> np.ndarray:
     """[access point, site]: the sites that can serve every load of the access point.
 
     Where models are tied, its loads may need different sites, so each load has a row.
