@@ -70,7 +70,9 @@ def _solve(problem: Problem, *, exact: bool) -> Solution:
         proved = search.bound == inf or not best.admitted_rps
         verdict = "No plan admits" if proved else "No plan was found that admits"
         raise NoPlanError(f"{verdict} this load after any failure. {_MORE}")
-    if not search.admits_all:
+    if plain.admitted_rps < arrays.most_rps * (1 - _SAME_LOAD):
+        notes += [note for note in plain.notes if "turned away" in note]
+    if best.admitted_rps < plain.admitted_rps * (1 - _SAME_LOAD):
         most = share(best.admitted_rps / sum(whole.demand_rps.values()))
         notes += [
             f"After the worst failure {most} of the load fits, so no more is admitted. {_MORE}"
@@ -81,10 +83,7 @@ def _solve(problem: Problem, *, exact: bool) -> Solution:
         base.solution().apps,
         optimal=full and search.proved,
         lower_bound=min(search.bound, best.cost) if full else None,
-        notes=[
-            *notes,
-            *([] if plain.admitted_rps >= arrays.most_rps * (1 - _SAME_LOAD) else plain.notes),
-        ],
+        notes=notes,
         failover={arrays.site_names[site]: it.solution().apps for site, it in after.items()},
     )
 
@@ -110,7 +109,7 @@ def _reachable_twice(problem: Problem) -> tuple[Problem, list[str]]:
     ]
     note = (
         f"Turned away in part or whole, as no two sites could each serve it in time: "
-        f"{listing(short)}. Relax the deadline, or add `sites` nearby."
+        f"{listing(short)}. Relax the deadline, add `sites` nearby, or try --split."
     )
     kept = replace(scenario, demand_rps=demand_rps)
     return (replace(problem, scenario=kept), [note]) if short else (problem, [])
