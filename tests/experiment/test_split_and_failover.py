@@ -23,7 +23,7 @@ def three_ways(_):
 
 @pytest.mark.parametrize("options", [{}, {**BY_APP, "forwarding": "app"}], ids=["rpwa", "app"])
 def test_the_switches_share_a_load_as_planned(tmp_path, options):
-    scenario = load_scenario(ring(tmp_path, demand={"b": {"web": 200}}))
+    scenario = load_scenario(ring(tmp_path, kind={"rate": 0}, demand={"b": {"web": 200}}))
     with Testbed(scenario, dilation=DILATION, **options) as testbed:
         testbed.deploy(make_plan(scenario, three_ways, split=True))
         results = testbed.bench(200)
@@ -41,7 +41,7 @@ def test_the_switches_share_a_load_as_planned(tmp_path, options):
 
 
 def test_a_split_load_moves_in_pieces_when_a_server_fails(tmp_path):
-    scenario = load_scenario(ring(tmp_path, demand={"b": {"web": 200}}))
+    scenario = load_scenario(ring(tmp_path, kind={"rate": 0}, demand={"b": {"web": 200}}))
     with Testbed(scenario, dilation=DILATION) as testbed:
         testbed.deploy(make_plan(scenario, three_ways, split=True))
         results = testbed.bench(duration_s=0.6, events=[Event(150, ServerDown("a"))])
@@ -52,7 +52,7 @@ def test_a_split_load_moves_in_pieces_when_a_server_fails(tmp_path):
 def test_a_load_that_switches_cannot_share_is_refused(tmp_path):
     (tmp_path / "body.bin").write_bytes(bytes(5000))
     own = {"command": "sleep 9", "port": 9, "protocol": "udp", "request": {"body_file": "body.bin"}}
-    scenario = load_scenario(ring(tmp_path, kind=own, demand={"b": {"web": 200}}))
+    scenario = load_scenario(ring(tmp_path, kind=own | {"rate": 0}, demand={"b": {"web": 200}}))
     with Testbed(scenario, dilation=1) as testbed, pytest.raises(InputError, match="IP fragments"):
         testbed.deploy(make_plan(scenario, three_ways, split=True))
 

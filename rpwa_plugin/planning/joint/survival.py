@@ -60,6 +60,8 @@ def _solve(problem: Problem, *, exact: bool) -> Solution:
     search = _FleetSearch(arrays, layout_of(arrays, plain))
     solvable = SurvivalModel.size(arrays) <= (_MIP_MAX_CHOICES if exact else _MAX_CHOICES)
     spare = SpareServerModel(arrays, search.bounds, plain.lower_bound or 0.0)
+    cheapest = (arrays.site_cost[:, None] + arrays.price[:-1])[arrays.allowed].min()
+    search.bound = (plain.lower_bound or 0.0) + cheapest
     search.raise_bound(spare.program, budget.portion(0.15), _FLEET_NODES)
     if solvable:
         search.improve(budget.portion(0.3, steps=_STEPS_BEFORE_THE_MODEL))
@@ -173,6 +175,8 @@ class _FleetSearch:
         self, start: Layout, model: Ints, enough_rps: float, budget: Budget
     ) -> Layout | None:
         """A layout on these servers that admits enough, as much like `start` as may be."""
+        if (start.used <= self._arrays.model_ghz[model] + TINY).all() and start.admits_all:
+            return start
         layout = self._on(start, model)
         fits = change_fleet(layout, model, self._rng)
         if not (fits and Repair(layout, self._rng, budget, -inf).run(_PATIENCE, kicks=1)):
@@ -200,6 +204,7 @@ class _FleetSearch:
         return Fleet(model, after, self._cost(model))
 
     def improve(self, budget: Budget) -> None:
+        self._prune(budget)
         current, rng = self.best, self._rng
         while not budget.spent and not self.proved:
             heat = _TEMPERATURE * self.best.cost / max(len(self.best.after), 1)
@@ -211,6 +216,25 @@ class _FleetSearch:
             if self._cost(model) <= most + 1e-9 and self._may_do(model):
                 current = self._tried(model, current, budget) or current
                 self._offer(current)
+
+    def _prune(self, budget: Budget) -> None:
+        """Try to do without each server, and then with smaller ones; the least needed first."""
+        for smaller in (False, True):
+            needed = np.sum([layout.used for layout in self.best.after.values()], axis=0)
+            for site in sorted(self.best.after, key=needed.__getitem__):
+                offered = np.flatnonzero(self._arrays.allowed[site, : self.best.model[site]])
+                for other in offered[::-1] if smaller else [NONE]:
+                    model = np.where(np.arange(len(needed)) == site, other, self.best.model)
+                    if budget.spent or self.proved:
+                        return
+                    self._hardest = max(
+                        self.best.after, key=lambda s: self.best.after[s].used[site]
+                    )
+                    if not (
+                        self._may_do(model) and (fleet := self._tried(model, self.best, budget))
+                    ):
+                        break
+                    self._offer(fleet)
 
     def _offer(self, fleet: Fleet) -> None:
         best_rps = self.best.admitted_rps
