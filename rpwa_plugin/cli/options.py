@@ -193,7 +193,7 @@ class Bench:
         str | None, option(metavar="T", help="Stop after this much model time, such as 2s.")
     ] = None
     no_replan: Annotated[
-        bool, option("--no-replan", help="Keep the first plan, whatever happens.")
+        bool, option("--no-replan", help="Make no new plan, whatever happens.")
     ] = False
     output: Annotated[
         Path | None,
