@@ -121,7 +121,7 @@ def _joined(problem: Problem, solution: Solution) -> Solution:
 
 
 def _fewest_shares(problem: Problem, apps: Sequence[Instance]) -> list[Instance]:
-    """The same load on the same apps, with no more CPU, and over the least delay.
+    """The same load on the same apps, over the least delay.
 
     That is a transportation problem. At a corner of it, fewer loads are split than there are apps.
     """
@@ -152,6 +152,5 @@ def _fewest_shares(problem: Problem, apps: Sequence[Instance]) -> list[Instance]
             rps *= totals / rps.sum(axis=0)
         for app, row in zip(own, rps.tolist(), strict=True):
             if its_rps := {ap: rate for ap, rate in zip(rates, row, strict=True) if rate}:
-                cpu_ghz = problem.cpu_needed_ghz(name, app.site, its_rps)
-                found.append(Instance(name, app.site, min(cpu_ghz, app.cpu_ghz), its_rps))
+                found.append(replace(app, admitted_rps=its_rps))
     return found

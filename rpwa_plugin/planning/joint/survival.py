@@ -14,6 +14,7 @@ from rpwa_plugin.planning.joint import methods
 from rpwa_plugin.planning.joint.arrays import NONE, TINY, ProblemArrays
 from rpwa_plugin.planning.joint.bounds import counting_bound
 from rpwa_plugin.planning.joint.greedy import Greedy
+from rpwa_plugin.planning.joint.latency import with_spare_cpu
 from rpwa_plugin.planning.joint.layout import Layout, layout_of
 from rpwa_plugin.planning.joint.repair import Repair, change_fleet
 from rpwa_plugin.planning.joint.survival_models import SpareServerModel, SurvivalModel
@@ -56,7 +57,9 @@ def _solve(problem: Problem, *, exact: bool) -> Solution:
         return Solution({}, [], optimal=True, lower_bound=0)
     if not arrays.kinds or (exact and notes):
         raise NoPlanError("\n  ".join(["No plan admits this load after any failure.", *notes]))
-    plain = methods.delay_aware(replace(problem, budget=budget.portion(0.25)))
+    unreported = budget.portion(0.25).uncharged()  # its plans survive nothing
+    plain = methods.delay_aware(replace(problem, budget=unreported))
+    budget.spend(unreported.work_done)
     search = _FleetSearch(arrays, layout_of(arrays, plain))
     solvable = SurvivalModel.size(arrays) <= (_MIP_MAX_CHOICES if exact else _MAX_CHOICES)
     spare = SpareServerModel(arrays, search.bounds, plain.lower_bound or 0.0)
@@ -82,11 +85,11 @@ def _solve(problem: Problem, *, exact: bool) -> Solution:
     base, after = search.layouts(budget)
     return Solution(
         {arrays.site_names[site]: arrays.models[best.model[site]].name for site in sorted(after)},
-        base.solution().apps,
+        with_spare_cpu(base).apps,
         optimal=full and search.proved,
         lower_bound=min(search.bound, best.cost) if full else None,
         notes=notes,
-        failover={arrays.site_names[site]: it.solution().apps for site, it in after.items()},
+        failover={arrays.site_names[site]: with_spare_cpu(it).apps for site, it in after.items()},
     )
 
 
@@ -315,11 +318,12 @@ class _FleetSearch:
         Repair(shorter, self._rng, budget.portion(0.4), -inf).shorten_delays(rounds=5)
         base = shorter if shorter.holds else base
         enough_rps = base.admitted_rps * (1 - _SAME_LOAD)
-        return base, {
-            site: (not budget.spent and self._fitted(base, _less(model, site), enough_rps, budget))
-            or layout
-            for site, layout in after.items()
-        }
+        found = {}
+        for site, layout in after.items():
+            rest = _less(model, site)
+            nearer = None if budget.spent else self._fitted(base, rest, enough_rps, budget)
+            found[site] = self._on(nearer or layout, rest)
+        return base, found
 
 
 def _less(model: Ints, site: int) -> Ints:
