@@ -205,9 +205,9 @@ class Phases:
         return {subject for phase in met for subject in phase.down & needs}
 
     def number_of(self, sample: Sample) -> int:
-        """The phase in which it was sent, or else that of the failure that caught it under way."""
+        """The phase in which it was sent, or else that of the failure that it met."""
         sent_in = self.number_at(sample.sent_ms)
         if sample.outcome != "lost" or not (broken := self.broken_for(sample)):
             return sent_in
-        later = range(sent_in, len(self.all))
-        return next((number for number in later if self.all[number].down & broken), sent_in)
+        met = range(sent_in + 1 - len(self.met_by(sample.sent_ms, 0.0)), len(self.all))
+        return next((number for number in met if self.all[number].down & broken), sent_in)
