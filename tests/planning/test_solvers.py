@@ -94,7 +94,7 @@ def test_no_more_is_claimed_than_an_answer_proves(
 
 
 def test_a_solver_that_is_unknown_or_missing_is_explained():
-    with pytest.raises(InputError, match="knows no solver 'cbx'. Did you mean cbc"):
+    with pytest.raises(InputError, match=r"knows no solver 'cbx'\. Did you mean cbc"):
         make_plan(line([100]), solver="cbx")
     if not shutil.which("baron"):
         with pytest.raises(InputError, match="baron is not installed"):

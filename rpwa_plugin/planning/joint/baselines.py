@@ -20,7 +20,7 @@ Rule = Callable[[ProblemArrays, int], Ints]  # the K sites
 
 _NO_ROUTE_MS = 1e6
 _MAX_TERMS = 5_000_000  # of sets × sites in each × access points, up to which all sets are tried
-_MAX_SWAP_TERMS = 20_000_000  # likewise, of one round of swaps from all starts
+_MAX_SWAP_TERMS = 250_000  # of starts × sites × access points
 _STARTS = 10
 
 
@@ -51,7 +51,7 @@ def median_sites(arrays: ProblemArrays, count: int) -> Ints:
     if comb(arrays.sites, count) * count * arrays.aps <= _MAX_TERMS:
         sets = np.array(list(combinations(range(arrays.sites), count)))
     else:
-        starts = int(np.clip(_MAX_SWAP_TERMS // (count * delays_ms.size), 1, _STARTS))
+        starts = int(np.clip(_MAX_SWAP_TERMS // delays_ms.size, 1, _STARTS))
         firsts = np.argsort(delays_ms @ rates_rps, kind="stable")[:: -(-arrays.sites // starts)]
         sets = np.array([_swapped(first, count, rates_rps, delays_ms) for first in firsts])
     return sets[(delays_ms[sets].min(axis=1) @ rates_rps).argmin()]
@@ -60,21 +60,35 @@ def median_sites(arrays: ProblemArrays, count: int) -> Ints:
 def _swapped(first: int, count: int, rates_rps: Floats, delays_ms: Floats) -> list[int]:
     """Add the best site in turn, and then swap one for another while that helps."""
 
-    def totals(others: list[int]) -> Floats:
-        near_ms = delays_ms[others].min(axis=0, initial=_NO_ROUTE_MS)
-        found = np.minimum(delays_ms, near_ms) @ rates_rps
-        found[others] = np.inf
-        return found
+    by_ap_ms, sites = np.ascontiguousarray(delays_ms.T), [int(first)]
+    near_ms = delays_ms[first]
+    totals = rates_rps @ np.minimum(by_ap_ms, near_ms[:, None])  # with one more site, by that site
 
-    sites, idle = [int(first)], 0
+    def updated(totals: Floats, old_ms: Floats, new_ms: Floats) -> Floats:
+        aps = np.flatnonzero(old_ms != new_ms)
+        new, old = (np.minimum(by_ap_ms[aps], ms[aps, None]) for ms in (new_ms, old_ms))
+        return totals + rates_rps[aps] @ (new - old)
+
+    def best(totals: Floats) -> int:
+        totals = totals.copy()
+        totals[sites] = np.inf
+        return int(totals.argmin())
+
     while len(sites) < count:
-        sites.append(int(totals(sites).argmin()))
+        sites.append(best(totals))
+        new_ms = np.minimum(near_ms, delays_ms[sites[-1]])
+        totals, near_ms = updated(totals, near_ms, new_ms), new_ms
+    idle = 0
     while idle < count:
-        old = sites.pop(0)
-        found = totals(sites)
-        better = found.min() < found[old] * (1 - 1e-9)
-        sites.append(int(found.argmin()) if better else old)
-        idle = 0 if better else idle + 1
+        old, rest_ms = sites.pop(0), near_ms.copy()
+        own = np.flatnonzero(delays_ms[old] == near_ms)
+        rest_ms[own] = by_ap_ms[own][:, sites].min(axis=1, initial=_NO_ROUTE_MS)
+        new = best(updated(totals, near_ms, rest_ms))
+        new_ms = np.minimum(rest_ms, delays_ms[new])
+        if rates_rps @ new_ms < rates_rps @ near_ms * (1 - 1e-9):
+            old, totals, near_ms, idle = new, updated(totals, near_ms, new_ms), new_ms, -1
+        sites.append(old)
+        idle += 1
     return sites
 
 
@@ -135,24 +149,27 @@ def _most_servers(arrays: ProblemArrays) -> int:
     return min(arrays.max_servers, int(arrays.stock.sum()))
 
 
+def _affordable(arrays: ProblemArrays, sites: Callable[[int], Ints], model: int) -> Layout | None:
+    """The fleet on K sites that is within the limits, where that on K + 1 is not."""
+    found, low, high = None, 0, _most_servers(arrays) + 1
+    price = arrays.site_cost.mean() + arrays.price[model]
+    while high - low > 1:
+        count = int(np.clip((arrays.max_cost + 1e-9) / max(price, 1e-12), low + 1, high - 1))
+        layout = _fleet(arrays, sites(count), model)
+        price = layout.cost / count
+        found, low, high = (layout, count, high) if layout.within_limits else (found, low, count)
+    return found
+
+
 def within_limits(arrays: ProblemArrays, rule: Rule) -> Layout:
     """A baseline on K servers. On a budget, it tries for each model as many as the money buys.
 
     It takes no notice of the time limit, so that it is the very plan that `delay-aware` must beat.
     """
     best, models = Best(Layout(arrays)), range(len(arrays.models))
-    sites, most = cache(lambda count: rule(arrays, count)), _most_servers(arrays)
+    sites = cache(lambda count: rule(arrays, count))
     for model in models if arrays.max_cost < np.inf else models[-1:]:
-
-        def too_dear(count: int, model: int = model) -> bool:
-            return not _fleet(arrays, sites(count), model).within_limits
-
-        least_price = arrays.site_cost.min() + arrays.price[0]
-        counts = range(1, int(min(most, (arrays.max_cost + 1e-6) / max(least_price, 1e-12))) + 1)
-        if counts and (
-            count := bisect_left(counts, True, key=too_dear) if too_dear(counts[-1]) else counts[-1]
-        ):
-            layout = _fleet(arrays, sites(count), model)
+        if layout := _affordable(arrays, sites, model):
             serve_nearest(layout)
             for site in layout.servers:
                 size_apps(layout, site)

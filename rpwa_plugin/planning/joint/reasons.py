@@ -20,4 +20,6 @@ def checked_notes(layout: Layout, *, baseline: bool = False) -> list[str]:
         )
     if notes and not len(layout.apps) and not (baseline and arrays.kinds):
         raise NoPlanError("\n  ".join(["No load can be admitted.", *notes]))
+    if baseline and not layout.admits_all:
+        notes.append("A baseline's sites follow its rule alone: delay-aware may admit more.")
     return notes
