@@ -198,7 +198,10 @@ class _RouteProbes:
     def _survey_again(self) -> Steps[Delays]:
         survey = self._own.survey(self._known)
         yield 0.0
-        yield from survey.reconnect()
+        yield from survey.connect()
+        survey.connected.update(
+            self._delays.paths.keys() & survey.joined
+        )  # a link may lose one try
         return (yield from survey.delays())
 
     def _go_on(self, survey: Steps[Delays]) -> Iterator[Detection]:

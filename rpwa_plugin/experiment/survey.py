@@ -25,7 +25,6 @@ _T = TypeVar("_T")
 Steps = Generator[float, Sequence[Trace], _T]
 
 _PROBES = 12  # so many take the same of two equal ways once in 2,000 times
-_TRIES = 3  # of a pair that did not answer, on links that lose nothing
 _FOR_THE_APP_S = 1.0  # to deal with a packet
 _AN_ARP_S = 0.01  # a broadcast may reach the controller from every switch
 
@@ -67,12 +66,6 @@ class Survey:
         pairs = [pair for pair in pairs if pair in resolved]
         found = yield from self._volley(dict.fromkeys(_both_ways(pairs), 1))
         self.connected.update(pair for pair in pairs if found[pair] and found[pair[::-1]])
-
-    def reconnect(self) -> Steps[None]:
-        """For an app that has had its time to start."""
-        lossy = any(link.loss_percent for link in self._links)
-        for _ in range(_TRIES if lossy else 1):
-            yield from self.connect()
 
     def delays(self) -> Steps[Delays]:
         """Of the pairs that are connected. One that has stopped answering no longer is."""
