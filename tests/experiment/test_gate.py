@@ -51,7 +51,7 @@ def test_one_worker_keeps_others_waiting_while_it_waits(inputs):
 
 
 def test_a_program_that_computes_has_an_emulation_error(inputs):
-    results = bench(inputs / "computes.yaml", 30, dilation=6)
+    results = bench(inputs / "computes.yaml", 30, dilation=10)
     (app,) = results.apps
     assert results.emulation_error_percent < 5 and results.trusted
     assert 2 < app.measured_cycles_per_request / core_ghz() / 1e6 < 5 and app.waiting_ms < 0.5
