@@ -202,7 +202,8 @@ class Prompt:
     def _flows(self, switch: Annotated[str | None, typer.Argument()] = None) -> None:
         if self._testbed is None:
             raise InputError("There are no steering rules yet. Run `rpwa deploy scenario.yaml`.")
-        bridges = {name: node.name for name, node in self._testbed.parts.network.switches.items()}
+        steered = self._testbed.parts.network.steered
+        bridges = {name: node.name for name, node in steered.switches.items()}
         chosen = [name for name in bridges if name == switch] or [
             name for name, bridge in bridges.items() if switch in (None, bridge)
         ]
