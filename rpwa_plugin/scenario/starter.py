@@ -51,7 +51,7 @@ topology:
 {topology}
   # default_delay: 1ms  # for links with no delay and no coordinates
 
-# Load enters at access points, and servers stand there.
+# Load enters at access points. Servers stand there too, unless you list `sites`.
 # The default is the switches that have hosts, else every switch. A host may be listed too.
 {access_points}
 
