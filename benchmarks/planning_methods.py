@@ -2,19 +2,32 @@
 
 python benchmarks/planning_methods.py germany50.yaml wide:150 overload:50:2
 
-A case is a scenario file, or FAMILY:SIZE[:SEED] from random_scenarios.py.
+A case is a scenario file, or FAMILY:SIZE[:SEED] from random_scenarios.py. The method `exact` is
+HiGHS alone on the model that `rpwa plan --write-model` exports, with ten times the time.
 """
 
 import argparse
+from math import inf
+from multiprocessing import get_context
+from multiprocessing.queues import SimpleQueue
 from pathlib import Path
 from time import perf_counter
+from typing import Any
 
 from random_scenarios import FAMILIES, random_scenario
 
 from rpwa_plugin import NoPlanError
-from rpwa_plugin.planning import METHODS, make_plan
+from rpwa_plugin.planning import METHODS, Problem, make_plan
+from rpwa_plugin.planning.delays import declared_delays
+from rpwa_plugin.planning.joint.arrays import ProblemArrays
+from rpwa_plugin.planning.joint.bounds import counting_bound
+from rpwa_plugin.planning.joint.models import ExactModel
+from rpwa_plugin.planning.problem import Budget
 from rpwa_plugin.scenario import Scenario, load_scenario
 from rpwa_plugin.wording import share
+
+EXACT_TIMES = 10
+MAX_BINARIES = 1_000_000  # as for --write-model
 
 
 def scenario_of(case: str) -> Scenario:
@@ -24,7 +37,51 @@ def scenario_of(case: str) -> Scenario:
     return load_scenario(case)
 
 
+def solve_exact(scenario: Scenario, seconds: float, news: "SimpleQueue[Any]") -> None:
+    """Put each new pair of HiGHS's cost and bound in the queue."""
+    arrays = ProblemArrays(Problem(scenario, declared_delays(scenario)))
+    model = ExactModel(arrays, [counting_bound(arrays, t) for t in range(len(arrays.kinds))])
+    seen = [(inf, -inf)]
+
+    def tell(cost: float, bound: float) -> None:
+        if (cost, bound) != seen[-1]:
+            seen.append((cost, bound))
+            news.put(seen[-1])
+
+    outcome = model.program.solve(Budget(seconds), on_bounds=tell)
+    tell(inf if outcome.values is None else model.layout(outcome.values).cost, outcome.bound)
+
+
+def exact_figures(scenario: Scenario, seconds: float) -> list[str]:
+    """HiGHS runs in a process that can be ended, as it overruns its limit on a large model."""
+    arrays = ProblemArrays(Problem(scenario, declared_delays(scenario)))
+    if not arrays.complete:
+        return ["no plan", "", "", "", ""]
+    if (binaries := ExactModel.size(arrays)) > MAX_BINARIES:
+        return [f"not built: {binaries:,} binaries", "", "", "", ""]
+    context, cost, bound, started = get_context("spawn"), inf, 0.0, perf_counter()
+    news = context.SimpleQueue()
+    solver = context.Process(target=solve_exact, args=(scenario, seconds, news), daemon=True)
+    solver.start()
+    while (running := solver.is_alive()) or not news.empty():
+        if not news.empty():
+            new_cost, new_bound = news.get()
+            cost, bound = min(cost, new_cost), max(bound, arrays.round_up(new_bound))
+        elif running and perf_counter() - started > 1.1 * seconds + 5:
+            solver.kill()
+        else:
+            solver.join(0.2)
+    if (solver.exitcode or 0) > 0:
+        raise SystemExit("HiGHS failed on the exact model.")
+    took = f"{perf_counter() - started:.2f} s"
+    if cost == inf:
+        return ["no plan", "", f"{bound:g}" if bound else "none", "", took]
+    return [f"{cost:g}", "100%", f"{bound:g}", f"{1 - bound / cost if cost else 0:.1%}", took]
+
+
 def figures(scenario: Scenario, method: str, time_limit_s: float) -> list[str]:
+    if method == "exact":
+        return exact_figures(scenario, EXACT_TIMES * time_limit_s)
     started = perf_counter()
     try:
         plan = make_plan(scenario, method, time_limit_s=time_limit_s)

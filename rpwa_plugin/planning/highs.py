@@ -211,32 +211,6 @@ def _loaded(matrix: Matrix) -> Any:
     return highs
 
 
-class CoveringLp:
-    """Minimise Σ cost × amount so that each row sums to 1 or more, as columns are added."""
-
-    def __init__(self, rows: int) -> None:
-        self._highs = _new_highs()
-        self._highs.setOptionValue("simplex_strategy", 4)  # primal: the last basis stays feasible
-        none = np.zeros(0, dtype=np.int32)
-        self._highs.addRows(rows, np.ones(rows), np.full(rows, inf), 0, none, none, np.zeros(0))
-
-    def add(self, columns: Floats, costs: Floats) -> None:
-        """`columns` is [column, row]."""
-        count, (column, row) = len(costs), columns.nonzero()
-        starts = np.searchsorted(column, np.arange(count)).astype(np.int32)
-        entries = len(row), starts, row.astype(np.int32), columns[column, row]
-        self._highs.addCols(count, costs, np.zeros(count), np.full(count, inf), *entries)
-
-    def solve(self, budget: Budget) -> tuple[float, Floats] | None:
-        """The least cost and the rows' duals, or None if time runs out."""
-        highs = self._highs
-        highs.setOptionValue("time_limit", highs.getRunTime() + budget.seconds_left)
-        _run(highs)
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            return None
-        return highs.getObjectiveValue(), np.maximum(highs.getSolution().row_dual, 0)
-
-
 def _new_highs() -> Any:
     highs = highspy.Highs()
     for name, value in _OPTIONS.items():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from math import inf
+from math import ceil, inf
 
 import numpy as np
 
@@ -10,9 +10,11 @@ from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning.delays import Floats
 from rpwa_plugin.planning.highs import Outcome, Program
 from rpwa_plugin.planning.joint.arrays import NONE, TINY, ProblemArrays
-from rpwa_plugin.planning.joint.bounds import priced_bound
 from rpwa_plugin.planning.joint.layout import Layout, layout_of
-from rpwa_plugin.planning.joint.models import ExactModel, FleetModel, FlowModel
+from rpwa_plugin.planning.joint.models import ExactModel, FleetModel
+from rpwa_plugin.planning.joint.prices import SitePrices, priced_bound
+from rpwa_plugin.planning.joint.proof import fleet_bound, site_by_site
+from rpwa_plugin.planning.joint.rings import priced_kinds
 from rpwa_plugin.planning.joint.search import Search
 from rpwa_plugin.planning.notes import (
     NO_INSTANCES,
@@ -29,11 +31,10 @@ from rpwa_plugin.scenario.model import AppType
 from rpwa_plugin.wording import counted, listing
 
 # The sizes up to which a model repays, within seconds, the time that it takes from the search.
-_MAX_FLOWS = 9000
+_MAX_PROVED_SERVERS = 14
 _MAX_CHOICES = 4000
 _STEPS_PER_LOAD = 30  # of search before each model: small scenarios get to their proof at once
 _MIP_MAX_CHOICES = 150_000  # past this, HiGHS needs minutes for the first LP, and cannot be stopped
-_MIP_MAX_FLOWS = 15_000
 _MIP_STEPS = 10_000  # of local search, for a plan that HiGHS must beat
 _PARTLY = "--method delay-aware admits as much as fits."
 _FLEET_NODES = 300
@@ -51,14 +52,16 @@ def delay_aware(problem: Problem) -> Solution:
     _count_servers(search)
     alone = whole.uncharged()  # RPWA-D gets the work that it would have as a method of its own
     budget = whole.portion(0.96)
-    _tighten_bounds(search, budget.portion(0.1))
     steps = _STEPS_PER_LOAD * len(arrays.size)
-    _improve(search, budget.portion(0.15, steps=steps / 10))
+    _improve(search, budget.portion(0.03, steps=steps / 10))
     _try_rpwa_d(search, alone)
-    _solve_cover(search, budget.portion(0.15))
-    if FlowModel.size(arrays) <= _MAX_FLOWS:
-        _improve(search, budget.portion(0.3, steps=steps))
-        _solve_flows(search, budget.portion(0.4))
+    if not search.best.admits_all:
+        _tighten_bounds(search, budget.portion(0.1))
+        _solve_cover(search, budget.portion(0.15))
+        _improve(search, budget.portion(0.25, steps=steps))
+    _price_sites(search, budget)
+    _improve(search, budget.portion(0.2, steps=steps / 3))
+    _prove(search, budget.portion(0.6))
     load_proved = cost_proved = False
     if ExactModel.size(arrays) <= _MAX_CHOICES:
         _improve(search, budget.portion(0.3, steps=steps))
@@ -112,11 +115,11 @@ def mip(problem: Problem) -> Solution:
     search = Search(arrays)
     _count_servers(search)
     _tighten_bounds(search, budget.portion(0.1))
-    _solve_cover(search, budget.portion(0.2))
-    _search(search, budget.portion(0.25, steps=_MIP_STEPS))
-    if FlowModel.size(arrays) <= _MIP_MAX_FLOWS:
-        _solve_flows(search, budget.portion(0.4))
-        _search(search, budget.portion(0.15, steps=_MIP_STEPS))
+    _solve_cover(search, budget.portion(0.1))
+    _search(search, budget.portion(0.05 if search.best.admits_all else 0.25, steps=_MIP_STEPS))
+    _price_sites(search, budget)
+    _search(search, budget.portion(0.2, steps=_MIP_STEPS))
+    _prove(search, budget.portion(0.5))
     notes = []
     if (choices := ExactModel.size(arrays)) <= _MIP_MAX_CHOICES:
         _solve_exactly(search, budget.portion(0.97))
@@ -188,6 +191,45 @@ def _tighten_bounds(search: Search, budget: Budget) -> None:
         _count_servers(search)
 
 
+def _price_sites(search: Search, budget: Budget) -> None:
+    """Bound the cost by pricing the loads, and plan on the sites that the prices suggest."""
+    arrays, own = search.arrays, budget.portion(0.35)
+    if search.settled or own.spent or not search.best.admits_all:
+        return
+    if not search.may_price(budget) or not (kinds := priced_kinds(arrays)):
+        _solve_cover(search, budget.portion(0.15))
+        return
+    model = FleetModel(arrays, search.type_bounds, cover=False)
+    model.program.minimise((1, model.fleet))
+    servers = max(1, model.program.solve(own.portion(0.1), max_nodes=_FLEET_NODES).bound)
+    prices = SitePrices(arrays, search.type_bounds, kinds)
+    prices.improve(ceil(servers - 1e-6), own.portion(0.9))
+    if prices.cuts:
+        _raise_bound(search, fleet_bound(prices, search.type_bounds, budget.portion(0.1)))
+        if not search.settled:
+            search.from_prices(prices, budget.portion(0.9))
+
+
+def _prove(search: Search, budget: Budget) -> None:
+    """Where there are few servers, rule out the cheaper choices of sites one by one."""
+    while search.prices and len(search.best.servers) <= _MAX_PROVED_SERVERS and not search.settled:
+        best = search.best
+        cutoff = search.arrays.just_below(best.cost)
+        for bound, layout in site_by_site(search.prices, search.type_bounds, cutoff, budget):
+            _raise_bound(search, best.cost if bound >= cutoff else bound)
+            if layout:
+                search.repair(layout, budget)
+            if search.best.cost < best.cost or search.settled:
+                break
+        if search.best.cost >= best.cost:
+            return
+
+
+def _raise_bound(search: Search, bound: float) -> None:
+    search.bound = max(search.bound, search.arrays.round_up(bound))
+    search.report()
+
+
 def _solve_cover(search: Search, budget: Budget) -> None:
     """Bound the cost with cover, and plan on the fleet that meets the bound."""
     if search.settled or budget.spent:
@@ -196,15 +238,6 @@ def _solve_cover(search: Search, budget: Budget) -> None:
     outcome = _bound(search, model.program, budget.portion(0.6), _FLEET_NODES)
     if outcome.values is not None:
         search.from_fleet(*model.choice(outcome.values), budget)
-
-
-def _solve_flows(search: Search, budget: Budget) -> None:
-    if search.settled or budget.spent:
-        return
-    model = FlowModel(search.arrays, search.type_bounds)
-    outcome = _bound(search, model.program, budget.portion(0.9))
-    if outcome.values is not None:
-        search.repair(model.layout(outcome.values), budget)
 
 
 def _solve_exactly(search: Search, budget: Budget) -> None:

@@ -1,10 +1,11 @@
-"""Three mixed-integer models of the joint problem, each stronger and larger than the one before.
+"""Mixed-integer models of the joint problem: one of the fleet alone, and the exact one.
 
-The first two are relaxations: their optimum is a lower bound. They are built as matrices, because
-the larger ones have 100,000s of terms. Numbers in brackets are the paper's equations.
+The first is a relaxation: its optimum is a lower bound. They are built as matrices, because the
+exact one has 100,000s of terms. Numbers in brackets are the paper's equations.
 """
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -18,13 +19,20 @@ from rpwa_plugin.planning.joint.layout import Layout
 Bounds = Sequence[TypeBound] | None  # by type; None if load may be turned away
 
 _MAX_COVER_TERMS = 150_000
-_MAX_LINKED_FLOWS = 6000
+
+
+class _Whole(Protocol):
+    program: Program
+    arrays: ProblemArrays
+
+    @property
+    def bounds(self) -> Bounds: ...
 
 
 class AppCounts(Model):
     """Variables apps and cpu, [host, type], for hosts made of `servers` of these `models`."""
 
-    def __init__(self, whole: "FleetModel | SiteModel", servers: Ints, models: Ints) -> None:
+    def __init__(self, whole: _Whole, servers: Ints, models: Ints) -> None:
         self.program, self.arrays, self.bounds = whole.program, whole.arrays, whole.bounds
         self.servers, self.models, self.types = servers, models, range(len(self.arrays.kinds))
         self.apps = self.program.columns((len(servers), len(self.types)), integer=True)
@@ -116,7 +124,7 @@ class FleetModel(Model):
 
 
 class SiteModel(Model):
-    """Which model each site buys, and its apps and CPU by type: the base of the next two."""
+    """Which model each site buys, and its apps and CPU by type: the base of other models."""
 
     def __init__(
         self, arrays: ProblemArrays, bounds: Bounds, program: Program | None = None
@@ -177,76 +185,6 @@ class SiteModel(Model):
     def _empty_layout(self, values: Floats) -> Layout:
         layout, buys = Layout(self.arrays), values[self.buys]
         layout.model = np.where(buys.max(axis=1) > 0.5, buys.argmax(axis=1), NONE)
-        return layout
-
-
-class FlowModel(SiteModel):
-    """flow[load, site] splits a load among sites, where it takes the least that it could."""
-
-    def __init__(self, arrays: ProblemArrays, bounds: Sequence[TypeBound]) -> None:
-        super().__init__(arrays, bounds)
-        self._linked = self.size(arrays) <= _MAX_LINKED_FLOWS
-        self.flows: dict[int, tuple[np.ndarray, Ints]] = {}  # by type: reach and flow
-        for t in filter(arrays.distance_matters, self.types):
-            reach = arrays.reach(arrays.loads[t])
-            flow = np.zeros(reach.shape, dtype=np.intp)
-            flow[reach] = self.program.columns(int(reach.sum()), upper=1)
-            self.flows[t] = reach, flow
-        self.build()
-
-    @staticmethod
-    def size(arrays: ProblemArrays) -> int:
-        """About how many variables the model would have."""
-        kinds = filter(arrays.distance_matters, range(len(arrays.kinds)))
-        return sum(int(arrays.reach(arrays.loads[t]).sum()) for t in kinds) + 3 * arrays.sites
-
-    @constraint("flows")
-    def all_load_flows(self, t: int) -> None:
-        """Σ flow = 1 for each load."""
-        self.program.rows(self.flows[t], lower=1, upper=1)
-
-    @constraint("flows")
-    def least_shares(self, t: int) -> None:
-        """Σ least part of an app × flow ≤ apps, and Σ least GHz × flow ≤ cpu, for each site."""
-        (reach, flow), counts = self.flows[t], self.counts
-        part, ghz = (np.where(reach, share, 0).T for share in least_shares(self.arrays, t))
-        self.program.rows((part, flow.T), (-1, counts.apps[:, t]), upper=0)
-        self.program.rows((ghz, flow.T), (-1, counts.cpu[:, t]), upper=0)
-
-    @constraint("flows")
-    def app_capacity(self, t: int) -> None:
-        """Σ size × flow + the least spare × apps ≤ cpu, for each site."""
-        (reach, flow), loads, counts = self.flows[t], self.arrays.loads[t], self.counts
-        sizes = (reach * self.arrays.size[loads, None]).T
-        spare = self.arrays.spare[loads].min(axis=0), counts.apps[:, t]
-        self.program.rows((sizes, flow.T), spare, (-1, counts.cpu[:, t]), upper=0)
-
-    @constraint("flows")
-    def site_is_open(self, t: int) -> None:
-        """flow ≤ open. A large model goes without these rows."""
-        if self._linked:
-            reach, flow = self.flows[t]
-            self.program.rows((1, flow[reach]), (-1, self.open[reach.nonzero()[1]]), upper=0)
-
-    def layout(self, values: Floats) -> Layout:
-        """The servers and apps of a solution. Each load is where most of it flows, or left out."""
-        layout, arrays = self._empty_layout(values), self.arrays
-        for t, loads in enumerate(arrays.loads):
-            apps = values[self.counts.apps[:, t]].round().astype(int)
-            if t in self.flows:
-                reach, flow = self.flows[t]
-                site_of = (values[flow] * reach).argmax(axis=1)
-            else:
-                cpu = values[self.counts.cpu[:, t]].cumsum()
-                middles = arrays.size[loads].cumsum() - arrays.size[loads] / 2
-                site_of = np.searchsorted(cpu / cpu[-1], middles / arrays.size[loads].sum())
-            for site in np.flatnonzero(apps).tolist():
-                mine = loads[site_of == site]
-                mine = mine[np.argsort(arrays.spare[mine, site], kind="stable")]
-                middles = arrays.size[mine].cumsum() - arrays.size[mine] / 2
-                ring = (middles * apps[site] / (arrays.size[mine].sum() + TINY)).astype(int)
-                for k in np.unique(ring):
-                    layout.start(site, mine[ring == k])
         return layout
 
 

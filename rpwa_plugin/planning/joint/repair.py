@@ -28,12 +28,21 @@ def _over(excess: Floats) -> Floats:
 
 
 class Repair:
-    """The search may move servers too, as long as the cost stays within `max_cost`."""
+    """The search may move servers too, as long as the cost stays within `max_cost`.
+
+    It starts new apps only if it may `grow`, or when it kicks one.
+    """
 
     def __init__(
-        self, layout: Layout, rng: np.random.Generator, budget: Budget, max_cost: float
+        self,
+        layout: Layout,
+        rng: np.random.Generator,
+        budget: Budget,
+        max_cost: float,
+        *,
+        grow: bool = True,
     ) -> None:
-        self._layout, self._arrays = layout, layout.arrays
+        self._layout, self._arrays, self._grow = layout, layout.arrays, grow
         self._rng, self._budget, self._max_cost = rng, budget, max_cost
         self._app_weight = np.ones(len(layout.size) + len(layout.kind) + len(layout.size) // 4 + 4)
         self._site_weight = np.ones(self._arrays.sites)
@@ -104,7 +113,8 @@ class Repair:
             mine = mine[np.argsort(rank)[:_ROWS]]
         partners, here = self._partners(app)
         apps = np.flatnonzero(layout.kind == kind)
-        fresh = layout.sites_with_room(kind)[: None if len(apps) < arrays.limit[kind] else 0]
+        may_start = self._grow and len(apps) < arrays.limit[kind]
+        fresh = layout.sites_with_room(kind)[: None if may_start else 0]
         apps = apps[apps != app]
         none = np.zeros(len(apps) + len(fresh))
         if not len(none):
@@ -251,7 +261,7 @@ def insert_app(layout: Layout, loads: Ints, rng: np.random.Generator, must: bool
     far = np.full(arrays.sites, np.inf)
     far[servers] = arrays.spare[loads[:, None], servers].max(axis=0)
     penalty = np.maximum(layout.size[loads].sum() + far - arrays.max_ghz[kind], 0) + 0.3 * far
-    options = [] if must else [(_reassign_penalty(layout, loads, NONE), NONE, NONE)]
+    options = [] if must else [(reassign_penalty(layout, loads, NONE), NONE, NONE)]
     if len(vacant := layout.sites_with_room(kind)):
         site = vacant[penalty[vacant].argmin()]
         options.append((penalty[site], site, NONE))
@@ -260,7 +270,7 @@ def insert_app(layout: Layout, loads: Ints, rng: np.random.Generator, must: bool
     apps = apps[freed + TINY >= arrays.min_ghz[kind]]
     rank = (penalty[layout.site[apps]] + 0.3 * layout.load[apps]) * (1 + rng.random(len(apps)))
     for app in apps[np.argsort(rank)[:_EVICTABLE]]:
-        loss = _reassign_penalty(layout, layout.members(app), app)
+        loss = reassign_penalty(layout, layout.members(app), app)
         options.append((penalty[layout.site[app]] + loss, layout.site[app], app))
     if not options:
         return reassign(layout, loads)
@@ -272,7 +282,7 @@ def insert_app(layout: Layout, loads: Ints, rng: np.random.Generator, must: bool
     return reassign(layout, evicted)
 
 
-def _reassign_penalty(layout: Layout, loads: Ints, own: int) -> float:
+def reassign_penalty(layout: Layout, loads: Ints, own: int) -> float:
     """A guess at the overflow that stays if the type's other apps must take these loads."""
     arrays, kind = layout.arrays, layout.arrays.kind[loads[0]]
     apps = np.flatnonzero(layout.kind == kind)
@@ -295,7 +305,7 @@ def _kick(layout: Layout, app: int, rng: np.random.Generator, max_cost: float) -
         _buy_near(layout, mine[arrays.spare[mine, site].argmax()], rng)
     if crowded and rng.random() < 0.7:
         apps = layout.apps_at(site)
-        losses = [_reassign_penalty(layout, layout.members(a), a) * rng.uniform(1, 2) for a in apps]
+        losses = [reassign_penalty(layout, layout.members(a), a) * rng.uniform(1, 2) for a in apps]
         if min(losses) < np.inf:
             return reassign(layout, layout.stop(apps[np.argmin(losses)]))
     if not layout.may_start(layout.kind[app]) or len(mine) == 1:
@@ -326,3 +336,19 @@ def change_fleet(layout: Layout, model: Ints, rng: np.random.Generator) -> bool:
                 evicted.append((-layout.far[app], app, layout.stop(app)))
     evicted.sort(key=lambda each: each[:2])  # those that depend most on distance choose first
     return all(insert_app(layout, loads, rng) for *_, loads in evicted)
+
+
+def trimmed(layout: Layout) -> Layout:
+    """Turn away the farthest loads of what is overfull, until the layout holds."""
+    for app in layout.apps:
+        site = layout.site[app]
+        while layout.kind[app] != NONE and (
+            layout.load[app] + layout.far[app] > layout.top[app] + TINY
+            or (
+                layout.used[site] > layout.capacity[site] + TINY
+                and layout.cpu[app] > layout.arrays.min_ghz[layout.kind[app]]
+            )
+        ):
+            mine = layout.members(app)
+            layout.assign([mine[layout.arrays.spare[mine, site].argmax()]], NONE)
+    return layout

@@ -6,12 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from rpwa_plugin.planning.delays import Ints
-from rpwa_plugin.planning.joint.arrays import NONE, TINY, ProblemArrays
+from rpwa_plugin.planning.joint.arrays import TINY, ProblemArrays
 from rpwa_plugin.planning.joint.bounds import AdmissionBound, counting_bound
 from rpwa_plugin.planning.joint.fleets import FleetMoves
 from rpwa_plugin.planning.joint.greedy import Greedy
 from rpwa_plugin.planning.joint.layout import Layout
-from rpwa_plugin.planning.joint.repair import Repair, change_fleet, insert_app, reassign
+from rpwa_plugin.planning.joint.priced_plan import priced_plan
+from rpwa_plugin.planning.joint.prices import SitePrices
+from rpwa_plugin.planning.joint.repack import repacked, without_an_app
+from rpwa_plugin.planning.joint.repair import Repair, change_fleet, insert_app, reassign, trimmed
 from rpwa_plugin.planning.problem import Budget, Progress
 
 _SAME_LOAD = 1e-6  # a gain in load below this fraction is not worth paying for
@@ -22,6 +25,9 @@ _REBUILD = 0.4
 _TEMPERATURE = 0.15
 _FRESH = 1.5  # steps that new fleets may use in vain, for each step of the other moves
 _OTHER = 0.2  # the part of new fleets that need not be cheaper
+_PRICED = 0.4  # the part of new fleets whose sites the prices choose
+_PRICED_LOADS_PER_S = 1250
+_FEWER_APPS = 0.2
 _STEPS_PER_APP = 3  # building an app takes about as long as this many steps of repair
 
 
@@ -35,6 +41,7 @@ class Search:
         self._fresh_credit = 0.0  # steps that new fleets may still use in vain
         self.partial_bound = 0.0  # on the cost of admitting as much as the best plan
         self.enough_rps = 0.0  # a plan that admits this much is judged by its cost
+        self.prices: SitePrices | None = None  # once they have been worked out
         self.fleets = FleetMoves(arrays, self.type_bounds, self.rng)
         reach = [(arrays.spare[k] / arrays.max_ghz[t]).mean() for t, k in enumerate(arrays.loads)]
         self.tightest_first = np.argsort(reach, kind="stable")[::-1].tolist()
@@ -106,7 +113,7 @@ class Search:
         if self._assign_waiting(layout):
             Repair(layout, self.rng, budget, layout.cost).run(5 * _PATIENCE, kicks=3)
         if not layout.holds or not layout.admits_all:
-            layout = self._built(_trimmed(layout), noise=0)
+            layout = self._built(trimmed(layout), noise=0)
         self.offer(layout)
 
     def polish(self, layout: Layout) -> None:
@@ -116,7 +123,7 @@ class Search:
             cut = mine[layout.size[mine] < self.arrays.size[mine]]
             layout.size[cut] *= 1 - 1e-5
             layout.refresh(app)
-        Greedy(_trimmed(layout), self.rng).top_up()
+        Greedy(trimmed(layout), self.rng).top_up()
         self.offer(layout)
 
     def from_fleet(self, models: Ints, sites: Ints, budget: Budget) -> None:
@@ -125,6 +132,18 @@ class Search:
         layout = self._built_on(model, budget, noise=0)
         if change_fleet(layout, model, self.rng):
             self.repair(layout, budget)
+
+    def may_price(self, budget: Budget) -> bool:
+        """Whether there is time to work out prices, or a plan from them."""
+        return not budget.spent and budget.seconds_left * _PRICED_LOADS_PER_S >= len(
+            self.arrays.size
+        )
+
+    def from_prices(self, prices: SitePrices, budget: Budget) -> None:
+        """Offer a plan on the sites that these prices suggest, and use them from now on."""
+        self.prices, self._fresh_credit = prices, 0.0
+        if layout := self._on_priced_sites(prices, budget):
+            self.offer(layout)
 
     def admit_more(self, budget: Budget) -> None:
         """Look for a plan that admits more load, at any cost."""
@@ -167,7 +186,7 @@ class Search:
             layout.enlarge_server(site)
         if self._assign_waiting(layout, kinds):
             Repair(layout, self.rng, budget, np.inf).run(_PATIENCE, kicks=3)
-            self.offer(self._built(_trimmed(layout), noise=0))
+            self.offer(self._built(trimmed(layout), noise=0))
 
     def _assign_waiting(self, layout: Layout, kinds: Sequence[int] | None = None) -> bool:
         for kind in self.tightest_first if kinds is None else kinds:
@@ -184,7 +203,12 @@ class Search:
             heat = _TEMPERATURE * self.best.cost / len(self.best.servers)
             allowance = max(0.0, self.best.cost + heat * rng.exponential() - current.cost)
             if afresh := best.admits_all and self._fresh_credit >= 0:
-                layout = self._on_new_fleet(budget, current.cost + allowance)
+                if self.prices and rng.random() < _PRICED and self.may_price(budget):
+                    layout = self._on_priced_sites(self.prices, budget)
+                else:
+                    layout = self._on_new_fleet(budget, current.cost + allowance)
+            elif best.admits_all and rng.random() < _FEWER_APPS:
+                layout = self._with_fewer_apps(budget)
             elif rng.random() < _REBUILD:
                 layout = self._ruin_and_recreate(budget)
             else:
@@ -213,6 +237,33 @@ class Search:
         if not change_fleet(layout, model, rng) or not self._assign_waiting(layout):
             return None
         return layout if Repair(layout, rng, budget, max_cost).run(_PATIENCE, _KICKS + 1) else None
+
+    def _on_priced_sites(self, prices: SitePrices, budget: Budget) -> Layout | None:
+        budget.spend()
+        layout = priced_plan(prices, self.type_bounds, self.tightest_first, self.rng, budget)
+        return layout and self._repacked(layout, budget)
+
+    def _with_fewer_apps(self, budget: Budget) -> Layout | None:
+        layout = self._current
+        counts = np.bincount(layout.kind[layout.apps], minlength=len(self.type_bounds))
+        odds = np.sqrt(np.maximum(counts - [bound.apps for bound in self.type_bounds], 0))
+        budget.spend()
+        if not odds.any():
+            return None
+        kind = self.rng.choice(len(odds), p=odds / odds.sum())
+        fewer = without_an_app(layout, kind, self.rng, budget)
+        return fewer and self._repacked(fewer, budget)
+
+    def _repacked(self, layout: Layout, budget: Budget) -> Layout:
+        """Repacked, unless even servers with no GHz to spare would not beat the best plan."""
+        arrays = self.arrays
+        unused_ghz = layout.capacity.sum() - np.maximum(layout.cpu - 0.02 * layout.top, 0).sum()
+        saving = arrays.problem.scenario.cost_per_ghz * unused_ghz
+        if self.prices:  # a site that the prices do not favour may be closed
+            saving += np.sort(arrays.site_cost[layout.servers])[self.prices.usual_servers :].sum()
+        if layout.cost - saving > self.best.cost:
+            return layout
+        return repacked(layout, self.prices.rings if self.prices else (), self.rng, budget)
 
     def _built_on(self, model: Ints, budget: Budget, noise: float) -> Layout:
         """A plan that starts from these servers, and buys more if it must."""
@@ -273,19 +324,3 @@ class Search:
         if layout.holds:
             layout.shrink_servers()
             self.best = layout
-
-
-def _trimmed(layout: Layout) -> Layout:
-    """Turn away the farthest loads of what is overfull, until the layout holds."""
-    for app in layout.apps:
-        site = layout.site[app]
-        while layout.kind[app] != NONE and (
-            layout.load[app] + layout.far[app] > layout.top[app] + TINY
-            or (
-                layout.used[site] > layout.capacity[site] + TINY
-                and layout.cpu[app] > layout.arrays.min_ghz[layout.kind[app]]
-            )
-        ):
-            mine = layout.members(app)
-            layout.assign([mine[layout.arrays.spare[mine, site].argmax()]], NONE)
-    return layout

@@ -2,7 +2,9 @@
 
 from contextlib import suppress
 from math import inf
+from unittest.mock import patch
 
+import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -10,9 +12,14 @@ from hypothesis import strategies as st
 from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning import METHODS, Problem, make_plan, verify_plan
 from rpwa_plugin.planning.delays import declared_delays
+from rpwa_plugin.planning.joint import rings as rings_module
 from rpwa_plugin.planning.joint.arrays import ProblemArrays
-from rpwa_plugin.planning.joint.bounds import AdmissionBound, counting_bound, priced_bound
-from rpwa_plugin.planning.joint.models import ExactModel, FleetModel, FlowModel
+from rpwa_plugin.planning.joint.bounds import AdmissionBound, counting_bound
+from rpwa_plugin.planning.joint.models import ExactModel, FleetModel
+from rpwa_plugin.planning.joint.prices import SitePrices, priced_bound
+from rpwa_plugin.planning.joint.proof import fleet_bound, site_by_site
+from rpwa_plugin.planning.joint.ring_model import RingModel
+from rpwa_plugin.planning.joint.rings import Rings
 from rpwa_plugin.planning.problem import Budget
 from tests.planning.brute_force import least_cost, most_load
 from tests.planning.scenarios import sited_scenarios, small_scenarios
@@ -43,9 +50,28 @@ def test_the_relaxations_bound_the_optimum_and_the_exact_model_finds_it_unaided(
         priced_bound(arrays, t, counting_bound(arrays, t), Budget())
         for t in range(len(arrays.kinds))
     ]
-    for model in (FleetModel(arrays, bounds, cover=True), FlowModel(arrays, bounds)):
+    rings = [Rings(arrays, t) for t in range(len(arrays.kinds))]
+    everywhere = RingModel(arrays, bounds, rings, np.arange(arrays.sites))
+    for model in (FleetModel(arrays, bounds, cover=True), everywhere):
         assert arrays.round_up(model.program.solve(Budget()).bound) <= least + 1e-6
     assert ExactModel(arrays, bounds).program.solve(Budget()).bound == pytest.approx(least)
+
+
+@settings(max_examples=50)
+@given(small_scenarios(), st.data())
+def test_no_prices_and_no_cuts_raise_the_bound_above_the_optimum(scenario, data):
+    arrays = ProblemArrays(Problem(scenario, declared_delays(scenario)))
+    assume(arrays.complete and (least := least_cost(scenario)) < inf)
+    types = range(len(arrays.kinds))
+    bounds = [counting_bound(arrays, t) for t in types]
+    kinds = data.draw(st.lists(st.sampled_from(types), min_size=1, unique=True))
+    with patch.object(rings_module, "_MAX_PATTERNS", data.draw(st.sampled_from((1500, 0)))):
+        prices = SitePrices(arrays, bounds, kinds)
+    prices.improve(1, Budget(work_limit=250))
+    assert prices.bound_if_open.min() <= least + 1e-6
+    assert arrays.round_up(fleet_bound(prices, bounds, Budget())) <= least + 1e-6
+    found = [bound for bound, _ in site_by_site(prices, bounds, least + 3, Budget(work_limit=1500))]
+    assert arrays.round_up(max(found)) <= least + 1e-6
 
 
 @settings(max_examples=60)
@@ -97,3 +123,10 @@ def _plan(scenario, method):
 @given(data=st.data())
 def test_all_that_holds_with_sites_and_tied_models(test, max_aps, max_types, data):
     test.hypothesis.inner_test(data.draw(sited_scenarios(max_aps, max_types)))
+
+
+@settings(max_examples=50)
+@given(sited_scenarios(), st.data())
+def test_prices_and_cuts_hold_with_sites_and_tied_models(scenario, data):
+    test = test_no_prices_and_no_cuts_raise_the_bound_above_the_optimum
+    test.hypothesis.inner_test(scenario, data)

@@ -2,11 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from rpwa_plugin.planning import Problem
+from rpwa_plugin.planning import Problem, make_plan
 from rpwa_plugin.planning.delays import declared_delays
 from rpwa_plugin.planning.joint.arrays import ProblemArrays
-from rpwa_plugin.planning.joint.bounds import counting_bound, priced_bound
+from rpwa_plugin.planning.joint.bounds import counting_bound
+from rpwa_plugin.planning.joint.prices import SitePrices, priced_bound
+from rpwa_plugin.planning.joint.rings import priced_kinds
+from rpwa_plugin.planning.joint.search import Search
 from rpwa_plugin.planning.problem import Budget
+from rpwa_plugin.scenario import load_scenario
 from tests.planning.brute_force import least_apps_and_ghz
 from tests.planning.scenarios import VISION, build
 
@@ -31,3 +35,21 @@ def test_prices_often_raise_the_counted_needs_and_never_above_the_true_ones():
         more_ghz += priced.cpu_ghz > counted.cpu_ghz * 1.01
     assert more_apps >= 3
     assert more_ghz >= 15
+
+
+def test_a_wide_network_is_planned_near_its_bound_and_the_same_way_twice(pytestconfig):
+    scenario = load_scenario(pytestconfig.rootpath / "benchmarks/networks/vtl.yaml")
+    first, second = (make_plan(scenario, "delay-aware", work_limit=9000) for _ in range(2))
+    assert (first.cost, first.lower_bound, first.status) == (47, 47, "optimal")
+    assert first.assignments == second.assignments
+
+
+def test_prices_alone_give_a_good_plan_and_bound_where_counting_does_not(pytestconfig):
+    scenario = load_scenario(pytestconfig.rootpath / "benchmarks/networks/north-america.yaml")
+    arrays = ProblemArrays(Problem(scenario, declared_delays(scenario)))
+    search = Search(arrays)
+    prices = SitePrices(arrays, search.type_bounds, priced_kinds(arrays))
+    prices.improve(1, Budget())
+    search.from_prices(prices, Budget())
+    assert search.best.admits_all
+    assert 125 <= prices.bound <= search.best.cost <= 140
