@@ -144,8 +144,7 @@ class SitePrices:
             setattr(dive, name, getattr(self, name).copy())
         dive.servers = max(self.servers, int(self._use.sum() + extra) if extra else 0)
         enough = int(self._use.sum() + rng.random()) + extra
-        core = np.argsort(self.regret, kind="stable")[: enough + 8]
-        core, step = np.union1d(core, np.flatnonzero(self._use > 0.02)), rng.uniform(0.05, 0.2)
+        core, step = self._core(self.regret, enough + 8), rng.uniform(0.05, 0.2)
         own = budget.portion(0.3)
         while True:
             for _ in range(0 if own.spent else 8):
@@ -221,8 +220,19 @@ class SitePrices:
             self._best, self.regret = bound, np.maximum(net - max(0, net[chosen].max()), 0)
             if self._is_cost:
                 self.bound, self.bound_if_open = bound, bound + self.regret
-        best = np.argsort(net, kind="stable")[: 15 + int(1.5 * max(self.servers, self._use.sum()))]
-        return np.union1d(best, np.flatnonzero(self._use > 0.02))
+        return self._core(net, 15 + int(1.5 * max(self.servers, self._use.sum())))
+
+    def _core(self, net: Floats, count: int) -> Ints:
+        """The best sites, those chosen of late, and for each load the best that reach it.
+
+        Where sites cost the same, the best ones lie side by side. Without the others, the prices
+        of the loads that they leave out would grow without end.
+        """
+        order = np.argsort(net, kind="stable")
+        core = [order[:count], np.flatnonzero(self._use > 0.02)]
+        for rings in self.rings.values():
+            core.append(order[(rings.ring[order] < rings.count).argmax(axis=0)])
+        return np.unique(np.concatenate(core))
 
     def _step(
         self, sites: Ints, step: float, memory: float, budget: Budget

@@ -53,3 +53,14 @@ def test_prices_alone_give_a_good_plan_and_bound_where_counting_does_not(pytestc
     search.from_prices(prices, Budget())
     assert search.best.admits_all
     assert 125 <= prices.bound <= search.best.cost <= 140
+
+
+def test_prices_converge_where_all_sites_cost_the_same(pytestconfig):
+    scenario = load_scenario(pytestconfig.rootpath / "benchmarks/networks/north-america.yaml")
+    types = {**scenario.types, "control": replace(scenario.types["control"], deadline_ms=10)}
+    scenario = replace(scenario, types=types, site_cost=dict.fromkeys(scenario.site_cost, 8))
+    arrays = ProblemArrays(Problem(scenario, declared_delays(scenario)))
+    search = Search(arrays)
+    prices = SitePrices(arrays, search.type_bounds, priced_kinds(arrays))
+    prices.improve(1, Budget())
+    assert 195 <= prices.bound <= 212  # which a plan costs
