@@ -60,7 +60,8 @@ def delay_aware(problem: Problem) -> Solution:
         _solve_cover(search, budget.portion(0.15))
         _improve(search, budget.portion(0.25, steps=steps))
     _price_sites(search, budget)
-    _improve(search, budget.portion(0.2, steps=steps / 3))
+    if len(search.best.servers) <= _MAX_PROVED_SERVERS + 2:  # the search may save some
+        _improve(search, budget.portion(0.2, steps=steps / 3))
     _prove(search, budget.portion(0.6))
     load_proved = cost_proved = False
     if ExactModel.size(arrays) <= _MAX_CHOICES:
@@ -196,7 +197,7 @@ def _price_sites(search: Search, budget: Budget) -> None:
     arrays, own = search.arrays, budget.portion(0.35)
     if search.settled or own.spent or not search.best.admits_all:
         return
-    if not search.may_price(budget) or not (kinds := priced_kinds(arrays)):
+    if not search.has_time(budget) or not (kinds := priced_kinds(arrays)):
         _solve_cover(search, budget.portion(0.15))
         return
     model = FleetModel(arrays, search.type_bounds, cover=False)

@@ -14,7 +14,6 @@ from rpwa_plugin.planning.joint.repair import Repair, change_fleet, trimmed
 from rpwa_plugin.planning.joint.rings import start_apps
 from rpwa_plugin.planning.problem import Budget
 
-_ONE_MORE = 0.2  # the chance of a site more than the prices ask for
 _PATIENCE, _KICKS = 60, 8
 _FAILURES = 2  # to do without an app, after which a type keeps those that it has
 
@@ -25,8 +24,12 @@ def priced_plan(
     kinds: Sequence[int],
     rng: np.random.Generator,
     budget: Budget,
+    extra: int,
 ) -> Layout | None:
-    """It is built on the largest servers, with as few apps as can be, and is yet to be repacked."""
+    """It is built on the largest servers, with as few apps as can be, and is yet to be repacked.
+
+    It has `extra` more sites than the prices ask for.
+    """
     arrays, layout = prices.arrays, Layout(prices.arrays)
 
     def with_fewest_apps(layout: Layout, t: int, budget: Budget) -> Layout:
@@ -38,7 +41,7 @@ def priced_plan(
             layout, failures = fewer or layout, failures + (not fewer)
         return layout
 
-    if not (choice := prices.choose_sites(rng, budget, extra=int(rng.random() < _ONE_MORE))):
+    if not (choice := prices.choose_sites(rng, budget, extra)):
         return None
     sites, mean_apps, served = choice
     for site in rng.permutation(sites):

@@ -26,8 +26,9 @@ _TEMPERATURE = 0.15
 _FRESH = 1.5  # steps that new fleets may use in vain, for each step of the other moves
 _OTHER = 0.2  # the part of new fleets that need not be cheaper
 _PRICED = 0.4  # the part of new fleets whose sites the prices choose
-_PRICED_LOADS_PER_S = 1250
+_ONE_MORE = 0.25  # and the part of those with a site more than the prices ask for
 _FEWER_APPS = 0.2
+_LOADS_PER_S = 1250  # in a step on the whole plan
 _STEPS_PER_APP = 3  # building an app takes about as long as this many steps of repair
 
 
@@ -133,17 +134,18 @@ class Search:
         if change_fleet(layout, model, self.rng):
             self.repair(layout, budget)
 
-    def may_price(self, budget: Budget) -> bool:
-        """Whether there is time to work out prices, or a plan from them."""
-        return not budget.spent and budget.seconds_left * _PRICED_LOADS_PER_S >= len(
-            self.arrays.size
-        )
+    def has_time(self, budget: Budget) -> bool:
+        """Whether a step on the whole plan, such as pricing or a new fleet, could be finished."""
+        return budget.seconds_left * _LOADS_PER_S >= len(self.arrays.size)
 
     def from_prices(self, prices: SitePrices, budget: Budget) -> None:
-        """Offer a plan on the sites that these prices suggest, and use them from now on."""
+        """Offer plans on the sites that these prices suggest, and use them from now on."""
         self.prices, self._fresh_credit = prices, 0.0
-        if layout := self._on_priced_sites(prices, budget):
-            self.offer(layout)
+        for _ in range(2):
+            if layout := self._on_priced_sites(prices, budget, extra=0):
+                self.offer(layout)
+            if self.proved or not self.has_time(budget):
+                break
 
     def admit_more(self, budget: Budget) -> None:
         """Look for a plan that admits more load, at any cost."""
@@ -202,12 +204,15 @@ class Search:
             current, best, before = self._current, self.best, budget.work_done
             heat = _TEMPERATURE * self.best.cost / len(self.best.servers)
             allowance = max(0.0, self.best.cost + heat * rng.exponential() - current.cost)
-            if afresh := best.admits_all and self._fresh_credit >= 0:
-                if self.prices and rng.random() < _PRICED and self.may_price(budget):
-                    layout = self._on_priced_sites(self.prices, budget)
+            roomy = best.admits_all and self.has_time(self.arrays.problem.budget)
+            if afresh := roomy and self._fresh_credit >= 0:
+                if self.prices and rng.random() < _PRICED and self.has_time(budget):
+                    layout = self._on_priced_sites(
+                        self.prices, budget, extra=int(rng.random() < _ONE_MORE)
+                    )
                 else:
                     layout = self._on_new_fleet(budget, current.cost + allowance)
-            elif best.admits_all and rng.random() < _FEWER_APPS:
+            elif roomy and rng.random() < _FEWER_APPS:
                 layout = self._with_fewer_apps(budget)
             elif rng.random() < _REBUILD:
                 layout = self._ruin_and_recreate(budget)
@@ -238,9 +243,9 @@ class Search:
             return None
         return layout if Repair(layout, rng, budget, max_cost).run(_PATIENCE, _KICKS + 1) else None
 
-    def _on_priced_sites(self, prices: SitePrices, budget: Budget) -> Layout | None:
+    def _on_priced_sites(self, prices: SitePrices, budget: Budget, extra: int) -> Layout | None:
         budget.spend()
-        layout = priced_plan(prices, self.type_bounds, self.tightest_first, self.rng, budget)
+        layout = priced_plan(prices, self.type_bounds, self.tightest_first, self.rng, budget, extra)
         return layout and self._repacked(layout, budget)
 
     def _with_fewer_apps(self, budget: Budget) -> Layout | None:
