@@ -38,9 +38,9 @@ def test_prices_often_raise_the_counted_needs_and_never_above_the_true_ones():
 
 
 def test_a_wide_network_is_planned_near_its_bound_and_the_same_way_twice(pytestconfig):
-    scenario = load_scenario(pytestconfig.rootpath / "benchmarks/networks/vtl.yaml")
-    first, second = (make_plan(scenario, "delay-aware", work_limit=9000) for _ in range(2))
-    assert (first.cost, first.lower_bound, first.status) == (47, 47, "optimal")
+    scenario = load_scenario(pytestconfig.rootpath / "benchmarks/networks/garr.yaml")
+    first, second = (make_plan(scenario, "delay-aware", work_limit=30_000) for _ in range(2))
+    assert (first.cost, first.lower_bound, first.status) == (30, 30, "optimal")
     assert first.assignments == second.assignments
 
 
