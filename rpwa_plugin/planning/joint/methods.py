@@ -1,34 +1,21 @@
 """`delay-aware` and `mip`: how each divides its time between search and models, and its notes."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from math import ceil, inf
 
-import numpy as np
-
 from rpwa_plugin.errors import NoPlanError
-from rpwa_plugin.planning.delays import Floats
 from rpwa_plugin.planning.highs import Outcome, Program
-from rpwa_plugin.planning.joint.arrays import NONE, TINY, ProblemArrays
+from rpwa_plugin.planning.joint.arrays import ProblemArrays
 from rpwa_plugin.planning.joint.layout import Layout, layout_of
 from rpwa_plugin.planning.joint.models import ExactModel, FleetModel
 from rpwa_plugin.planning.joint.prices import SitePrices, priced_bound
 from rpwa_plugin.planning.joint.proof import fleet_bound, site_by_site
+from rpwa_plugin.planning.joint.reasons import beyond_any_app, why_turned_away
 from rpwa_plugin.planning.joint.rings import priced_kinds
 from rpwa_plugin.planning.joint.search import Search
-from rpwa_plugin.planning.notes import (
-    NO_INSTANCES,
-    NO_SERVERS,
-    too_far,
-    too_large,
-    too_slow,
-    turned_away,
-)
 from rpwa_plugin.planning.problem import Budget, Problem, Solution
-from rpwa_plugin.planning.queueing import spare_needed_rps
 from rpwa_plugin.planning.rpwa_d import method as rpwa_d
-from rpwa_plugin.scenario.model import AppType
-from rpwa_plugin.wording import counted, listing
+from rpwa_plugin.wording import counted
 
 # The sizes up to which a model repays, within seconds, the time that it takes from the search.
 _MAX_PROVED_SERVERS = 14
@@ -45,7 +32,7 @@ def delay_aware(problem: Problem) -> Solution:
     """Most load, then least cost, by local search, with a proved bound."""
     arrays, whole = ProblemArrays(problem), problem.budget
     if not arrays.kinds:
-        if notes := _why_turned_away(Layout(arrays)):
+        if notes := why_turned_away(Layout(arrays)):
             raise NoPlanError("\n  ".join(["No load can be admitted.", *notes]))
         return Solution({}, [], optimal=True, lower_bound=0)
     search = Search(arrays)
@@ -75,7 +62,7 @@ def delay_aware(problem: Problem) -> Solution:
     elif not cost_proved:
         _improve(search, budget)
     search.shorten_delays(whole)
-    best, notes = search.best, _why_turned_away(search.best)
+    best, notes = search.best, why_turned_away(search.best)
     if not load_proved and not search.admits_most:
         notes.append(
             "No plan admits all load, but it is not proved that none admits more than this one."
@@ -109,7 +96,7 @@ def mip(problem: Problem) -> Solution:
     arrays, budget = ProblemArrays(problem), problem.budget
     if not arrays.complete:
         kinds = problem.scenario.types.values()
-        reasons = [f"{kind.name}: {why}" for kind in kinds for why in _beyond_any_app(arrays, kind)]
+        reasons = [f"{kind.name}: {why}" for kind in kinds for why in beyond_any_app(arrays, kind)]
         raise _no_plan("No plan admits all load.", reasons)
     if not arrays.kinds:
         return Solution({}, [], optimal=True, lower_bound=0)
@@ -279,22 +266,6 @@ def _solve_overload(search: Search, budget: Budget) -> tuple[bool, bool]:
     return load_proved, load_proved and least.bound >= arrays.just_below(search.best.cost)
 
 
-def _why_turned_away(layout: Layout) -> list[str]:
-    """A note for each type that a layout does not admit in full."""
-    arrays, notes = layout.arrays, []
-    admitted_rps = layout.admitted_ghz * arrays.rps_per_ghz[arrays.kind]
-    for kind in arrays.problem.scenario.types.values():
-        t = arrays.kinds.index(kind) if kind in arrays.kinds else NONE
-        offered_rps = arrays.problem.rates_rps(kind.name).sum()
-        own_rps = admitted_rps[arrays.kind == t].sum()
-        if own_rps < offered_rps * (1 - 1e-10):
-            reasons = list(_beyond_any_app(arrays, kind))
-            if t != NONE and own_rps < _servable_rps(arrays, kind).sum() * (1 - 1e-10):
-                reasons.append(_binding_limit(layout, t))
-            notes.append(" ".join([turned_away(kind.name, own_rps, offered_rps), *reasons]))
-    return notes
-
-
 def _why_not_all(search: Search) -> list[str]:
     """Why no plan admits all load: from counting where that shows it, else from the best plan."""
     arrays = search.arrays
@@ -304,63 +275,4 @@ def _why_not_all(search: Search) -> list[str]:
         for kind, bound, limit in zip(arrays.kinds, search.type_bounds, arrays.limit, strict=True)
         if bound.apps > limit
     ]
-    return too_few or [f"In the best plan found, {note}" for note in _why_turned_away(search.best)]
-
-
-def _servable_rps(arrays: ProblemArrays, kind: AppType) -> Floats:
-    """By access point, what an app of its own would admit."""
-    rates_rps = np.zeros(len(arrays.delays_ms))
-    if kind in arrays.kinds:
-        loads = arrays.loads[arrays.kinds.index(kind)]
-        rates_rps[arrays.ap[loads]] = arrays.size[loads] * kind.service_rps(1)
-    return rates_rps
-
-
-def _beyond_any_app(arrays: ProblemArrays, kind: AppType) -> Iterator[str]:
-    """Why some loads fit in no app, whatever is bought."""
-    servable_rps, largest_ghz = _servable_rps(arrays, kind), arrays.model_ghz.max()
-    short = np.flatnonzero(servable_rps < arrays.problem.rates_rps(kind.name) * (1 - 1e-10))
-    if not len(short):
-        return
-    ghz = min(kind.max_cpu_ghz, largest_ghz)
-    if kind.max_instances == 0:
-        yield NO_INSTANCES
-    elif not arrays.models:
-        yield NO_SERVERS
-    elif kind.min_cpu_ghz > largest_ghz:
-        yield (
-            f"min_cpu is above the {largest_ghz:g} GHz of the largest server: "
-            "offer a larger server or lower min_cpu."
-        )
-    else:
-        names, own_ms = arrays.problem.scenario.places, arrays.problem.delays_ms.diagonal()
-        local_rps = kind.service_rps(ghz) - spare_needed_rps(kind, own_ms)
-        remote = servable_rps[short] < local_rps[short] - kind.service_rps(2 * TINY)
-        if len(far := short[remote]):
-            yield too_far(servable_rps[far].max(), [names[ap] for ap in far])
-        elif not servable_rps.any():
-            yield too_slow(kind, ghz, arrays.delays_ms.min())
-        if servable_rps.any() and len(large := short[~remote]):
-            yield too_large(kind, ghz, servable_rps[large].max(), [names[ap] for ap in large])
-
-
-def _binding_limit(layout: Layout, t: int) -> str:
-    arrays, kind = layout.arrays, layout.arrays.kinds[t]
-    if not layout.may_start(t):
-        return f"max_instances is {kind.max_instances}, and all are in use: raise it or max_cpu."
-    free = np.flatnonzero(layout.model == NONE)
-    if arrays.problem.servers == len(layout.servers) and len(free):
-        return f"The limit is {counted(len(layout.servers), 'server')}: raise --servers."
-    if (arrays.allowed[free] & (layout.stock_left > 0) & ~layout.in_stock(free)).any():
-        return f"The limit is a cost of {arrays.max_cost:g}: raise --max-cost."
-    large_enough = arrays.model_ghz[:-1] >= kind.min_cpu_ghz
-    all_bought = arrays.stock - layout.stock_left == [model.count or inf for model in arrays.models]
-    has_site = arrays.allowed[layout.model == NONE].any(axis=0)
-    if len(sold_out := np.flatnonzero(large_enough & all_bought & has_site)):
-        names = listing([f"{arrays.models[m].name} ({arrays.models[m].count})" for m in sold_out])
-        return f"The servers on offer are all in use: raise the count of {names}."
-    few = arrays.tied or arrays.problem.scenario.listed_sites
-    return (
-        "A site holds one server, and those within reach have no room left: "
-        f"offer larger servers, or {'more `sites`' if few else 'more of the largest'}."
-    )
+    return too_few or [f"In the best plan found, {note}" for note in why_turned_away(search.best)]
