@@ -138,8 +138,9 @@ class _Dispatcher:
         if not workers and self._workers != {}:
             self._say("The cluster has no workers. Waiting for one.")
         self._workers = workers
+        # Dask hands a lost worker's task to another by itself, but an emulation needs a free host.
         for future, (task, worker) in list(self.running.items()):
-            if worker not in workers and not future.done():
+            if self._emulated and worker not in workers and not future.done():
                 future.cancel()
                 del self.running[future]
                 self.waiting.appendleft(task)
