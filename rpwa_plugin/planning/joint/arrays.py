@@ -132,6 +132,10 @@ class ProblemArrays:
             return bound
         return ceil((bound - 1e-6 - 1e-9 * abs(bound)) / self.cost_step) * self.cost_step
 
+    def proved_cost(self, bound: float, best_cost: float) -> float:
+        """What a solver's bound proves, if it looked only for plans `just_below` the best cost."""
+        return best_cost if bound >= self.just_below(best_cost) else self.round_up(bound)
+
     def just_below(self, cost: float) -> float:
         """A cost that separates this one from all cheaper fleets."""
         return cost - max(self.cost_step / 2, 1e-6) if cost < inf else inf

@@ -7,7 +7,7 @@ from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning.highs import Outcome, Program
 from rpwa_plugin.planning.joint.arrays import ProblemArrays
 from rpwa_plugin.planning.joint.layout import Layout, layout_of
-from rpwa_plugin.planning.joint.models import ExactModel, FleetModel
+from rpwa_plugin.planning.joint.models import FLEET_NODES, ExactModel, FleetModel
 from rpwa_plugin.planning.joint.prices import SitePrices, priced_bound
 from rpwa_plugin.planning.joint.proof import fleet_bound, site_by_site
 from rpwa_plugin.planning.joint.reasons import beyond_any_app, why_turned_away
@@ -24,7 +24,6 @@ _STEPS_PER_LOAD = 30  # of search before each model: small scenarios get to thei
 _MIP_MAX_CHOICES = 150_000  # past this, HiGHS needs minutes for the first LP, and cannot be stopped
 _MIP_STEPS = 10_000  # of local search, for a plan that HiGHS must beat
 _PARTLY = "--method delay-aware admits as much as fits."
-_FLEET_NODES = 300
 _MAX_PRICED_PAIRS = 25_000  # of load and site: on larger networks counting is about as good
 
 
@@ -152,7 +151,7 @@ def _bound(search: Search, program: Program, budget: Budget, max_nodes: float = 
         on_bounds=lambda _, bound: search.report(bound),
     )
     beaten = outcome.bound >= arrays.just_below(cost)
-    search.bound = max(search.bound, cost if beaten else arrays.round_up(outcome.bound))
+    search.bound = max(search.bound, arrays.proved_cost(outcome.bound, cost))
     search.report()
     return replace(outcome, values=None) if beaten else outcome
 
@@ -161,7 +160,7 @@ def _count_servers(search: Search) -> None:
     """The first bound. It mostly takes milliseconds, so no plan goes without it."""
     model = FleetModel(search.arrays, search.type_bounds, cover=False)
     seconds = max(0.3, 0.1 * search.arrays.problem.budget.seconds_left)
-    _bound(search, model.program, Budget(seconds), _FLEET_NODES)
+    _bound(search, model.program, Budget(seconds), FLEET_NODES)
 
 
 def _tighten_bounds(search: Search, budget: Budget) -> None:
@@ -189,7 +188,7 @@ def _price_sites(search: Search, budget: Budget) -> None:
         return
     model = FleetModel(arrays, search.type_bounds, cover=False)
     model.program.minimise((1, model.fleet))
-    servers = max(1, model.program.solve(own.portion(0.1), max_nodes=_FLEET_NODES).bound)
+    servers = max(1, model.program.solve(own.portion(0.1), max_nodes=FLEET_NODES).bound)
     prices = SitePrices(arrays, search.type_bounds, kinds)
     prices.improve(ceil(servers - 1e-6), own.portion(0.9))
     if prices.cuts:
@@ -223,7 +222,7 @@ def _solve_cover(search: Search, budget: Budget) -> None:
     if search.settled or budget.spent:
         return
     model = FleetModel(search.arrays, search.type_bounds, cover=True)
-    outcome = _bound(search, model.program, budget.portion(0.6), _FLEET_NODES)
+    outcome = _bound(search, model.program, budget.portion(0.6), FLEET_NODES)
     if outcome.values is not None:
         search.from_fleet(*model.choice(outcome.values), budget)
 
@@ -243,7 +242,7 @@ def _count_partial(search: Search, budget: Budget) -> None:
     if not search.best.admits_all:
         bounds = search.admission.type_bounds(search.enough_rps)
         model = FleetModel(search.arrays, bounds, cover=False)
-        bound = search.arrays.round_up(model.program.solve(budget, max_nodes=_FLEET_NODES).bound)
+        bound = search.arrays.round_up(model.program.solve(budget, max_nodes=FLEET_NODES).bound)
         search.partial_bound = max(search.partial_bound, bound if bound < inf else 0)
 
 

@@ -18,6 +18,7 @@ from rpwa_plugin.planning.joint.layout import Layout
 
 Bounds = Sequence[TypeBound] | None  # by type; None if load may be turned away
 
+FLEET_NODES = 300  # of branch and bound, for a bound from a FleetModel
 _MAX_COVER_TERMS = 150_000
 
 

@@ -14,7 +14,7 @@ from rpwa_plugin.planning.highs import Program
 from rpwa_plugin.planning.joint import methods, survival
 from rpwa_plugin.planning.joint.arrays import ProblemArrays
 from rpwa_plugin.planning.joint.bounds import counting_bound
-from rpwa_plugin.planning.joint.models import FleetModel
+from rpwa_plugin.planning.joint.models import FLEET_NODES, FleetModel
 from rpwa_plugin.planning.joint.split_model import SplitModel
 from rpwa_plugin.planning.joint.survival_models import SpareServerModel
 from rpwa_plugin.planning.problem import Budget, Instance, Problem, Solution
@@ -23,7 +23,6 @@ from rpwa_plugin.planning.queueing import spare_needed_rps
 _PIECES_AN_APP = 8
 _MOST_PIECES = 1000  # beyond the loads themselves, unless each would take over half an app
 _MAX_PAIRS, _MIP_MAX_PAIRS = 3000, 30_000  # of load and site, for the exact model
-_FLEET_NODES = 300
 _PIECE = re.compile(r"\0\d+")  # ends the name of a piece's access point
 
 
@@ -48,7 +47,7 @@ def _solve(problem: Problem, *, exact: bool) -> Solution:
         if problem.survive
         else FleetModel(arrays, bounds, cover=True)
     )
-    bound = arrays.round_up(fleet.program.solve(budget.portion(0.1), max_nodes=_FLEET_NODES).bound)
+    bound = arrays.round_up(fleet.program.solve(budget.portion(0.1), max_nodes=FLEET_NODES).bound)
     solvable = not problem.survive and SplitModel.size(arrays) <= (
         _MIP_MAX_PAIRS if exact else _MAX_PAIRS
     )
@@ -76,7 +75,7 @@ def _solve(problem: Problem, *, exact: bool) -> Solution:
     if solvable and arrays.complete and bound + 1e-7 < cost():
         model, cutoff = SplitModel(arrays, bounds), arrays.just_below(cost())
         outcome = model.program.solve(budget.portion(0.95), cutoff=cutoff)
-        bound = max(bound, cost() if outcome.bound >= cutoff else arrays.round_up(outcome.bound))
+        bound = max(bound, arrays.proved_cost(outcome.bound, cost()))
         if outcome.values is not None:
             found.append(_joined(problem, model.solution(outcome.values)))
     if cost() < inf:

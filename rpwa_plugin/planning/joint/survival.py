@@ -10,13 +10,13 @@ from rpwa_plugin.planning.joint import methods
 from rpwa_plugin.planning.joint.arrays import TINY, ProblemArrays
 from rpwa_plugin.planning.joint.latency import with_spare_cpu
 from rpwa_plugin.planning.joint.layout import layout_of
+from rpwa_plugin.planning.joint.models import FLEET_NODES
 from rpwa_plugin.planning.joint.survival_models import SpareServerModel, SurvivalModel
 from rpwa_plugin.planning.joint.survival_search import SAME_LOAD, FleetSearch
 from rpwa_plugin.planning.problem import Problem, Solution
 from rpwa_plugin.wording import listing, share
 
 _MAX_CHOICES, _MIP_MAX_CHOICES = 3000, 150_000  # for the exact model
-_FLEET_NODES = 300
 _STEPS_BEFORE_THE_MODEL = 2000
 _MORE = "Offer more or larger servers, or more `sites`."
 
@@ -47,7 +47,7 @@ def _solve(problem: Problem, *, exact: bool) -> Solution:
     spare = SpareServerModel(arrays, search.bounds, plain.lower_bound or 0.0)
     cheapest = (arrays.site_cost[:, None] + arrays.price[:-1])[arrays.allowed].min()
     search.bound = (plain.lower_bound or 0.0) + cheapest
-    search.raise_bound(spare.program, budget.portion(0.15), _FLEET_NODES)
+    search.raise_bound(spare.program, budget.portion(0.15), FLEET_NODES)
     if solvable:
         search.improve(budget.portion(0.3, steps=_STEPS_BEFORE_THE_MODEL))
         search.solve_exactly(budget.portion(0.95 if exact else 0.6))

@@ -200,7 +200,7 @@ class FleetSearch:
         cutoff = self._arrays.just_below(cost)
         outcome = program.solve(budget, max_nodes=max_nodes, cutoff=cutoff)
         beaten = outcome.bound >= cutoff
-        self.bound = max(self.bound, cost if beaten else self._arrays.round_up(outcome.bound))
+        self.bound = max(self.bound, self._arrays.proved_cost(outcome.bound, cost))
         return None if beaten else outcome.values
 
     def solve_exactly(self, budget: Budget) -> None:
