@@ -19,6 +19,10 @@ class NoPlanError(RpwaError):
     exit_status = 3
 
 
+class InvalidPlanError(NoPlanError):
+    """The method's plan breaks a constraint. That is the method's fault: a plan may well exist."""
+
+
 class TestbedError(RpwaError):
     """The machine lacks something, or a part of the testbed failed."""
 

@@ -17,7 +17,7 @@ from time import perf_counter
 from types import ModuleType
 from typing import Any
 
-from rpwa_plugin.errors import InputError, NoPlanError, RpwaError
+from rpwa_plugin.errors import InputError, InvalidPlanError, NoPlanError, RpwaError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
 from rpwa_plugin.planning.notes import better_site, burstier
 from rpwa_plugin.planning.options import DEFAULT_METHOD, OWN, check_options, chosen_method
@@ -135,7 +135,7 @@ def _check_numbers(time_limit_s: float | None, work_limit: int | None, seed: int
 
 def _refuse(method: str, faults: list[str]) -> None:
     if faults:
-        raise NoPlanError(f"The plan of {method} fails its check. {listing(faults, ' ')}")
+        raise InvalidPlanError(f"The plan of {method} fails its check. {listing(faults, ' ')}")
 
 
 def _misnamed(scenario: Scenario, solution: Solution, split: bool) -> list[str]:
