@@ -1,29 +1,33 @@
 """The two promises: programs written for a release still run, and what it saved still opens.
 
-tests/released holds the API of commit 8d19239, and files that it wrote. Never regenerate them.
+tests/released holds the API of commit 8d19239 and files that it wrote, and tests/released/561d0e4
+those of that commit. Never regenerate them.
 """
 
 import json
 import shutil
 
 import pytest
-import typer
+import yaml
 
-from rpwa_plugin.cli import app
-from rpwa_plugin.cli.mn.prompt import Prompt
-from rpwa_plugin.planning import plan_json, read_plan, verify_plan
+from rpwa_plugin import simulate
+from rpwa_plugin.planning import METHODS, plan_json, read_plan, verify_plan
 from rpwa_plugin.report import write_report
-from rpwa_plugin.scenario import load_scenario
+from rpwa_plugin.scenario import load_scenario, scenario_yaml
 from tests.released.api import arguments, find, flags
+from tests.released.documented import commands, member_arguments, objects
 from tests.rigs import ROOT
 
-RELEASED = ROOT / "tests/released"
-API = json.loads((RELEASED / "api.json").read_text())
+FIRST = ROOT / "tests/released"
+SECOND = FIRST / "561d0e4"
+APIS = {
+    "8d19239": json.loads((FIRST / "api.json").read_text()),
+    "561d0e4": json.loads((SECOND / "api.json").read_text()),
+}
 
 
-@pytest.mark.parametrize("name", API["names"])
-def test_a_released_name_takes_the_same_arguments(name):
-    old, new = API["names"][name] or [], arguments(find(name)) or []
+def check_same_arguments(old, new):
+    old, new = old or [], new or []
     by_place = [parameter for parameter in old if parameter[1].startswith("POSITIONAL")]
     assert new[: len(by_place)] == by_place
     assert [parameter for parameter in old if parameter not in new] == []
@@ -31,26 +35,106 @@ def test_a_released_name_takes_the_same_arguments(name):
     assert all(default or kind.startswith("VAR") for _, kind, default in added)
 
 
+def cut_to(new, old):
+    """`new` without the keys that `old` lacks, at any depth: a later release may add some."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return {key: cut_to(new[key], old[key]) for key in old if key in new}
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        return list(map(cut_to, new, old))
+    return new
+
+
+@pytest.mark.parametrize(
+    ("release", "name"), [(release, name) for release, api in APIS.items() for name in api["names"]]
+)
+def test_a_released_name_takes_the_same_arguments(release, name):
+    check_same_arguments(APIS[release]["names"][name], arguments(find(name)))
+
+
+@pytest.fixture(scope="module")
+def owners():
+    return objects()
+
+
+@pytest.mark.parametrize("member", APIS["561d0e4"]["members"])
+def test_a_documented_member_remains(owners, member):
+    kind, name = member.split(".")
+    old, new = APIS["561d0e4"]["members"][member], member_arguments(owners[kind], name)
+    assert (old is None) == (new is None), "a method stays a method, and a value a value"
+    check_same_arguments(old, new)
+
+
+def test_every_released_method_remains():
+    assert set(APIS["561d0e4"]["methods"]) <= set(METHODS)
+
+
+@pytest.mark.parametrize("release", APIS)
 @pytest.mark.parametrize("where", ["flags", "prompt"])
-def test_every_released_flag_remains(where):
-    commands = typer.main.get_command(app if where == "flags" else Prompt(None)._verbs).commands
-    for verb, released in API[where].items():
-        assert set(released) <= set(flags(commands[verb])), verb
+def test_every_released_flag_remains(release, where):
+    today = commands(where)
+    for verb, released in APIS[release][where].items():
+        assert set(released) <= set(flags(today[verb])), verb
 
 
-@pytest.mark.parametrize("folder", [RELEASED, RELEASED / "run"], ids=["plan", "run"])
-def test_a_released_plan_opens_whole_and_holds(folder):
-    plan = read_plan(folder / "plan.json")
-    saved = json.loads((folder / "plan.json").read_text())
+@pytest.mark.parametrize(
+    ("name", "resolved"),
+    [
+        ("hub", "run/scenario.yaml"),
+        ("town", "resolved/town.yaml"),
+        ("programs", "resolved/programs.yaml"),
+    ],
+)
+def test_a_released_scenario_means_the_same(name, resolved):
+    scenario = load_scenario(SECOND / f"{name}.yaml")
+    assert load_scenario(SECOND / resolved) == scenario
+    saved = yaml.safe_load((SECOND / resolved).read_text())
+    assert cut_to(yaml.safe_load(scenario_yaml(scenario)), saved) == saved
+
+
+@pytest.mark.parametrize(
+    ("file", "scenario"),
+    [
+        ("plan.json", "pair.yaml"),
+        ("561d0e4/plans/plain.json", "561d0e4/hub.yaml"),
+        ("561d0e4/plans/limits.json", "561d0e4/hub.yaml"),
+        ("561d0e4/plans/failover.json", "561d0e4/hub.yaml"),
+        ("561d0e4/plans/split.json", "561d0e4/crowd.yaml"),
+        ("run/plan.json", None),  # a run's predictions are for its measured delays
+        ("561d0e4/run/plan.json", None),
+    ],
+)
+def test_a_released_plan_opens_whole_and_holds(file, scenario):
+    plan, saved = read_plan(FIRST / file), json.loads((FIRST / file).read_text())
     assert json.loads(plan_json(plan)).items() >= saved.items()
-    if folder == RELEASED:  # a run's predictions are for its measured delays
-        assert not verify_plan(load_scenario(RELEASED / "pair.yaml"), plan)
+    if scenario:
+        assert not verify_plan(load_scenario(FIRST / scenario), plan)
 
 
-def test_a_released_run_gets_its_report(tmp_path):
-    folder = shutil.copytree(RELEASED / "run", tmp_path / "run")
-    assert load_scenario(folder / "scenario.yaml") == load_scenario(RELEASED / "pair.yaml")
+@pytest.mark.parametrize(
+    ("scenario", "link"),
+    [(FIRST / "pair.yaml", "a to b"), (SECOND / "hub.yaml", "a to hub")],
+    ids=list(APIS),
+)
+def test_a_released_run_gets_its_report(tmp_path, scenario, link):
+    folder = shutil.copytree(scenario.parent / "run", tmp_path / "run")
+    assert load_scenario(folder / "scenario.yaml") == load_scenario(scenario)
     page = write_report(folder).read_text()
     (row,) = json.loads((folder / "summary.json").read_text())["types"]
     assert f"{row['measured_ms']:.2f}" in page
-    assert "delay of link a to b becomes 2 ms" in page
+    assert f"delay of link {link} becomes 2 ms" in page
+    if scenario.parent == SECOND:
+        assert f"{row['long_run']['ms']:.2f}" in page
+
+
+def test_the_keys_of_a_released_simulation_keep_their_meaning():
+    """Its traffic is Poisson, for which neither the formula nor the queues can be corrected."""
+    saved = json.loads((SECOND / "simulation.json").read_text())
+    scenario, plan = load_scenario(SECOND / "crowd.yaml"), read_plan(SECOND / "plans/split.json")
+    today = cut_to(json.loads(json.dumps(simulate(scenario, plan, seed=1).summary())), saved)
+    for rows in ("types", "loads"):
+        for new, old in zip(today.pop(rows), saved.pop(rows), strict=True):
+            assert new["long_run"].pop("verdict") == old["long_run"].pop("verdict")
+            assert new.pop("long_run") == pytest.approx(old.pop("long_run"), rel=0.2)
+            assert new == pytest.approx(old)
+    assert isinstance(today.pop("notes"), type(saved.pop("notes")))
+    assert today == saved

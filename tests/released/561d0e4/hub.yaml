@@ -1,0 +1,15 @@
+version: 1
+topology:
+  links:
+    - {between: [a, hub], delay: 1ms}
+    - {between: [b, hub], delay: 2ms, bandwidth: 100Mbps}
+access_points: [a, b]
+sites: [a, hub]
+types:
+  cam: {deadline: 30ms, cycles_per_request: 2e6, min_cpu: 0.5GHz, max_cpu: 1GHz, rate: 100, arrivals: periodic, sizes: constant, request_bytes: 2kB, reply_bytes: 200}
+servers:
+  edge: {cpu: 2GHz}
+  big: {cpu: 8GHz, sites: [hub]}
+cost: {site: 2, sites: {hub: 1}}
+events:
+  - {at: 50ms, link: [a, hub], delay: 2ms}
