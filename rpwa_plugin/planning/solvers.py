@@ -2,9 +2,9 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from difflib import get_close_matches
-from math import inf, isfinite
+from math import inf
 from subprocess import TimeoutExpired
 from time import monotonic
 from typing import Any
@@ -16,17 +16,26 @@ from rpwa_plugin.planning.highs import OTHER_SOLVER, Matrix, Outcome
 from rpwa_plugin.planning.problem import Budget
 
 _BUILT_IN = "highs"
-_PACKAGES = {"cbc": "coinor-cbc", "glpk": "glpk-utils"}  # of Debian and Ubuntu
+_INSTALL = {
+    "cbc": "apt install coinor-cbc",
+    "glpk": "apt install glpk-utils",
+    "gurobi": "pip install gurobipy",
+    "cplex": "pip install cplex",
+    "scip": "conda install -c conda-forge scip pyscipopt",
+}
 # By a solver's family: its own names for the limits on seconds and nodes, and for no gap.
 _OPTIONS: dict[str, tuple[str | None, str | None, dict[str, float]]] = {
     "cbc": (None, "maxNodes", {"increment": 1e-8}),
     "glpk": (None, None, {}),
     "gurobi": ("TimeLimit", "NodeLimit", {"MIPGap": 0}),
     "cplex": ("timelimit", "mip_limits_nodes", {"mip_tolerances_mipgap": 0}),
-    "scip": ("limits/time", "limits/nodes", {}),
+    "scip": ("limits/time", "limits/nodes", {"limits/gap": 0}),
     "highs": (None, "mip_max_nodes", {"mip_rel_gap": 0}),
 }
-_NO_GAP = ("cbc", "glpk")  # their "optimal" allows no gap, and comes without a precise bound
+_NO_GAP = ("cbc", "glpk", "scip")  # their "optimal" allows no gap, and may lack a precise bound
+_BOUND_ALONE = ("gurobi", "cplex", "scip", "highs")  # their bound holds without a solution too
+_CUT_SHORT = ("maxTimeLimit", "maxEvaluations", "maxIterations")
+_INFINITY = 1e20  # of SCIP and CPLEX
 _TOLERANCE = 1e-5
 _TERMS_PER_S = 60_000  # that Pyomo builds and writes out, which cannot be interrupted
 
@@ -74,17 +83,21 @@ def _open(name: str) -> Any:
             f"Pyomo knows no solver {name!r}.{f' Did you mean {near[0]}?' if near else ''} "
             "`pyomo help --solvers` lists them. Without --solver, HiGHS is used."
         )
-    try:
-        with _quietly():
-            if (solver := SolverFactory(name)).available(exception_flag=False):
+    # A plain name is the solver's program. Its Python package has none, and is `NAME_direct`.
+    for interface in (name, f"{name}_direct"):
+        with suppress(Exception), _quietly():  # each interface fails in its own way
+            known = interface in SolverFactory
+            if known and (solver := SolverFactory(interface)).available(exception_flag=False):
                 return solver
-    except Exception:  # each interface fails in its own way
-        pass
-    package = f" (apt install {_PACKAGES[name]})" if name in _PACKAGES else ""
+    command = _INSTALL.get(_family(name))
     raise InputError(
-        f"The solver {name} is not installed, or Pyomo cannot find it. Install it{package} and "
-        "put it on the PATH, or leave out --solver to use HiGHS."
+        f"The solver {name} is not installed, or Pyomo cannot find it. Install it"
+        f"{f' ({command})' if command else ''}, or leave out --solver to use HiGHS."
     )
+
+
+def _family(name: str) -> str:
+    return next((family for family in _OPTIONS if family in name), name)
 
 
 def pyomo_model(matrix: Matrix) -> Any:
@@ -128,24 +141,20 @@ def _solve(name: str, matrix: Matrix, seconds: float, nodes: float) -> Outcome:
         return Outcome(None, inf, proved=True)
     if matrix.rows.nnz / _TERMS_PER_S > max(seconds, 0.5):
         return Outcome(None, -inf, proved=False)
-    solver, model = _open(name), pyomo_model(matrix)
-    family = next((family for family in _OPTIONS if family in name), name)
+    solver, model, family = _open(name), pyomo_model(matrix), _family(name)
     time_option, node_option, options = _OPTIONS.get(family, (None, None, {}))
     limit_s = max(1, int(seconds - matrix.rows.nnz / _TERMS_PER_S)) if seconds < inf else None
     limits = {time_option: limit_s, node_option: int(nodes) if nodes < inf else None}
     options = options | {key: value for key, value in limits.items() if key and value}
     started = monotonic()
     try:
-        with _quietly():
-            results = solver.solve(model, load_solutions=False, timelimit=limit_s, options=options)
-            if len(results.solution) and str(results.solver.status) != "error":
-                model.solutions.load_from(results)
+        results = _run(solver, model, limit_s, options)
     except TimeoutExpired:
         return Outcome(None, -inf, proved=False)
     except Exception as error:  # each interface fails in its own way
         raise InputError(
             f"The solver {name} failed: {' '.join(str(error).split()).rstrip('.')}. "
-            "It must solve mixed-integer linear programs: try another, or leave out --solver."
+            "Try another solver of mixed-integer linear programs, or leave out --solver."
         ) from error
     ending = str(results.solver.termination_condition)
     if ending in ("infeasible", "infeasibleOrUnbounded"):
@@ -154,18 +163,44 @@ def _solve(name: str, matrix: Matrix, seconds: float, nodes: float) -> Outcome:
         return Outcome(None, inf if in_time else -inf, proved=in_time)
     unset = np.clip(0, matrix.lower, matrix.upper)
     values = np.array([unset[c] if x.value is None else x.value for c, x in model.x.items()])
+    bound = _stated_bound(results)
+    rounded_down = bound - 1e-3 - 1e-5 * abs(bound)  # it may be read from a log, with few digits
     if not _satisfies(matrix, values):
         if ending == "optimal" and (abs(values - values.round()) > 0.01)[matrix.integer].any():
             raise InputError(f"The solver {name} ignores whole numbers. Choose one for MILPs.")
-        return Outcome(None, -inf, proved=False)
-    objective, bound = float(matrix.cost @ values), results.problem.lower_bound
-    bound = float(bound) if isinstance(bound, int | float) and isfinite(bound) else -inf
+        holds = family in _BOUND_ALONE and ending in _CUT_SHORT
+        return Outcome(None, rounded_down if holds else -inf, proved=False)
+    objective = float(matrix.cost @ values)
     if ending == "optimal" and (family in _NO_GAP or bound >= objective - 1e-6):
         return Outcome(values, objective, proved=True)
-    # The bound may be read from a log, with few digits. One that meets the objective, from a
-    # solver that does not call that optimal, is only a copy of it.
-    bound = bound - 1e-3 - 1e-5 * abs(bound) if bound < objective - 1e-6 else -inf
-    return Outcome(values, bound, proved=False)
+    # A bound that meets the objective, from a solver that does not call that optimal, is only a
+    # copy of it.
+    return Outcome(values, rounded_down if bound < objective - 1e-6 else -inf, proved=False)
+
+
+def _run(solver: Any, model: Any, limit_s: int | None, options: dict[str, float]) -> Any:
+    """Solve, and set the model's variables to whatever solution comes back."""
+    from pyomo.opt import SolverStatus
+    from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
+
+    with _quietly():
+        if isinstance(solver, PersistentSolver):
+            solver.set_instance(model)
+        results = solver.solve(model, load_solutions=False, timelimit=limit_s, options=options)
+        if len(results.solution):
+            # CPLEX's interfaces call a node limit an error, or unknown, and Pyomo then refuses
+            # to load the solution. It is checked here in any case.
+            results.solver.status = SolverStatus.ok
+            model.solutions.load_from(results)
+    return results
+
+
+def _stated_bound(results: Any) -> float:
+    """Unless it has finished, SCIP's program gives its bound only as `dual_bound`."""
+    for bound in (results.problem.lower_bound, getattr(results.solver, "dual_bound", None)):
+        if isinstance(bound, int | float) and abs(bound) < _INFINITY:
+            return float(bound)
+    return -inf
 
 
 def _satisfies(matrix: Matrix, values: np.ndarray) -> bool:

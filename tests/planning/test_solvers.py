@@ -1,4 +1,7 @@
-"""--solver, with Debian's CBC and GLPK, and --write-model."""
+"""--solver, with Debian's CBC and GLPK, and --write-model.
+
+RPWA_TEST_SOLVERS names more solvers to test, such as "scip gurobi_persistent cplex appsi_cplex".
+"""
 
 import os
 import re
@@ -9,8 +12,11 @@ from math import inf
 from types import SimpleNamespace
 
 import highspy
+import numpy as np
 import pytest
 from hypothesis import given, settings
+from pyomo.environ import SolverFactory
+from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning import Problem, make_plan, solvers
@@ -29,7 +35,8 @@ needs_solvers = pytest.mark.skipif(
     not (shutil.which("cbc") and shutil.which("glpsol")) and not os.environ.get("CI"),
     reason="needs coinor-cbc and glpk-utils",
 )
-each_solver = pytest.mark.parametrize("solver", ["cbc", "glpk"])
+MORE = os.environ.get("RPWA_TEST_SOLVERS", "").split()
+each_solver = pytest.mark.parametrize("solver", ["cbc", "glpk", *MORE])
 
 
 def problem_of(scenario, **options):
@@ -91,6 +98,102 @@ def test_no_more_is_claimed_than_an_answer_proves(
     with solvers.solving_with("mine", Budget(30.9)):
         outcome = program.solve(Budget())
     assert (outcome.bound, outcome.proved) == (pytest.approx(bound, abs=1e-4), proved)
+
+
+def covering():
+    """A program that no solver finishes in three nodes. One of its solutions costs 20,646."""
+    draw, program = np.random.default_rng(1), Program()
+    x, weights = program.columns(80, upper=1, integer=True), draw.integers(1, 1000, (10, 80))
+    for row in weights:
+        program.row((row, x), lower=row.sum() / 2)
+    program.minimise((weights.mean(axis=0).round() + draw.integers(0, 50, 80), x))
+    return program
+
+
+def check_cut_short(solver, *, with_solution=True):
+    with solvers.solving_with(solver, Budget()):
+        outcome = covering().solve(Budget(), max_nodes=3)
+    assert not outcome.proved and 20_400 < outcome.bound < 20_646
+    if with_solution:
+        assert outcome.bound < covering().matrix().cost @ outcome.values < 21_500
+
+
+@needs_solvers
+@pytest.mark.parametrize("solver", ["cbc", *MORE])
+def test_a_node_limit_keeps_the_solution_and_the_bound(solver):
+    check_cut_short(solver)
+
+
+class CbcInDisguise:
+    """CBC's answers, in the form that `disguise` gives them: that of another of Pyomo's solvers."""
+
+    def __init__(self, disguise=lambda results: None):
+        self.disguise = disguise
+
+    def available(self, exception_flag):
+        return True
+
+    def solve(self, model, *, options, **more):
+        (nodes,) = (value for key, value in options.items() if "node" in key.lower())
+        results = SolverFactory("cbc").solve(model, options={"maxNodes": nodes}, **more)
+        self.disguise(results)
+        return results
+
+
+def as_scip(results):
+    results.solver.dual_bound, results.problem.lower_bound = results.problem.lower_bound, -inf
+
+
+def as_scip_without_a_solution(results):
+    as_scip(results)
+    results.solver.termination_condition = "maxEvaluations"
+    results.solution.clear()
+
+
+def as_cplex(word):
+    def disguise(results):
+        results.solver.status = results.solver.termination_condition = word
+
+    return disguise
+
+
+@needs_solvers
+@pytest.mark.parametrize(
+    ("solver", "disguise"),
+    [
+        ("scip", as_scip),
+        ("scip", as_scip_without_a_solution),
+        ("cplex_direct", as_cplex("error")),
+        ("appsi_cplex", as_cplex("unknown")),
+    ],
+)
+def test_each_interface_tells_of_a_node_limit_in_its_own_way(monkeypatch, solver, disguise):
+    monkeypatch.setattr(solvers, "_open", lambda _: CbcInDisguise(disguise))
+    check_cut_short(solver, with_solution=disguise is not as_scip_without_a_solution)
+
+
+@needs_solvers
+def test_a_persistent_solver_is_given_the_model_first(monkeypatch):
+    class Persistent(CbcInDisguise, PersistentSolver):
+        def set_instance(self, model):
+            self.model = model
+
+        def solve(self, _, **options):
+            return super().solve(self.model, **options)
+
+    monkeypatch.setattr(solvers, "_open", lambda _: Persistent())
+    check_cut_short("gurobi_persistent")
+
+
+@needs_solvers
+def test_a_plain_name_finds_the_python_package_if_there_is_no_program(monkeypatch):
+    missing = SimpleNamespace(available=lambda exception_flag: False)
+    monkeypatch.setitem(SolverFactory._cls, "cplex", lambda: missing)
+    monkeypatch.setitem(SolverFactory._cls, "cplex_direct", CbcInDisguise)
+    check_cut_short("cplex")
+    monkeypatch.setitem(SolverFactory._cls, "cplex_direct", lambda: missing)
+    with pytest.raises(InputError, match="pip install cplex"):
+        solvers.check_solver("cplex")
 
 
 def test_a_solver_that_is_unknown_or_missing_is_explained():
