@@ -62,7 +62,10 @@ class Reactor:
             step = self._fail_over(now, may_replan) or step
         plan = self._under(now, self._deployment.plan)
         holds = self._holds(now, plan)
-        if may_replan and (not holds or plan.admitted_fraction < 1 - _WORTH_A_MOVE):
+        planned = {(load.ap, load.type) for load in self._deployment.plan.assignments}
+        # A new load is turned away whole until a plan has it, however small it is.
+        worth = _WORTH_A_MOVE if now.demand_rps.keys() <= planned else 1e-9
+        if may_replan and (not holds or plan.admitted_fraction < 1 - worth):
             new = replan(
                 now,
                 self._deployment.plan,
@@ -71,7 +74,7 @@ class Reactor:
                 dead_apps=self._watch.dead_apps,
                 used_names=set(self._deployment.containers),
             )
-            if not holds or new.admitted_fraction > plan.admitted_fraction + _WORTH_A_MOVE:
+            if not holds or new.admitted_fraction > plan.admitted_fraction + worth:
                 step, holds = self._switch_to(new), True
         self.findings += [
             Finding(self._model_ms(s.at), s.subjects, s.text, step, holds) for s in seen if s.text

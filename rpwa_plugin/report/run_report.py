@@ -14,12 +14,14 @@ from rpwa_plugin.report.figures import save_figure
 from rpwa_plugin.report.map_layout import is_geographic, least_delay_routes
 from rpwa_plugin.report.network_map import map_figure
 from rpwa_plugin.report.run_folder import Run, read_run
+from rpwa_plugin.results.rejections import clearly_more
 from rpwa_plugin.results.rows import MET, MISSED, TOO_CLOSE, TOO_FEW, TURNED_AWAY, Row
 from rpwa_plugin.wording import counted, listing, share
 
 _FILES = ("scenario.yaml", "plan.json", "delays.csv", "samples.csv", "summary.json")
 _MEANINGS = {
-    MISSED: "“Missed” means that a load was shown to be late, or lost too many requests.",
+    MISSED: "“Missed” means that a load was shown to be late, lost too many requests, or had "
+    "clearly more turned away than the first plan said.",
     TOO_CLOSE: "“Too close” means that the interval holds the deadline.",
     TOO_FEW: "“Too few” means that the run was too short for an interval. Queues start empty, so "
     "a short run can measure much less than the prediction.",
@@ -73,6 +75,12 @@ def _top(run: Run) -> Iterator[str]:
         "for what the deadline is on.",
         *(text for verdict, text in _MEANINGS.items() if verdict in verdicts),
     ]
+    met = {row.type for row in summary.types if row.verdict == MET}
+    if count := sum(x.type in met and x.verdict in (TOO_CLOSE, TOO_FEW) for x in summary.loads):
+        remarks.append(
+            f"“Met” is for a type's requests together, and leaves {counted(count, 'load')} "
+            "undecided."
+        )
     if any(row.long_run for row in summary.loads):
         remarks.append(_LONG_RUN)
     if len(summary.phases) > 1:
@@ -186,20 +194,14 @@ def headline(run: Run) -> Markup:
     summary, plan = run.summary, run.plan
     error = summary.emulation_error_percent
     stated = "unknown" if error is None else f"{error:.2f}%"
-    offered_rps = sum(load.offered_rps for load in plan.assignments)
-    admitted, of = share(plan.admitted_fraction), f"of {offered_rps:,.6g} requests/s"
-    if summary.plans and (last := share(summary.plans[-1].admitted_fraction)) != admitted:
-        admitted, of = last, f"by the last plan; at first {admitted} {of}"
-    elif len(summary.plans) > 1:
-        of = "by the first plan and by the last"
     bought = f"{counted(len(plan.servers), 'server')} and {counted(len(plan.apps), 'app')}"
     trusted = page.span("Yes", "good") if summary.trusted else page.span("No", "bad")
     measured = {row.type: row.verdict for row in summary.types}
     facts = page.facts(
-        ("Deadlines", *_deadlines(measured, summary.trusted)),
-        *_long_run_card(summary.types, summary.trusted),
+        ("Deadlines", *_deadlines(run, measured)),
+        *_long_run_card(run),
         ("Cost", f"{plan.cost:,.8g}", bought),
-        ("Admitted load", admitted, of),
+        ("Admitted load", *_admitted(run)),
         ("Can be trusted", trusted, f"emulation error {stated} at dilation {summary.dilation:g}"),
     )
     warning = page.paragraph(page.tag("strong", "Do not trust this run's numbers."))
@@ -207,11 +209,29 @@ def headline(run: Run) -> Markup:
     return page.joined([facts, "" if summary.trusted else alert, _long_run_alert(summary.loads)])
 
 
-def _long_run_card(types: Sequence[Row], trusted: bool) -> Iterator[tuple[str, str, str]]:
+def _admitted(run: Run) -> tuple[str, str]:
+    """The last plan's share of the load, unless the run's own count belies it."""
+    summary, first = run.summary, run.plan.admitted_fraction
+    last = summary.plans[-1].admitted_fraction if summary.plans else first
+    sent, rejected = (sum(getattr(x, n) for x in summary.types) for n in ("sent", "rejected"))
+    if rejected and (last == 1 or clearly_more(rejected, sent, 1 - last)):
+        missed = any(row.verdict == MISSED and row.rejected for row in summary.types)
+        counted_share = page.span(share(1 - rejected / sent), "bad" if missed else "")
+        return counted_share, f"of the {sent:,} requests sent; the first plan said {share(first)}"
+    of = f"of {sum(load.offered_rps for load in run.plan.assignments):,.6g} requests/s"
+    if share(last) != share(first):
+        of = f"by the last plan; at first {share(first)} {of}"
+    elif len(summary.plans) > 1:
+        of = "by the first plan and by the last"
+    return share(last), of
+
+
+def _long_run_card(run: Run) -> Iterator[tuple[str, str, str]]:
+    types = run.summary.types
     if any(row.long_run for row in types):
         verdicts = {x.type: TURNED_AWAY if x.verdict == TURNED_AWAY else "unknown" for x in types}
         verdicts |= {x.type: x.long_run.verdict for x in types if x.long_run}
-        yield "Long run (simulated)", *_deadlines(verdicts, trusted)
+        yield "Long run (simulated)", *_deadlines(run, verdicts)
 
 
 def _long_run_alert(loads: Sequence[Row]) -> Markup:
@@ -223,8 +243,9 @@ def _long_run_alert(loads: Sequence[Row]) -> Markup:
     return page.alert(page.paragraph(lead, f"{listing(missed)}."))
 
 
-def _deadlines(verdicts: Mapping[str, str], trusted: bool) -> tuple[str, str]:
+def _deadlines(run: Run, verdicts: Mapping[str, str]) -> tuple[str, str]:
     """From each type's verdict, the one on all types together, and its grounds."""
+    trusted, whole = run.summary.trusted, run.plan.admitted_fraction == 1
     found = dict.fromkeys(verdicts.values())
     grounds = "; ".join(
         f"{verdict}: {listing([name for name in verdicts if verdicts[name] == verdict])}"
@@ -235,5 +256,6 @@ def _deadlines(verdicts: Mapping[str, str], trusted: bool) -> tuple[str, str]:
     if MISSED in served:
         return page.span("Missed", "bad"), grounds
     if served == {MET}:
-        return page.span("Met", "good" if trusted else ""), grounds
+        grounds += "" if whole else f"; only for the admitted {share(run.plan.admitted_fraction)}"
+        return page.span("Met", "good" if trusted and whole else ""), grounds
     return "Undecided", grounds

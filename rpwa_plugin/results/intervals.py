@@ -32,6 +32,11 @@ def percentile(values: Floats, percent: float) -> float | None:
     return float(np.percentile(values, percent))
 
 
+def enough_samples(percent: float | None) -> float:
+    """So many independent ones nearly always give an interval with an upper limit."""
+    return max(2 * _FEWEST_SAMPLES, 10 / (1 - percent / 100) if percent else 0)
+
+
 def interval(
     values: Floats, percent: float | None, relaxations: float, least_error: float, risk: float
 ) -> Interval | None:

@@ -5,7 +5,7 @@ how much longer than declared each load really spent on the network.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import sqrt
 from statistics import fmean
@@ -30,13 +30,21 @@ LongRuns = Mapping[RowKey, LongRun]
 
 _RISK = 0.025
 _NOTICEABLY_SLOW = 1.01
+_NO_FIGURE = LongRun(None, None, None, MISSED)
 _FEWEST_WITH_JITTER, _PROBES_WITH_JITTER = 20, 201
 
 
 def long_run_of(
-    record: Record, phases: Phases, served: Sequence[Served], programs: Programs
+    record: Record,
+    phases: Phases,
+    served: Sequence[Served],
+    programs: Programs,
+    refused: Collection[RowKey],
 ) -> tuple[LongRuns, list[str]]:
-    """The rows that the run gives ground for, and notes on the others."""
+    """The rows that the run gives ground for, and notes on the others.
+
+    `refused` are the loads and types of which the last state turns too much away.
+    """
     if record.offered.cut_short_by is not None or record.history.faults:
         why = "an app died" if record.history.faults else "the run ended early"
         return {}, [f"There is no long run, as {why}."]
@@ -64,7 +72,8 @@ def long_run_of(
     if unseen:
         notes.append(
             f"No answered request measured {listing(sorted({f.app.name for f in unseen}))}, or "
-            "too few did, so their loads and types have no long run. Give more --requests."
+            "too few did, so their loads and types have no long run. "
+            f"Give {record.setup.longer_load}."
         )
     if broken:
         notes.append(
@@ -78,14 +87,17 @@ def long_run_of(
             "slower than planned, and the long run includes that. If you did not intend it, raise "
             "--dilation."
         )
-    if known and len(phases.all) > 1:
+    if (known or refused) and len(phases.all) > 1:
         notes.append(f"The long run is that of the last state, from {last.from_ms:.0f} ms on.")
     rows = long_runs(flows, record.setup.seed, slowness, added_ms)
     for name in broken | {flow.kind.name for flow in unseen}:
         if (total := rows.get((None, name))) and total.verdict == MISSED:
-            rows[None, name] = LongRun(None, None, None, MISSED)
+            rows[None, name] = _NO_FIGURE
         else:
             rows.pop((None, name), None)
+    shares = [key for key in by_share(last.as_run) if key[:2] in refused]
+    for key in (*shares, *((None, key[1]) for key in refused)):
+        rows[key] = replace(rows.get(key, _NO_FIGURE), verdict=MISSED)
     return rows, notes
 
 

@@ -3,10 +3,15 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import inf
 from typing import Any
 
-from rpwa_plugin.results.phases import Phases
+from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.record import NEW_ROUTE, Finding, Happened, Record, Sample
+from rpwa_plugin.results.rejections import Promise, load_name, most_exact, named
+from rpwa_plugin.wording import listing
+
+_CLEARLY_LATE = 1.05  # deadlines. A cheapest plan sits on its deadline, and delays are measured
 
 
 @dataclass(frozen=True)
@@ -71,33 +76,63 @@ class EventOutcomes:
         return [found for found in self._findings.get(None, []) if not found.subjects & expected]
 
     def each(self) -> Iterator[Outcome]:
+        """The watchers say what they did. What came of that is read off the true state."""
         for number, event in enumerate(self._events):
             found = self._findings.get(number, [])
             steps = [finding.reaction for finding in found if finding.reaction]
-            recovered = steps and found[-1].plan_holds
+            done_ms = max([event.at_ms, *(f.at_ms for f in found), *(s.done_ms for s in steps)])
+            next_ms = min((e.at_ms for e in self._events if e.at_ms > done_ms), default=inf)
+            after = self._phases.before(next_ms)
+            harm = _harm(self._phases.all[0], after)
+            is_its_own = harm and _harm(self._phases.before(event.at_ms), after)
+            recovered = steps and found[-1].plan_holds and not is_its_own
             yield Outcome(
                 at_ms=event.at_ms,
                 text=str(event.change),
                 detect_ms=found[0].at_ms - event.at_ms if found else None,
                 recover_ms=steps[-1].done_ms - event.at_ms if recovered else None,
                 lost=self._lost[number],
-                outcome=self._in_words(event, found),
+                outcome=self._in_words(event, found, harm),
             )
 
-    def _in_words(self, event: Happened, found: list[Finding]) -> str:
+    def _in_words(self, event: Happened, found: list[Finding], harm: list[str]) -> str:
         if not event.subjects:
             return "Nothing happened: there was no such server or app."
-        if not found:
-            small = event.change.state is None
-            return f"Not noticed{': too small a change, or too short a run' if small else ''}."
         texts = [finding.reaction.text for finding in found if finding.reaction][-1:]
-        if not found[-1].plan_holds:
+        if not found:
+            small = event.change.state is None and not harm
+            texts.append(f"not noticed{': too small a change, or too short a run' * small}")
+        elif not found[-1].plan_holds:
             texts.append("the plan no longer held, and was kept")
+        elif not texts and harm:
+            texts.append("the plan was kept")
         elif not texts:
             of_a_link = event.change.subject == "link" and event.change.state
             texts.append("no load needed it" if of_a_link else "the plan still held")
-        text = "; ".join(texts)
+        text = "; ".join([*texts, *harm])
         return f"{text[0].upper()}{text[1:]}."
+
+
+def _harm(before: Phase, after: Phase) -> list[str]:
+    """In words, what is clearly worse in the later state."""
+    refused = Promise(before.scenario, before.as_run).broken_by_plan(after.as_run)
+    texts = [f"turned away: {named(most_exact(refused))}"] if refused else []
+    earlier, ailing = _ailing(before), _ailing(after)
+    for what in dict.fromkeys(ailing.values()):
+        if new := [x for x in ailing if ailing[x] == what != earlier.get(x)]:
+            texts.append(f"{what}: {listing(new)}")
+    return texts
+
+
+def _ailing(phase: Phase) -> dict[str, str]:
+    """What is wrong with each load that is admitted and not served in time."""
+    found = {}
+    for load in (load for load in phase.as_run.assignments if load.admitted_rps > 0):
+        if load.predicted_ms is None:
+            found[load_name((load.ap, load.type))] = "unanswered"
+        elif load.predicted_ms > _CLEARLY_LATE * phase.scenario.types[load.type].deadline_ms:
+            found[load_name((load.ap, load.type))] = "predicted to be late"
+    return found
 
 
 def timeline(record: Record) -> list[dict[str, Any]]:

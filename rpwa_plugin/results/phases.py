@@ -1,6 +1,6 @@
 """A run as stretches of time in which nothing changed."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -29,6 +29,7 @@ class Phase:
     delays: Delays
     down: frozenset[Subject] = frozenset()
     ports: Mapping[tuple[str, str, float], int] = field(default_factory=dict)  # as in `Offered`
+    is_reaction: bool = False  # whether new routes or a new plan began it, and not an event
 
     @cached_property
     def apps(self) -> dict[str, App]:
@@ -128,6 +129,7 @@ class Phase:
                 plan=change.plan,
                 plan_number=self.plan_number + (change.kind == "replanned"),
                 delays=change.delays,
+                is_reaction=True,
             )
         scenario, down = change.change.applied_to(self.scenario), self.down
         if change.change.state:
@@ -146,6 +148,7 @@ class Phase:
             scenario=scenario,
             delays=delays,
             down=down,
+            is_reaction=False,
         )
 
 
@@ -178,6 +181,9 @@ class Phases:
 
     def at(self, at_ms: float) -> Phase:
         return self.all[self.number_at(at_ms)]
+
+    def before(self, at_ms: float) -> Phase:
+        return self.all[bisect_left(self._starts, at_ms) - 1]
 
     def trips_of(self, sample: Sample) -> tuple[Trip, Trip] | None:
         """As things stood when it was sent."""

@@ -202,6 +202,12 @@ class Setup:
     def clock(self) -> Clock:
         return Clock(self.dilation)
 
+    @property
+    def longer_load(self) -> str:
+        """What to give for one, in a message. The first limit that is reached ends a load."""
+        limits = {"more --requests": self.requests, "a longer --duration": self.duration_s}
+        return " and ".join(cure for cure, limit in limits.items() if limit) or "more --requests"
+
 
 @dataclass(frozen=True)
 class Happened:

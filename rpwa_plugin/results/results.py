@@ -14,6 +14,7 @@ from rpwa_plugin.results.outcomes import EventOutcomes, Outcome, timeline
 from rpwa_plugin.results.phases import Phases
 from rpwa_plugin.results.programs import Programs, with_measured_bytes
 from rpwa_plugin.results.record import AppUsage, Record, Sample
+from rpwa_plugin.results.rejections import Rejections
 from rpwa_plugin.results.replay import replay
 from rpwa_plugin.results.rows import MISSED, PhaseRows, Row, key_of, tabulate
 from rpwa_plugin.results.table import results_text
@@ -56,6 +57,7 @@ class Results:
             "version": FORMAT_VERSION,
             "complete": record.offered.cut_short_by is None,
             "trusted": self.trusted,
+            "passed": self.passed,
             "warnings": list(self.warnings),
             "notes": list(self.notes),
             "emulation_error_percent": self.emulation_error_percent,
@@ -91,11 +93,13 @@ def evaluate(record: Record, *, simulate: bool = True) -> Results:
     """Judge a run. Its long run takes seconds to simulate."""
     given, record = record, with_measured_bytes(record)
     phases = Phases(record)
-    programs = Programs(record, phases)
-    types, loads, phase_rows = tabulate(record, phases, programs)
+    programs, rejections = Programs(record, phases), Rejections(record, phases)
+    types, loads, phase_rows = tabulate(record, phases, programs, rejections)
     replayed, outcomes = replay(record, phases, programs), EventOutcomes(record, phases)
     long_runs, notes = (
-        long_run_of(record, phases, replayed.served, programs) if simulate else ({}, [])
+        long_run_of(record, phases, replayed.served, programs, rejections.at_the_end)
+        if simulate
+        else ({}, [])
     )
     types, loads = (
         tuple(replace(row, long_run=long_runs.get(key_of(row, long_runs))) for row in rows)
@@ -111,7 +115,7 @@ def evaluate(record: Record, *, simulate: bool = True) -> Results:
         events=tuple(outcomes.each()),
         emulation_error_percent=replayed.error_percent,
         warnings=tuple(trust.warnings(record, phases, outcomes, replayed, programs)),
-        notes=(*trust.notes(record, phases, programs), *notes),
+        notes=(*rejections.notes(), *trust.notes(record, phases, programs, types), *notes),
         _record=given,
         _stretches=phase_rows,
     )

@@ -15,6 +15,7 @@ from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.prediction import Response, chance_error, predicted_ms, responses
 from rpwa_plugin.results.programs import Programs
 from rpwa_plugin.results.record import Record, Sample
+from rpwa_plugin.results.rejections import Rejections
 from rpwa_plugin.scenario.model import AppType
 from rpwa_plugin.simulation.long_run import (
     LOSS_ALLOWED_PERCENT,
@@ -62,6 +63,16 @@ class Row:
     long_run: LongRun | None = None  # simulated; all else but `predicted_ms` is measured
 
 
+def enough_ms(kind: AppType, model: Sequence[Response]) -> float:
+    """A length of load that gives a type an interval, with a margin for chance."""
+    per_ms = sum(load.admitted_rps for load in model) / 1e3
+    settled_ms = RELAXATIONS_FOR_A_VERDICT * max(load.relaxation_ms for load in model) + 5 / per_ms
+    independent_per_ms = min(per_ms, chance_error(model, 1.0) ** -2)
+    samples = intervals.enough_samples(kind.percentile)
+    sampled_ms = samples / (independent_per_ms if kind.percentile else per_ms)
+    return max(1.05 * settled_ms, sampled_ms / (1 - _WARM_UP_SHARE))
+
+
 def key_of(row: Row, shares: Container[object]) -> RowKey:
     """A share's if that is among these, and else a whole load's or a type's."""
     return key if (key := (row.ap, row.type, row.app)) in shares else key[:2]
@@ -78,7 +89,7 @@ class PhaseRows(NamedTuple):
 
 
 def tabulate(
-    record: Record, phases: Phases, programs: Programs
+    record: Record, phases: Phases, programs: Programs, rejections: Rejections
 ) -> tuple[tuple[Row, ...], tuple[Row, ...], list[PhaseRows]]:
     """The rows of the types and of the loads, and if anything changed, those of each phase.
 
@@ -89,7 +100,7 @@ def tabulate(
     if len(phases.all) == 1 or not samples:
         expected = responses(first.scenario, first.plan, programs.service_ms(first.plan.apps))
         models = {load: [response] for load, response in expected.items()}
-        return *_rows(record, phases, first.assigned, models, samples), []
+        return *_rows(record, phases, first.assigned, models, samples, rejections.missed), []
     phase_rows: list[PhaseRows] = []
     models = defaultdict(list)
     assigned: dict[Share, str | None] = {}
@@ -98,7 +109,8 @@ def tabulate(
         to_ms = phases.all[number + 1].from_ms if phases.all[number + 1 :] else samples[-1].sent_ms
         expected = responses(phase.scenario, phase.as_run, programs.service_ms(phase.plan.apps))
         apps = {key: load.app for key, load in by_share(phase.as_run).items()}
-        rows = _rows(record, phases, apps, {load: [r] for load, r in expected.items()}, own)
+        refused = rejections.by_phase.get(number, {}).keys() & rejections.missed
+        rows = _rows(record, phases, apps, {x: [r] for x, r in expected.items()}, own, refused)
         phase_rows.append(PhaseRows(phase.from_ms, to_ms, phase, *rows))
         assigned = apps | assigned
         for load, response in expected.items():
@@ -109,7 +121,7 @@ def tabulate(
     }
     types, loads = (
         tuple(replace(r, verdict=MISSED) if key_of(r, assigned) in missed else r for r in rows)
-        for rows in _rows(record, phases, assigned, models, samples)
+        for rows in _rows(record, phases, assigned, models, samples, rejections.missed)
     )
     return types, loads, phase_rows
 
@@ -120,7 +132,9 @@ def _rows(
     assigned: Mapping[Share, str | None],
     models: Mapping[Share, Sequence[Response]],
     samples: Sequence[Sample],
+    refused: Container[RowKey],
 ) -> tuple[tuple[Row, ...], tuple[Row, ...]]:
+    """`refused` are the loads and types of which too much was turned away."""
     grouped: dict[RowKey, list[Sample]] = defaultdict(list)
     for sample in samples:
         grouped[phases.all[phases.number_of(sample)].share_of(sample)].append(sample)
@@ -136,10 +150,11 @@ def _rows(
             for key, app in assigned.items()
             if key[1] == name
         ]
+        rows = [replace(r, verdict=MISSED) if (r.ap, name) in refused else r for r in rows]
         if rows:
             model = [response for load in models if load[1] == name for response in models[load]]
             total = table.row(kind, model, grouped[None, name])
-            missed = any(row.verdict == MISSED for row in rows)
+            missed = (None, name) in refused or any(row.verdict == MISSED for row in rows)
             types.append(replace(total, verdict=MISSED) if missed else total)
             loads += rows
     return tuple(types), tuple(loads)

@@ -10,6 +10,7 @@ from rpwa_plugin.planning.notes import burstier
 from rpwa_plugin.planning.plan import Share, by_share
 from rpwa_plugin.planning.verify import check_deployable
 from rpwa_plugin.results.prediction import beyond_the_formula, predicted_ms, responses
+from rpwa_plugin.results.rejections import admitted_only
 from rpwa_plugin.results.table import simulation_text
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.simulation.flows import flows_of, least_delay_paths
@@ -42,14 +43,16 @@ class Simulated:
 
     @property
     def passed(self) -> bool:
-        """No deadline is missed: `--check`."""
-        return not any(row.long_run and row.long_run.verdict == MISSED for row in self.types)
+        """Some load is admitted, and no deadline is missed: `--check`."""
+        verdicts = [row.long_run.verdict for row in self.types if row.long_run]
+        return self.plan.admitted_fraction > 0 and MISSED not in verdicts
 
     def summary(self) -> dict[str, Any]:
         """What `rpwa simulate --json` prints."""
         return {
             "version": FORMAT_VERSION,
             "simulated": True,
+            "passed": self.passed,
             "notes": list(self.notes),
             "method": self.plan.method,
             "cost": self.plan.cost,
@@ -92,6 +95,7 @@ def simulate(scenario: Scenario, plan: Plan, *, seed: int = 0) -> Simulated:
 
 
 def _notes(scenario: Scenario, plan: Plan) -> Iterator[str]:
+    yield from admitted_only(plan)
     yield from (note for note in burstier(scenario.types.values()) if note not in plan.notes)
     if own := [name for name, kind in scenario.types.items() if kind.service]:
         yield f"No program was run for {listing(own)}: the service times are the declared ones."
@@ -99,4 +103,7 @@ def _notes(scenario: Scenario, plan: Plan) -> Iterator[str]:
         yield "The simulation has all servers up."
     if scenario.events:
         events = counted(len(scenario.events), "event")
-        yield f"The simulation leaves out the scenario's {events}. `rpwa run` has them happen."
+        yield (
+            f"The simulation leaves out the scenario's {events}, so its verdicts hold only until "
+            f"{scenario.events[0].at_ms:g} ms. `rpwa run` judges what follows."
+        )

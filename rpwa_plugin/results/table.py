@@ -7,6 +7,7 @@ from typing import Any
 from rich.cells import cell_len
 
 from rpwa_plugin.results.rows import MISSED, TOO_FEW, TURNED_AWAY
+from rpwa_plugin.wording import listing
 
 _MOST_LOAD_ROWS, _FEWEST_IN_A_PHASE = 24, 20
 _HEADINGS = (
@@ -40,9 +41,18 @@ def simulation_text(summary: Mapping[str, Any]) -> str:
             f"The {len(loads)} loads, each in --json: {_tally(map(_long_verdict, loads))}."
         )
     notes = (f"Note: {note}" for note in summary["notes"])
-    return "\n".join(
-        [*lines, "", *notes, "Simulated from the declared values. Nothing was measured."]
-    )
+    ending = "Simulated from the declared values. Nothing was measured."
+    return "\n".join([*lines, "", *notes, *_missed(summary["types"]), ending])
+
+
+def _missed(types: Sequence[_Row]) -> Iterator[str]:
+    """Beside the last line, which says only whether the numbers are true."""
+    names = {
+        "as measured": [row["type"] for row in types if row.get("verdict") == MISSED],
+        "in the long run": [row["type"] for row in types if _long_verdict(row) == MISSED],
+    }
+    if found := [f"{how}: {listing(its)}" for how, its in names.items() if its]:
+        yield f"MISSED {'; '.join(found)}."
 
 
 def _shown_rows(summary: Mapping[str, Any]) -> list[_Row]:
@@ -94,6 +104,7 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
         used, throttled = (_range(apps, key) for key in ("used_percent", "throttled_percent"))
         yield f"Apps used {used} of their CPU quotas and were throttled {throttled} of the time."
     yield from (f"Note: {note}" for note in summary["notes"])
+    yield from _missed(summary["types"])
     error = summary["emulation_error_percent"]
     stated = "unknown" if error is None else f"{error:.2f}%"
     ending = "The run can be trusted." if summary["trusted"] else "DO NOT TRUST THIS RUN:"
@@ -147,7 +158,7 @@ def interval_text(low: float | None, high: float | None) -> str:
 
 
 def long_run_ms(found: Mapping[str, Any] | None) -> str:
-    """A long run's figure. One that misses with none has a queue that grows without end."""
+    """A long run's figure. One that misses with none has an endless queue, or no answer."""
     if found and found["ms"] is None and found["verdict"] != TOO_FEW:
         return "no limit"
     return milliseconds(found["ms"] if found else None)

@@ -14,14 +14,14 @@ from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.prediction import beyond_the_formula, responses
 from rpwa_plugin.results.programs import Programs
 from rpwa_plugin.results.record import Delays, Record, Sample
+from rpwa_plugin.results.rejections import BY_CHANCE, admitted_only
 from rpwa_plugin.results.replay import Replay
-from rpwa_plugin.results.rows import RELAXATIONS_FOR_A_VERDICT
+from rpwa_plugin.results.rows import RELAXATIONS_FOR_A_VERDICT, TOO_FEW, Row, enough_ms
 from rpwa_plugin.scenario.model import FRAME_BYTES, Link, Load
 from rpwa_plugin.wording import counted, listing
 
 ERROR_LIMIT_PERCENT = 5.0
 _LOSS_LIMIT = 0.001
-_BY_CHANCE = 1e-6  # that a faithful run is distrusted for a count
 _LINK_TOLERANCE = 0.1
 _LATENESS_LIMIT = 0.2  # of the mean gap between one app's requests
 _QUOTA_FULL_PERCENT = 95.0
@@ -48,8 +48,11 @@ def warnings(
     ]
 
 
-def notes(record: Record, phases: Phases, programs: Programs) -> Iterator[str]:
+def notes(
+    record: Record, phases: Phases, programs: Programs, types: Sequence[Row]
+) -> Iterator[str]:
     """Limits of a run that are no fault."""
+    yield from admitted_only(record.plan)
     used = {load.type for load in record.plan.assignments}
     yield from (f"{name} {caveat}" for name, caveat in record.caveats.items() if name in used)
     lost = {sample.type for sample in record.offered.samples if sample.outcome == "lost"}
@@ -62,12 +65,14 @@ def notes(record: Record, phases: Phases, programs: Programs) -> Iterator[str]:
         )
     yield from _shares(record, phases)
     yield from programs.notes()
-    yield from _too_short(record, programs)
+    yield from _too_short(record, programs, types)
     yield from beyond_the_formula([phase.flows for phase in phases.all])
     yield from (n for n in burstier(record.scenario.types.values()) if n not in record.plan.notes)
     history = record.history
     if left := len(record.scenario.events) - len(history.events):
-        yield f"The load ended before {counted(left, 'event')}. Give a longer --duration."
+        last_ms = max(event.at_ms for event in record.scenario.events)
+        cure = f" Give {_duration(record, 1.2 * last_ms + 1)}." * (not record.offered.cut_short_by)
+        yield f"The load ended before {counted(left, 'event')}.{cure}"
     if history.cross_traffic_bytes:
         yield (
             f"The topology's hosts sent {history.cross_traffic_bytes:,} bytes during the load. The "
@@ -122,29 +127,50 @@ def unconnected(delays: Delays) -> str:
     return f"Your app never connected {pairs}. The plan does without."
 
 
-def _too_short(record: Record, programs: Programs) -> Iterator[str]:
-    samples, relaxations_ms = record.offered.samples, defaultdict(list)
+def _duration(record: Record, ms: float) -> str:
+    """The options for a load of this length. The first limit that is reached ends it."""
+    return f"--duration {ceil(ms / 100) / 10:g}s or more" + (
+        ", without --requests" if record.setup.requests else ""
+    )
+
+
+def _too_short(record: Record, programs: Programs, types: Sequence[Row]) -> Iterator[str]:
+    samples, models = record.offered.samples, defaultdict(list)
     service_ms = programs.service_ms(record.plan.apps)
     for (_, kind, *_), response in responses(record.scenario, record.plan, service_ms).items():
         if isfinite(response.relaxation_ms) and kind not in record.unmeasured:
-            relaxations_ms[kind].append(response.relaxation_ms)
-    span_ms = samples[-1].sent_ms if samples else 0.0
-    needed_ms = {
-        kind: RELAXATIONS_FOR_A_VERDICT * max(found) for kind, found in relaxations_ms.items()
-    }
-    if samples and (short := [kind for kind, ms in needed_ms.items() if span_ms < ms]):
-        needed_s = ceil(max(needed_ms.values()) / 100) / 10
-        hours = record.setup.clock.wall_s(1e3 * needed_s) / 3600
-        cure = f" That takes {hours:.1f} hours; with --headroom, queues settle sooner."
-        yield (
-            f"The load lasted {span_ms:.0f} ms, too short for the queues of {listing(short)} to "
-            "settle. They start empty, so the measured latencies tend to be low. For a measured "
-            f"verdict, give --duration {needed_s:g}s or more.{cure if hours > 0.5 else ''}"
-        )
+            models[kind].append(response)
+    if not samples or not models:
+        return
+    span_ms = samples[-1].sent_ms
+    short = [
+        kind
+        for kind, model in models.items()
+        if span_ms < RELAXATIONS_FOR_A_VERDICT * max(load.relaxation_ms for load in model)
+    ]
+    few = [row.type for row in types if row.verdict == TOO_FEW and row.type in models]
+    if not short and not few:
+        return
+    kinds = record.scenario.types
+    needed_ms = max(1.5 * span_ms * bool(few), *(enough_ms(kinds[k], models[k]) for k in models))
+    hours = record.setup.clock.wall_s(needed_ms) / 3600
+    cure = f" That takes {hours:.1f} hours; with --headroom, queues settle sooner."
+    why = (
+        f"the queues of {listing(short)} to settle. They start empty, so the measured latencies "
+        "tend to be low"
+        if short
+        else f"an interval for {listing(few)}"
+    )
+    yield (
+        f"The load lasted {span_ms:.0f} ms, too short for {why}. For a measured verdict, give "
+        f"{_duration(record, needed_ms)}.{cure * (hours > 0.5)}"
+    )
 
 
-def _more_dilation(record: Record) -> str:
-    return f"Stop other work on this machine, or raise --dilation above {record.setup.dilation:g}."
+def _more_dilation(record: Record, excess: float = 1.0) -> str:
+    """For something that shrinks with the dilation, and is `excess` times its limit."""
+    enough = ceil(2 * excess * record.setup.dilation)
+    return f"Stop other work on this machine, or give --dilation {enough} or more."
 
 
 def _name(link: Link) -> str:
@@ -155,7 +181,11 @@ def _error(record: Record, phases: Phases, replayed: Replay, programs: Programs)
     answered = {sample.type for sample in record.offered.samples if sample.outcome == "ok"}
     services = {name: kind.service for name, kind in record.scenario.types.items()}
     called = {name for name, service in services.items() if service and service.function}
-    above = f"above the limit of {ERROR_LIMIT_PERCENT:g}%. {_more_dilation(record)}"
+    worst = max([replayed.error_percent or 0.0, *replayed.percent_by_type.values()])
+    cure = _more_dilation(record, worst / ERROR_LIMIT_PERCENT)
+    above = f"above the limit of {ERROR_LIMIT_PERCENT:g}%. {cure}"
+    if record.history.cross_traffic_bytes:
+        above += " No dilation removes what the topology's own hosts add."
     if any(replayed.percent_by_type.get(name, 0.0) > ERROR_LIMIT_PERCENT for name in called):
         above += " The time that a client function itself computes or sleeps counts as error."
     if record.delays.by_app:
@@ -186,7 +216,7 @@ def _error(record: Record, phases: Phases, replayed: Replay, programs: Programs)
     if unjudged := sorted(unknown - called):
         yield (
             f"Every request of {listing(unjudged)} met a change, so its emulation error is "
-            "unknown. Run for longer."
+            f"unknown. Give {record.setup.longer_load}."
         )
     if not answered:
         yield "No request was answered, so no latency was measured."
@@ -259,8 +289,8 @@ def _losses(record: Record, phases: Phases, outcomes: EventOutcomes) -> Iterator
     for (least, most), counts in groups.items():
         open_count, all_lost = counts["ok"] + counts["lost"], counts["lost"] + counts["explained"]
         expected += most * open_count
-        too_many += max(counts["lost"] - binom.isf(_BY_CHANCE, open_count, most), 0)
-        too_few += max(binom.ppf(_BY_CHANCE, counts.total(), least) - all_lost, 0)
+        too_many += max(counts["lost"] - binom.isf(BY_CHANCE, open_count, most), 0)
+        too_few += max(binom.ppf(BY_CHANCE, counts.total(), least) - all_lost, 0)
     lost = sum(counts["lost"] for counts in groups.values())
     if too_many > _LOSS_LIMIT * len(samples):
         cause = " that no failure explains" if record.history.events else ""
@@ -324,10 +354,10 @@ def _strays(record: Record, phases: Phases) -> Iterator[str]:
 def _lateness(record: Record, phases: Phases) -> Iterator[str]:
     rates = (rps for p in phases.all for app, rps in app_loads_rps(p.as_run).items() if app)
     late_ms = record.offered.mean_lateness_ms
-    if late_ms / 1e3 * max(rates, default=0.0) > _LATENESS_LIMIT:
+    if (excess := late_ms / 1e3 * max(rates, default=0.0) / _LATENESS_LIMIT) > 1:
         yield (
             f"Requests left {late_ms:.3g} ms behind schedule on average, so the load was not "
-            f"as declared. {_more_dilation(record)}"
+            f"as declared. {_more_dilation(record, excess)}"
         )
 
 

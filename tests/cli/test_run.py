@@ -12,6 +12,7 @@ import pytest
 from benchmarks.traces import Traces, dead_cgroups, run_cgroups
 from tests.rigs import (
     DILATION,
+    ROOT,
     RPWA,
     on_a_machine_of_its_own,
     ring,
@@ -241,3 +242,13 @@ state >after
     assert "priority=7" in (tmp_path / "before").read_text()
     assert (tmp_path / "after").read_text() == (tmp_path / "before").read_text()
     assert summary_of(tmp_path / "run")["types"][0]["lost"] == 0
+
+
+@root
+def test_users_who_move_out_of_every_servers_reach_fail_the_check(tmp_path):
+    scenario = ROOT / "tests/experiment/inputs/moved-away.yaml"
+    options = "--method", "delay-aware", "--duration", "1.5s", "--dilation", 2, "--no-report"
+    done = rpwa("run", scenario, "-o", tmp_path, "--check", *options)
+    summary = summary_of(tmp_path)
+    assert (done.returncode, summary["types"][0]["verdict"]) == (1, "missed")
+    assert "turned away: all of ar from work" in summary["events"][0]["outcome"]

@@ -100,8 +100,11 @@ def test_a_dead_servers_loads_are_served_elsewhere(testbed, tmp_path):
 
 def test_with_no_room_a_dead_servers_loads_are_turned_away(testbed):
     results = bench(testbed, {"a": "abcd"}, 500, Event(150, ServerDown("web-1")))
-    assert {sample.outcome for sample in after(results, recovered_ms(results))} == {"rejected"}
+    replanned_ms = results.summary()["plans"][-1]["from_ms"]
+    assert {sample.outcome for sample in after(results, replanned_ms)} == {"rejected"}
     assert results.plans[-1].admitted_fraction == 0
+    assert results.events[0].recover_ms is None and "turned away: all" in results.events[0].outcome
+    assert {row.verdict for row in results.loads} == {"missed"} and not results.passed
 
 
 def test_a_dead_app_is_found_by_its_silence_and_replaced(testbed):
