@@ -277,11 +277,13 @@ def _choose_dilation(
     scenario: Scenario, settings: Settings, network: Network, prober: Prober
 ) -> float:
     expected, busiest = settings.expected, at_its_busiest(scenario)
-    given = expected.plan if busiest == scenario else None
-    plan = given or scaling.draft_plan(busiest, expected.method, **expected.options)
+    plan = expected.plan or scaling.draft_plan(scenario, expected.method, **expected.options)
+    later = []
+    if busiest != scenario:
+        later.append(scaling.draft_plan(busiest, expected.method, **expected.options))
     load_s = _load_s(scenario, expected.amount or Amount())
     limits = network.limits(scenario)
-    factor, reason = scaling.choose_dilation(busiest, plan, prober.overhead, load_s, limits)
+    factor, reason = scaling.choose_dilation(scenario, plan, prober.overhead, load_s, limits, later)
     settings.reporter.say(f"Time dilation: {factor:g}, {reason}")
     return factor
 

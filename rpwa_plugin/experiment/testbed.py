@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from math import inf
+from math import ceil, inf
 from pathlib import Path
 from typing import Any
 
@@ -345,10 +345,12 @@ def _report(parts: Parts, delays: Delays) -> None:
         links = counted(len(found), "route" if delays.by_app else "link")
         reporter.say(f"Measured {links}: {min(found):.3f} to {max(found):.3f} ms")
     added_ms = clock.model_ms(parts.prober.overhead.hop_s)
-    if any(added_ms > kind.deadline_ms / 100 for kind in parts.scenario.types.values()):
+    allowed_ms = min((k.deadline_ms / 100 for k in parts.scenario.types.values()), default=inf)
+    if added_ms > allowed_ms:
         reporter.warn(
             f"At dilation {clock.dilation:g} this machine adds about {added_ms:.2g} ms to each "
-            "link, and the plan is made for the measured delays. Raise --dilation."
+            "link, and the plan is made for the measured delays. Give --dilation "
+            f"{ceil(1.5 * clock.dilation * added_ms / allowed_ms)} or more."
         )
     for text in parts.forwarding.flaws(delays):
         reporter.warn(text)

@@ -33,6 +33,7 @@ from rpwa_plugin.workload.warm_up import Profile, Subject, warm_up
 # A gate paces its program, which must run undisturbed to be measured. The quota only fences it in.
 FENCE = 4
 _WARM_UP_REQUESTS, _WARM_UP_S = 6, 1.0
+_MOST_BUILT_IN_CORES = 0.5
 _cores = itertools.count(secrets.randbelow(1 << 16))  # so that two runs don't start on the same
 
 
@@ -118,7 +119,13 @@ class Container:
     @property
     def cores(self) -> float:
         """Its share of a core. The built-in app paces itself, so more than its due does no harm."""
-        return max(self.app.cpu_ghz * self._cores_per_ghz, LEAST_CORES)
+        return max(self._due_cores, LEAST_CORES)
+
+    @property
+    def _due_cores(self) -> float:
+        """The built-in app's work is a token, which stays within a core however the app grows."""
+        cores = self.app.cpu_ghz * self._cores_per_ghz
+        return cores if self.kind.does_real_work else min(cores, _MOST_BUILT_IN_CORES)
 
     @property
     def alone_ms(self) -> float:
@@ -136,7 +143,7 @@ class Container:
                 longest_s = max(profile.waiting_s) if profile.workers else 0.0
                 self.process.send(Pace(*speed, profile.workers or 1, longest_s, profile.sleeps))
             elif not self.kind.does_real_work:
-                self.process.send([cycles_per_wall_s, app.cpu_ghz * self._cores_per_ghz])
+                self.process.send([cycles_per_wall_s, self._due_cores])
         if self.profile:
             self.cgroup.limit(min(FENCE * self.cores, own_limit_cores()), MAX_PERIOD_S)
         else:

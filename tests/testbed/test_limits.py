@@ -8,11 +8,14 @@ import pytest
 from rpwa_plugin import Testbed, TestbedError
 from rpwa_plugin.clock import Clock
 from rpwa_plugin.planning import make_plan
-from rpwa_plugin.scenario import Event, LinkDelay, load_scenario
+from rpwa_plugin.planning.replan import replan
+from rpwa_plugin.scenario import Demand, Event, LinkDelay, load_scenario
+from rpwa_plugin.scenario.events import at_its_busiest
 from rpwa_plugin.testbed import machine
+from rpwa_plugin.testbed.cgroups import shortest_period_s
 from rpwa_plugin.testbed.network import Network
 from rpwa_plugin.testbed.probes import Overhead
-from rpwa_plugin.testbed.scaling import choose_dilation
+from rpwa_plugin.testbed.scaling import choose_dilation, cores_per_ghz
 from rpwa_plugin.testbed.shaping import DelayLine, Netem
 from tests.rigs import ROOT, RPWA, ring
 
@@ -49,6 +52,25 @@ def test_the_dilation_that_is_chosen_keeps_within_the_limit():
     most = min(app.cpu_ghz for app in plan.apps) / machine.core_ghz() * 1000
     assert most / 2 < factor <= most
     assert "least CPU quota" in reason
+
+
+@pytest.mark.parametrize("program", [{}, {"command": "sleep 60", "port": 80}])
+def test_the_dilation_allows_for_what_the_apps_may_grow_to(tmp_path, program):
+    kind = {"min_cpu": "0.2GHz", "max_cpu": "20GHz", "cycles_per_request": 8e7, "rate": 0.5}
+    kind |= {"deadline": "500ms", **program}
+    calm = load_scenario(ring(tmp_path, kind=kind, servers={"box": {"cpu": "20GHz"}}))
+    surge = replace(calm, events=(Event(2000, Demand({("b", "web"): 150})),))
+    first = make_plan(calm, "delay-aware", work_limit=100)
+    (grown,) = replan(
+        at_its_busiest(surge), first, None, dead_sites=(), dead_apps=(), used_names=()
+    ).apps
+    assert grown.cpu_ghz > 10 * first.apps[0].cpu_ghz
+
+    dilation, _ = choose_dilation(surge, first, Overhead(edge_s=0, hop_s=0), 12.0, ())
+    cores = grown.cpu_ghz * cores_per_ghz(surge, first, Clock(dilation))["web"]
+    assert cores <= (1 if program else 0.25)
+    if not program:  # a request's service lasts 5 periods of the quota
+        assert dilation * 8e7 / (grown.cpu_ghz * 1e9) >= 5 * shortest_period_s(cores)
 
 
 @pytest.mark.root
