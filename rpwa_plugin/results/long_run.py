@@ -12,7 +12,6 @@ from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from rpwa_plugin.planning.delays import Floats
 from rpwa_plugin.planning.plan import Share, by_share
@@ -22,6 +21,7 @@ from rpwa_plugin.results.programs import FEWEST, Programs
 from rpwa_plugin.results.record import Record, Sample
 from rpwa_plugin.results.replay import Served
 from rpwa_plugin.scenario.model import FRAME_BYTES
+from rpwa_plugin.simulation.batch_means import students_t, variance_of_mean
 from rpwa_plugin.simulation.flows import Flow
 from rpwa_plugin.simulation.long_run import MISSED, LongRun, Range, RowKey, long_runs
 from rpwa_plugin.wording import listing
@@ -102,14 +102,13 @@ def long_run_of(
 
 
 def _range(best: float, error: float, samples: int) -> Range:
-    half = float(stats.t.isf(_RISK / 2, max(samples - 1, 1))) * error
+    half = students_t(_RISK, samples) * error
     return Range(best - half, best, best + half)
 
 
 def _variance_of_sum(values: Floats) -> float:
     """In batches too, as an app may be slow for a while."""
-    batches = np.array([batch.sum() for batch in np.array_split(values, FEWEST)])
-    return float(max(len(values) * values.var(ddof=1), FEWEST * batches.var(ddof=1)))
+    return len(values) ** 2 * variance_of_mean(values, FEWEST)
 
 
 def _as_measured(

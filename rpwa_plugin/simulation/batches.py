@@ -2,18 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
-from math import exp, inf, sqrt
+from functools import cached_property
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize
 
 from rpwa_plugin.planning.delays import Floats
+from rpwa_plugin.simulation.batch_means import (
+    FEWEST_BATCHES,
+    MOST_BATCHES,
+    batches_in,
+    half_width,
+    skewed,
+)
 
-BATCHES = 20
-RELAXATIONS_A_BATCH = 5  # so that the batches are nearly independent
-_MERGED = (20, 10, 5, 4)  # the numbers of batches that these can be joined to
+BATCHES = MOST_BATCHES
+_MERGED = [n for n in range(FEWEST_BATCHES, BATCHES + 1) if not BATCHES % n]  # of equal length
 _FEWEST_SAMPLES = 100
 _BIN, _BINS = 0.005, 3000  # a histogram's bins are this share wide, and span e¹⁵
 _LEAST_DEADLINES = 1e-4  # where it starts
@@ -70,11 +76,6 @@ class Part(NamedTuple):
     rps: float
 
 
-@cache
-def _students_t(risk: float, batches: int) -> float:
-    return float(stats.t.isf(risk / 2, batches - 1))
-
-
 @dataclass(frozen=True)
 class Estimate:
     """The mean of some loads' latencies, or with a `level` between 0 and 1 that quantile."""
@@ -125,17 +126,13 @@ class Estimate:
         A queue starts empty, so a simulation that is too short errs low, and has no upper limit.
         """
         relaxations = min(part.tally.relaxations for part in self.parts)
-        fitting = [count for count in _MERGED if count * RELAXATIONS_A_BATCH <= relaxations]
-        batches = fitting[0] if fitting else _MERGED[-1]
-        deviations = self._deviations.reshape(batches, -1).mean(axis=1)
-        half = _students_t(risk, batches) * float(deviations.std(ddof=1)) / sqrt(batches)
+        fitting = [count for count in _MERGED if count <= batches_in(relaxations)]
+        half = half_width(self._deviations, max(fitting, default=FEWEST_BATCHES), risk)
         samples = sum(part.tally.counts.sum() for part in self.parts)
         enough = fitting and samples * (1 - (self.level or 0)) >= _FEWEST_SAMPLES
         if self.level is not None:
             low, high = self._quantile(self.level - half), self._quantile(self.level + half)
             low, high = max(low * (1 - _BIN / 2), self._least_ms), high * (1 + _BIN / 2)
-        else:  # waiting is skewed, so this is symmetric in the logarithm of the waiting
-            excess_ms = max(self.ms - self._least_ms, 1e-12)
-            factor = exp(min(half / excess_ms, 50))
-            low, high = self._least_ms + excess_ms / factor, self._least_ms + excess_ms * factor
+        else:
+            low, high = skewed(self._least_ms, self.ms, half)
         return min(low, self.ms), high if enough else inf

@@ -10,7 +10,8 @@ import networkx as nx
 import numpy as np
 
 from rpwa_plugin.planning.plan import Share
-from rpwa_plugin.simulation.batches import BATCHES, RELAXATIONS_A_BATCH, Part, Tally
+from rpwa_plugin.simulation.batch_means import RELAXATIONS_A_BATCH
+from rpwa_plugin.simulation.batches import BATCHES, Part, Tally
 from rpwa_plugin.simulation.flows import (
     Flow,
     Usage,
