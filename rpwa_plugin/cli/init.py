@@ -9,7 +9,7 @@ import typer
 from rpwa_plugin.cli.options import Force, MininetChoice
 from rpwa_plugin.cli.output import warn
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.files import check_writable, write_atomically
+from rpwa_plugin.files import check_outputs, write_atomically
 from rpwa_plugin.wording import choices
 
 
@@ -51,10 +51,10 @@ def init(
             f"{file} exists, and is not named like a scenario, so it is kept. "
             f"To start from a topology, use: rpwa init --topology {shlex.quote(file.as_posix())}"
         )
-    check_writable(file, overwrite=force)
     source = Source(mininet=mininet) if mininet else None
     if topology is not None:
         source = Source.from_argument(topology, mininet)
+    check_outputs({"FILE": file}, [source.file if source else None, users], overwrite=force)
     if source is None and (users or connect):
         raise InputError("--users and --connect need sites with positions. Add --topology FILE.")
     if connect is not None and (connect := connect.lower()) not in SHAPES:

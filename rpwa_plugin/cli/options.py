@@ -135,6 +135,11 @@ class Planning:
         if plan_file and (flags := list(map(flag, self.options()))):
             raise InputError(f"--plan takes a finished plan, so {flags[0]} cannot apply. Give one.")
 
+    @property
+    def method_file(self) -> Path | None:
+        file = (self.method or "").rpartition(":")[0]
+        return Path(file) if file else None
+
     def keywords(self) -> dict[str, Any]:
         """For `make_plan`."""
         from rpwa_plugin.planning.options import chosen_method

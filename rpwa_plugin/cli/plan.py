@@ -20,8 +20,7 @@ from rpwa_plugin.cli.options import (
 )
 from rpwa_plugin.cli.output import CHECK_FAILED, console, read_scenario
 from rpwa_plugin.cli.planning import print_plan, solve_live
-from rpwa_plugin.errors import InputError
-from rpwa_plugin.files import check_writable, write_atomically
+from rpwa_plugin.files import check_outputs, write_atomically
 from rpwa_plugin.wording import counted, share
 
 if TYPE_CHECKING:
@@ -50,34 +49,30 @@ def plan(
     """Plan servers and apps from the declared delays. Needs no root."""
     from rpwa_plugin.planning import plan_json
 
-    if output:
-        check_writable(output, overwrite=force)
     if plot:
         from rpwa_plugin.report.network_map import plot_format, plot_plan
 
         plot_format(plot)
-        check_writable(plot, overwrite=force)
-        if output and output.resolve() == plot.resolve():
-            raise InputError(f"-o and --plot both name {plot}. Give each its own file.")
     if model_file:
         from rpwa_plugin.planning.joint.export import check_format
 
         check_format(model_file)
-        check_writable(model_file, overwrite=force)
-        if output and output.resolve() == model_file.resolve():
-            raise InputError(f"-o and --write-model both name {output}. Give each its own file.")
     scenario = read_scenario(scenario_file)
+    outputs = {"-o": output, "--plot": plot, "--write-model": model_file}
+    check_outputs(outputs, [*scenario.files, planning.method_file], overwrite=force)
     if model_file:
         _write_model(scenario, planning, model_file)
     made = solve_live(scenario, **planning.keywords(), seed=seed or 0)
-    if output:
-        write_atomically(output, plan_json(made))
-    if plot:
-        plot_plan(scenario, made, plot)
-    if as_json:
-        print(plan_json(made), end="")
-    else:
-        print_plan(scenario, made, console())
+    try:
+        if output:
+            write_atomically(output, plan_json(made))
+        if plot:
+            plot_plan(scenario, made, plot)
+    finally:  # a full disk must not cost the search
+        if as_json:
+            print(plan_json(made), end="")
+        else:
+            print_plan(scenario, made, console())
 
 
 def _write_model(scenario: "Scenario", planning: Planning, file: Path) -> None:

@@ -69,7 +69,9 @@ def run(
         check_deployable(scenario, plan, None, str(plan_file))
     if not cli:
         check_load(scenario)
-    folder = folder_for_run(bench.output, (scenario_file or DEMO).stem, overwrite=bench.force)
+    inputs = [*scenario.files, plan_file, planning.method_file, *settings["apps"]]
+    name = (scenario_file or DEMO).stem
+    folder = folder_for_run(bench.output, name, inputs, overwrite=bench.force)
     reporter = main_job.TerminalReporter(("rpwa", *sys.argv[1:]))
     settings |= {"seed": seed, "logs": folder / LOGS, "reporter": reporter}
     expected = Expected(
@@ -85,7 +87,7 @@ def run(
             )
             if cli:
                 testbed.parts.topology_hosts.start()
-                return open_prompt(testbed)
+                return open_prompt(testbed, plan_file)
             return main_job.finish(
                 testbed,
                 folder,

@@ -15,6 +15,7 @@ import typer
 from rpwa_plugin.cli.options import Force
 from rpwa_plugin.cli.output import CHECK_FAILED, console, warn
 from rpwa_plugin.errors import InputError
+from rpwa_plugin.files import noting_inputs
 
 if TYPE_CHECKING:
     from rpwa_plugin.sweep.model import Outcome
@@ -54,30 +55,33 @@ def sweep(
     force: Force = False,
 ) -> None:
     """Plan, simulate or run a scenario over many values. The same command resumes."""
-    from rpwa_plugin.sweep.folder import REPORT, TABLE, write_series
+    from rpwa_plugin.sweep.folder import REPORT, TABLE, check_usable, write_series
     from rpwa_plugin.sweep.points import expand
     from rpwa_plugin.sweep.report import write_overview
-    from rpwa_plugin.sweep.run import run_sweep
+    from rpwa_plugin.sweep.run import index_of, run_sweep
     from rpwa_plugin.sweep.sweep_file import read_sweep
 
     if jobs and scheduler is not None:
         raise InputError("--jobs is for this machine. On a cluster, set the workers' --nthreads.")
     several = source.is_dir()
     top = output or _HOME / (source.resolve().name if several else source.stem)
-    work = {}
+    work, inputs = {}, set()
     for file in _files(source) if several else [source]:
-        with redirect_stdout(sys.stderr):  # a plug-in may print as it is loaded
+        with noting_inputs() as files, redirect_stdout(sys.stderr):  # a plug-in may print
             read = read_sweep(file)
             points, warnings = expand(read)
+        inputs |= files
         for warning in warnings:
             warn(warning)
         work[top / file.stem if several else top] = read.design, points
+    for folder, (design, points) in work.items():  # the last is refused before the first is done
+        check_usable(folder, index_of(design, points), inputs, overwrite=force)
     passed = True
     with ExitStack() as stack:
         run = _runner(stack, scheduler, jobs)
         stack.enter_context(_resumable())
         if several:
-            write_series(top, [folder.name for folder in work])
+            write_series(top, [folder.name for folder in work], inputs)
         for folder, (design, points) in work.items():
             with _Progress(design.title, len(points)) as shown:
                 table = run_sweep(

@@ -14,8 +14,9 @@ from mininet.net import Mininet
 from rpwa_plugin.clock import Clock
 from rpwa_plugin.errors import InputError, TestbedError
 from rpwa_plugin.experiment.forwarding import Forwarding, RpwaForwarding
-from rpwa_plugin.files import give_to_sudo_user
+from rpwa_plugin.files import check_folder, give_to_sudo_user, make_folder
 from rpwa_plugin.planning import Plan, make_plan
+from rpwa_plugin.results.folder import logs_in
 from rpwa_plugin.results.trust import outranked
 from rpwa_plugin.scenario.events import at_its_busiest
 from rpwa_plugin.scenario.model import Scenario
@@ -291,11 +292,12 @@ def _choose_dilation(
 def log_folder(asked: Path | None, stack: ExitStack) -> Path:
     """The folder asked for, or else a temporary one that is kept only after a failure."""
     if asked:
-        asked.mkdir(parents=True, exist_ok=True)
+        check_folder(asked)
+        make_folder(asked)
 
         @stack.callback
         def hand_over() -> None:
-            for path in (asked, *asked.glob("*.log")):
+            for path in (asked, *logs_in(asked)):
                 give_to_sudo_user(path)
 
         return asked

@@ -9,5 +9,7 @@ __all__ = ["write_report"]
 def write_report(folder: str | os.PathLike[str]) -> Path:
     """Write report.html and figures/ into a run's folder, from that folder alone."""
     from rpwa_plugin.report.run_report import write_run_report  # Matplotlib is slow to import
+    from rpwa_plugin.results.folder import check_report
 
+    check_report(Path(folder))
     return write_run_report(Path(folder))

@@ -1,49 +1,92 @@
 """A run's folder. docs/results.md describes its files."""
 
 import json
-import shutil
+import os
+import re
 import time
-from itertools import count, permutations
+from collections.abc import Iterable
+from itertools import count, permutations, takewhile
 from pathlib import Path
 from typing import Any
 
 from rpwa_plugin.csv_text import csv_text
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.files import CANNOT_WRITE, give_to_sudo_user, make_folder, write_atomically
+from rpwa_plugin.files import (
+    CANNOT_WRITE,
+    check_folder,
+    check_not_inputs,
+    give_to_sudo_user,
+    make_folder,
+    remove,
+    write_atomically,
+)
 from rpwa_plugin.planning import Plan, plan_json
 from rpwa_plugin.results.record import Delays, Record, Sample
 from rpwa_plugin.scenario import Scenario, scenario_yaml
 
 LOGS = "logs"
-_FILES = ("summary.json", "samples.csv", "plan.json", "delays.csv", "scenario.yaml", "report.html")
+# What any release has written into the folder. --force removes these, and nothing else.
 _END_TO_END = "end_to_end.csv"
+_FILES = ("summary.json", "samples.csv", "plan.json", "delays.csv", "scenario.yaml", _END_TO_END)
+_FIGURES = ("map", "latency", "loads", "delays", "cpu", "timeline")
+_REPORT = ("report.html", *(f"figures/{name}.{as_}" for name in _FIGURES for as_ in ("svg", "pdf")))
+_LOG = re.compile(
+    r"(controller|steering|ovsdb-server|ovs-vswitchd|delay-line|containers|load-source|clients"
+    r"|app\d+)\.log"
+)
 _FOLDERS = (LOGS, "plans", "figures")
 _DEFAULT_HOME = Path("rpwa-runs")
 
 
-def claim_folder(folder: Path, *, overwrite: bool) -> None:
+def logs_in(folder: Path) -> list[Path]:
+    """Those that a testbed writes."""
+    return [path for path in folder.glob("*.log") if _LOG.fullmatch(path.name)]
+
+
+def run_files(folder: Path) -> list[Path]:
+    """The files there that a run writes, with summary.json first."""
+    plans = takewhile(os.path.lexists, (folder / plan_file(number) for number in count(2)))
+    named = filter(os.path.lexists, (folder / name for name in (*_FILES, *_REPORT)))
+    return [*named, *plans, *logs_in(folder / LOGS)]
+
+
+def _is_a_runs(folder: Path) -> bool:
+    """Whole or cut short. A project of the user's may have a scenario.yaml and logs/ too."""
+    if (folder / "summary.json").is_file() and (folder / "samples.csv").is_file():
+        return True
+    logs = {path.name for path in logs_in(folder / LOGS)}
+    holds_nothing_else = {path.name for path in folder.iterdir()} <= {*_FILES, *_FOLDERS}
+    return "ovsdb-server.log" in logs or (bool(logs) and holds_nothing_else)
+
+
+def check_report(folder: Path) -> None:
+    """Refuse a report whose files are links to those that it is made from."""
+    check_not_inputs((folder / name for name in _REPORT), (folder / name for name in _FILES))
+
+
+def claim_folder(folder: Path, inputs: Iterable[Path | None], *, overwrite: bool) -> None:
     """Make the folder, or empty it of an earlier run's files, so that two runs never mix."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Give a folder for the results.")
-    if folder.is_dir() and not overwrite and any(folder.iterdir()):
+    check_folder(folder, _FOLDERS)
+    make_folder(folder)
+    check_not_inputs(earlier := run_files(folder), inputs)
+    if earlier and not _is_a_runs(folder):
+        raise InputError(
+            f"{earlier[0]} is not from an earlier run, so even --force does not replace it. "
+            "Move it, or choose another folder."
+        )
+    if not overwrite and any(folder.iterdir()):
         raise InputError(
             f"{folder} is not empty. Choose another folder, or add --force to replace its results."
         )
-    try:
-        make_folder(folder)
-        if (folder / "summary.json").exists() or (folder / LOGS / "controller.log").exists():
-            for name in (*_FILES, _END_TO_END):
-                (folder / name).unlink(missing_ok=True)
-            for name in _FOLDERS:
-                shutil.rmtree(folder / name, ignore_errors=True)
-    except OSError as error:
-        raise InputError(CANNOT_WRITE.format(folder, error.strerror)) from None
+    remove(earlier, folder)
 
 
-def folder_for_run(asked: Path | None, name: str, *, overwrite: bool) -> Path:
+def folder_for_run(
+    asked: Path | None, name: str, inputs: Iterable[Path | None], *, overwrite: bool
+) -> Path:
     """The folder asked for, or else a fresh one under rpwa-runs/ with this name and the time."""
     if asked:
-        claim_folder(asked, overwrite=overwrite)
+        claim_folder(asked, inputs, overwrite=overwrite)
         return asked
     stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
     for number in count(1):

@@ -78,7 +78,7 @@ class Results:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a run's folder. One that holds files is refused unless `overwrite` is set."""
-        claim_folder(Path(folder), overwrite=overwrite)
+        claim_folder(Path(folder), self._record.scenario.files, overwrite=overwrite)
         self.write_into(Path(folder))
 
     def write_into(self, folder: Path) -> None:

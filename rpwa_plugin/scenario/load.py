@@ -7,6 +7,7 @@ from math import isclose
 from pathlib import Path
 from statistics import fmean
 
+from rpwa_plugin.files import noting_inputs
 from rpwa_plugin.scenario import schema
 from rpwa_plugin.scenario.demand_table import Loads, read_demand_table
 from rpwa_plugin.scenario.events import Demand, Event, Scope, ServerDown
@@ -38,7 +39,10 @@ def load_scenario(path: str | os.PathLike[str], *, topology: Topology | None = N
 
     With `topology`, the scenario is set on that network instead of the file's own.
     """
-    return read_scenario(Path(path), topology)[0]
+    with noting_inputs() as files:
+        scenario = read_scenario(Path(path), topology)[0]
+    wider = scenario.with_all_nodes and replace(scenario.with_all_nodes, files=frozenset(files))
+    return replace(scenario, files=frozenset(files), with_all_nodes=wider)
 
 
 def read_scenario(path: Path, topology: Topology | None = None) -> tuple[Scenario, Draft | None]:

@@ -210,6 +210,8 @@ class Scenario:
     listed_sites: tuple[str, ...] | None = None  # None: the access points
     # The same with its junctions and external nodes as access points, if the default left any out.
     with_all_nodes: "Scenario | None" = field(default=None, compare=False, repr=False)
+    # Its own file and those that it names, which no output may replace.
+    files: frozenset[Path] = field(default=frozenset(), compare=False, repr=False, kw_only=True)
 
     def naming(self, places: Iterable[str]) -> "Scenario":
         """The scenario for a plan that uses these places.

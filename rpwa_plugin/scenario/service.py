@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from rpwa_plugin.errors import InputError
+from rpwa_plugin.files import noted
 from rpwa_plugin.scenario import schema
 from rpwa_plugin.scenario.findings import MAX_BODY_BYTES
 from rpwa_plugin.scenario.model import Image, Request, Service
@@ -43,6 +44,8 @@ def read_service(section: Section, keys: schema.TypeKeys, folder: Path) -> Servi
     if not os.path.isdir(directory):  # noqa: PTH112 (never raises)
         # No error: a run's saved scenario must still open on another machine.
         section["directory"].warn(f"there is no folder {directory}, so the command cannot start.")
+    for word in keys.command or ():  # it may be the program, or a file of its
+        noted(directory / word)
     asked = section["request"].read(schema.RequestKeys) if section["request"] else None
     return Service(
         command=keys.command or (),

@@ -8,6 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from rpwa_plugin.errors import InputError
+from rpwa_plugin.files import noted
 from rpwa_plugin.scenario.findings import MAX_FILE_BYTES, Findings, place
 
 _ENCODING_BY_MARK = {  # UTF-32's little-endian mark starts like UTF-16's, so it comes first
@@ -30,8 +31,8 @@ def locate(folder: Path, written: str) -> Path:
     """The path that a file in `folder` means, also if it was written on Windows."""
     path = folder / os.path.expanduser(written)  # noqa: PTH111 (never raises)
     if "\\" in written and not os.path.lexists(path):
-        return folder / written.replace("\\", "/")
-    return path
+        path = folder / written.replace("\\", "/")
+    return noted(path)
 
 
 def absolute(path: Path) -> Path:
@@ -42,7 +43,7 @@ def absolute(path: Path) -> Path:
 def read_bytes(path: Path) -> bytes:
     """A file's content, but at most one byte past MAX_FILE_BYTES."""
     try:
-        with path.open("rb") as file:
+        with noted(path).open("rb") as file:
             return file.read(MAX_FILE_BYTES + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)

@@ -2,9 +2,8 @@
 
 import json
 import os
-import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +11,16 @@ from typing import Annotated, Any
 from pydantic import Field, TypeAdapter, ValidationError
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.files import give_to_sudo_user, make_folder, write_atomically
+from rpwa_plugin.files import (
+    CANNOT_WRITE,
+    check_folder,
+    check_not_inputs,
+    give_to_sudo_user,
+    make_folder,
+    remove,
+    write_atomically,
+)
+from rpwa_plugin.results.folder import run_files
 from rpwa_plugin.sweep.model import FAILED, MEASURES, PENDING, Design, Outcome, without_plan
 
 FORMAT_VERSION = 1
@@ -20,6 +28,7 @@ INDEX, TABLE, REPORT = "sweep.json", "results.csv", "report.html"
 SERIES = "sweeps.json"  # in place of INDEX, where each subfolder is a sweep
 POINTS, FIGURES = "points", "figures"
 _RESULT, _LOCK = "result.json", ".rpwa-sweep.lock"
+_OF_A_POINT = (_RESULT, "simulation.json", "logs/rpwa.log")  # beside the files of a run
 
 
 @dataclass(frozen=True)
@@ -44,50 +53,79 @@ class Index:
 _OUTCOME = TypeAdapter(Outcome)
 
 
+def check_usable(folder: Path, index: Index, inputs: Collection[Path], *, overwrite: bool) -> None:
+    """Refuse a folder in which this sweep would fail, or would replace what it must not."""
+    _check_own(folder, INDEX, inputs)
+    if not overwrite and (folder / INDEX).exists():
+        _check_resumable(folder, index)
+    to_do = (e for e in index.points if outcome_of(folder, e).cells["status"] in (PENDING, FAILED))
+    redone = (file for entry in to_do if entry.key for file in _point_files(folder, entry.key))
+    check_not_inputs(_outdated(folder, index, overwrite), inputs)
+    check_not_inputs(() if overwrite else redone, inputs)
+    if foreign := _figure_files(folder, index.design) - _earlier_figures(folder, index):
+        raise InputError(f"{min(foreign)} is not rpwa's, and a new plot has its name. Move it.")
+
+
 @contextmanager
 def locked_for(folder: Path, index: Index, *, overwrite: bool) -> Iterator[None]:
-    """Hold the folder for this sweep, keeping the points of it that are finished."""
+    """Hold a folder that `check_usable` has passed, keeping the points that are finished."""
     from filelock import FileLock, Timeout
 
-    _check_own(folder, INDEX)
+    make_folder(folder)
     with ExitStack() as stack:
         try:
             stack.enter_context(FileLock(folder / _LOCK, timeout=0))
-            give_to_sudo_user(folder / _LOCK)
-            if overwrite:
-                shutil.rmtree(folder / POINTS, ignore_errors=True)
-            elif (folder / INDEX).exists():
-                _check_resumable(folder, index)
-            for name in (TABLE, REPORT):  # they would outlive a kill, and show an earlier sweep
-                (folder / name).unlink(missing_ok=True)
         except Timeout:
             raise InputError(
                 f"Another sweep is writing to {folder}. Wait, or give another folder."
             ) from None
-        except OSError as error:  # Windows won't remove a file that a spreadsheet has open
-            raise InputError(
-                f"Cannot replace {error.filename or folder}: {error.strerror}. "
-                "Close any program that has it open, or give another folder with -o."
-            ) from None
-        shutil.rmtree(folder / FIGURES, ignore_errors=True)
+        except OSError as error:
+            raise InputError(CANNOT_WRITE.format(folder, error.strerror)) from None
+        give_to_sudo_user(folder / _LOCK)
+        if not overwrite and (folder / INDEX).exists():  # another sweep may have come between
+            _check_resumable(folder, index)
+        remove(_outdated(folder, index, overwrite), folder)
         write_atomically(folder / INDEX, _json(asdict(index)))
         yield
 
 
-def _check_own(folder: Path, mark: str) -> None:
-    """Make the folder, or refuse one of other files. Even --force replaces only a sweep's."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Give a folder for the results.")
-    make_folder(folder)
-    if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
-        raise InputError(f"Cannot write to {folder}. Give another folder with -o.")
-    if not (folder / mark).exists() and any(not p.match(".rpwa-*") for p in folder.iterdir()):
+def _outdated(folder: Path, index: Index, overwrite: bool) -> list[Path]:
+    """What a sweep removes as it starts: it would outlive a kill, and show an earlier sweep."""
+    files = [folder / TABLE, folder / REPORT, *_earlier_figures(folder, index)]
+    homes = (folder / POINTS).glob("[0-9a-f]" * 16) if overwrite else ()
+    return files + [file for home in homes for file in _point_files(folder, home.name)]
+
+
+def _earlier_figures(folder: Path, index: Index) -> set[Path]:
+    with suppress(InputError):  # if the earlier index is damaged, this one is the best guess
+        index = read_index(folder)
+    return _figure_files(folder, index.design)
+
+
+def _figure_files(folder: Path, design: Design) -> set[Path]:
+    names = (f"{name}.{kind}" for name in design.figures for kind in ("svg", "pdf"))
+    return {path for name in names if os.path.lexists(path := folder / FIGURES / name)}
+
+
+def _point_files(folder: Path, key: str) -> list[Path]:
+    """Those that rpwa wrote, with result.json first."""
+    if not (home := folder / POINTS / key).is_dir():
+        return []
+    return [*filter(os.path.lexists, (home / name for name in _OF_A_POINT)), *run_files(home)]
+
+
+def _check_own(folder: Path, mark: str, inputs: Collection[Path]) -> None:
+    """Refuse a folder of other files. Even --force replaces only a sweep's."""
+    check_folder(folder, (POINTS, FIGURES) if mark == INDEX else ())
+    check_not_inputs([folder / mark, folder / REPORT], inputs)
+    if not (folder / mark).exists() and any(not p.match(".rpwa-*") for p in folder.glob("*")):
         raise InputError(f"{folder} holds other files than this sweep's. Give another with -o.")
 
 
-def write_series(folder: Path, names: Sequence[str]) -> None:
+def write_series(folder: Path, names: Sequence[str], inputs: Collection[Path]) -> None:
     """Mark a folder as holding one sweep in each of these subfolders."""
-    _check_own(folder, SERIES)
+    _check_own(folder, SERIES, inputs)
+    make_folder(folder)
     write_atomically(folder / SERIES, _json({"version": FORMAT_VERSION, "sweeps": names}))
 
 
@@ -163,7 +201,7 @@ def outcome_of(folder: Path, entry: Entry) -> Outcome:
 def save_outcome(folder: Path, key: str, outcome: Outcome) -> None:
     """Write a point's files, and last the one that marks it as finished."""
     home = folder / POINTS / key
-    shutil.rmtree(home, ignore_errors=True)  # what an earlier attempt left
+    remove(_point_files(folder, key), folder)  # what an earlier attempt left
     make_folder(home)
     for name, content in outcome.files.items():
         make_folder((home / name).parent)

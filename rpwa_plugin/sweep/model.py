@@ -97,6 +97,15 @@ class Design:
         """The axes that tell results apart: all but the seed."""
         return [name for name in self.axes if name != SEED]
 
+    @property
+    def figures(self) -> dict[str, Plot]:
+        """The plots, by the names of their files."""
+        measures = [plot.y for plot in self.plots]
+        return {
+            plot.y if plot.y not in measures[:at] else f"{plot.y}-{at + 1}": plot
+            for at, plot in enumerate(self.plots)
+        }
+
 
 class File(NamedTuple):
     content: bytes

@@ -111,12 +111,8 @@ def _facts(table: Table) -> Markup:
 
 def _plots(table: Table) -> dict[str, Plot]:
     """By file name. That of the long run is left out until some point has one."""
-    measures = [plot.y for plot in table.design.plots]
-    return {
-        plot.y if plot.y not in measures[:at] else f"{plot.y}-{at + 1}": plot
-        for at, plot in enumerate(table.design.plots)
-        if plot.y != LONG_RUN_MS or table.has_long_run
-    }
+    plots = table.design.figures.items()
+    return {name: plot for name, plot in plots if plot.y != LONG_RUN_MS or table.has_long_run}
 
 
 def _save_figures(table: Table, folder: Path) -> None:

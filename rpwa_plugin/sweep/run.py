@@ -23,6 +23,11 @@ from rpwa_plugin.sweep.table import Table, read_table
 Runner = Callable[[Sequence[Task], Callable[[Task, Outcome], None]], None]
 
 
+def index_of(design: Design, points: Sequence[Point]) -> Index:
+    entries = tuple(Entry(p.labels, p.task.key if p.task else None, p.error) for p in points)
+    return Index(FORMAT_VERSION, __version__, design, entries)
+
+
 def run_sweep(
     design: Design,
     points: Sequence[Point],
@@ -38,13 +43,12 @@ def run_sweep(
 
     `on_start` gets the number of points that need no work.
     """
-    entries = tuple(Entry(p.labels, p.task.key if p.task else None, p.error) for p in points)
-    index = Index(FORMAT_VERSION, __version__, design, entries)
+    index = index_of(design, points)
     open_statuses = (PENDING, FAILED) if retry else (PENDING,)
     with locked_for(folder, index, overwrite=overwrite):
         tasks: dict[str, Task] = {}
         waiting: dict[str, list[Point]] = {}  # points that ask the same thing share a task
-        for point, entry in zip(points, entries, strict=True):
+        for point, entry in zip(points, index.points, strict=True):
             status = outcome_of(folder, entry).cells["status"]
             if point.task and status in open_statuses:
                 tasks[point.task.key] = point.task

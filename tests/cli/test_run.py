@@ -10,6 +10,7 @@ import sys
 import pytest
 
 from benchmarks.traces import Traces, dead_cgroups, run_cgroups
+from rpwa_plugin.results.folder import claim_folder
 from tests.rigs import (
     DILATION,
     ROOT,
@@ -66,6 +67,10 @@ def test_the_main_job_with_odd_names_and_part_of_the_load_turned_away(tmp_path):
     again = rpwa("run", scenario, "-o", folder)
     assert again.returncode == 2 and "--force" in again.stderr
     assert samples_of(folder) == samples
+    again = rpwa("run", scenario, "--plan", folder / "plan.json", "-o", folder, "--force")
+    assert again.returncode == 2 and "is an input" in again.stderr
+    claim_folder(folder, (), overwrite=True)
+    assert list(folder.iterdir()) == [], "results/folder.py must know each file that a run writes"
 
 
 @root

@@ -60,11 +60,14 @@ File = Annotated[Path | None, typer.Argument(metavar="[SCENARIO]", show_default=
 class Prompt:
     """Attaches to the network at its first command, unless `rpwa run --cli` gave it a testbed."""
 
-    def __init__(self, net: Mininet, testbed: Testbed | None = None) -> None:
+    def __init__(
+        self, net: Mininet, testbed: Testbed | None = None, plan_file: Path | None = None
+    ) -> None:
         self._net, self._testbed, self._fixed = net, testbed, testbed is not None
         self._reporter = main_job.TerminalReporter()
         self._stack = ExitStack()
         self._events: list[Event] = []  # for the next bench
+        self._plan_file = plan_file  # of the plan that the next bench measures
         self._verbs = typer.Typer(
             add_completion=False,
             rich_markup_mode=None,
@@ -98,7 +101,7 @@ class Prompt:
 
     def detach(self) -> None:
         if not self._fixed:
-            self._testbed = None
+            self._testbed = self._plan_file = None
             self._stack.close()
 
     def _attached(self, verb: str, file: Path | None, emulation: Emulation, **more: Any) -> Testbed:
@@ -135,7 +138,7 @@ class Prompt:
 
     def _plan(self, *, file: File = None, planning: Planning, emulation: Emulation) -> None:
         testbed = self._attached("plan", file, emulation)
-        plan = testbed.plan(**planning.keywords())
+        plan, self._plan_file = testbed.plan(**planning.keywords()), None
         print_plan(testbed.parts.scenario, plan, console())
 
     def _deploy(
@@ -144,6 +147,7 @@ class Prompt:
         plan = read_plan(plan_file) if plan_file else None
         testbed = self._attached("deploy", file, emulation)
         testbed.deploy(plan)
+        self._plan_file = plan_file or self._plan_file
         print(_status_text(testbed))
 
     def _bench(
@@ -151,7 +155,7 @@ class Prompt:
     ) -> int:
         bench.amount()  # refuse a bad one first
         testbed = self._attached("bench", file, emulation)
-        folder = _folder_for(testbed.scenario, bench)
+        folder = _folder_for(testbed.scenario, bench, self._plan_file, *emulation.apps or ())
         return main_job.finish(testbed, folder, bench, seed, events=self._take_events())
 
     def _run(
@@ -170,8 +174,10 @@ class Prompt:
         expected = Expected(plan, planning.keywords()["method"], bench.amount(), planning.options())
         # Bad input must be refused before an earlier run's folder is emptied.
         known = None if file else self._attached("run", file, emulation).scenario
-        folder = _folder_for(known or scenario_on(self._net, file or ""), bench)
+        inputs = plan_file, planning.method_file, *(emulation.apps or ())
+        folder = _folder_for(known or scenario_on(self._net, file or ""), bench, *inputs)
         testbed = self._attached("run", file, emulation, logs=folder / LOGS, expected=expected)
+        self._plan_file = plan_file
         main_job.prepare(testbed, folder, planning, plan, seed or 0, connect_hosts=self._fixed)
         events = self._take_events()
         return main_job.finish(testbed, folder, bench, seed, events=events, check=check)
@@ -219,8 +225,9 @@ class Prompt:
         self.detach()
 
 
-def _folder_for(scenario: Scenario, bench: Bench) -> Path:
-    return folder_for_run(bench.output, Path(scenario.source).stem, overwrite=bench.force)
+def _folder_for(scenario: Scenario, bench: Bench, *inputs: Path | None) -> Path:
+    name = Path(scenario.source).stem
+    return folder_for_run(bench.output, name, [*scenario.files, *inputs], overwrite=bench.force)
 
 
 def _change_from(words: list[str]) -> Change:
@@ -254,9 +261,9 @@ def _status_text(testbed: Testbed) -> str:
     return "\n".join([*aligned(rows, set(rows[0])), f"State: {testbed.state}. {pace}"])
 
 
-def open_prompt(testbed: Testbed) -> int:
+def open_prompt(testbed: Testbed, plan_file: Path | None) -> int:
     """The Mininet prompt on a deployed testbed, until the user leaves it."""
-    prompt = Prompt(testbed.net, testbed)
+    prompt = Prompt(testbed.net, testbed, plan_file)
 
     class RpwaCLI(CLI):
         def do_rpwa(self, line: str) -> None:
