@@ -34,6 +34,17 @@ jobs:
           python-version: ${{ matrix.python }}
       - run: scripts/test --quick
 
+  lowest:
+    name: quick tests, lowest allowed versions
+    runs-on: ubuntu-24.04
+    timeout-minutes: 15
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.10"
+      - run: scripts/test-lowest
+
   # A runner is a whole virtual machine, so the testbed gets a stock kernel without QEMU.
   all:
     name: all tests, as root
