@@ -1,5 +1,6 @@
 """`rpwa init`."""
 
+import os
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -46,7 +47,8 @@ def init(
     from rpwa_plugin.scenario.globe import SHAPES
     from rpwa_plugin.scenario.starter import starter_yaml
 
-    if file.is_file() and file.suffix.lower() not in (".yaml", ".yml"):
+    is_file = os.path.isfile(file)  # noqa: PTH113 (never raises)
+    if is_file and file.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(
             f"{file} exists, and is not named like a scenario, so it is kept. "
             f"To start from a topology, use: rpwa init --topology {shlex.quote(file.as_posix())}"

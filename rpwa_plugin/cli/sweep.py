@@ -60,6 +60,7 @@ def sweep(
     from rpwa_plugin.sweep.report import write_overview
     from rpwa_plugin.sweep.run import index_of, run_sweep
     from rpwa_plugin.sweep.sweep_file import read_sweep
+    from rpwa_plugin.testbed.machine import check_machine
 
     if jobs and scheduler is not None:
         raise InputError("--jobs is for this machine. On a cluster, set the workers' --nthreads.")
@@ -76,6 +77,8 @@ def sweep(
         work[top / file.stem if several else top] = read.design, points
     for folder, (design, points) in work.items():  # the last is refused before the first is done
         check_usable(folder, index_of(design, points), inputs, overwrite=force)
+        if force and design.emulated and scheduler is None:
+            check_machine()  # a forgotten sudo must not cost the earlier results
     passed = True
     with ExitStack() as stack:
         run = _runner(stack, scheduler, jobs)

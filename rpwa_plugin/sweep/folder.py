@@ -59,9 +59,9 @@ def check_usable(folder: Path, index: Index, inputs: Collection[Path], *, overwr
     if not overwrite and (folder / INDEX).exists():
         _check_resumable(folder, index)
     to_do = (e for e in index.points if outcome_of(folder, e).cells["status"] in (PENDING, FAILED))
-    redone = (file for entry in to_do if entry.key for file in _point_files(folder, entry.key))
-    check_not_inputs(_outdated(folder, index, overwrite), inputs)
-    check_not_inputs(() if overwrite else redone, inputs)
+    keys = _keys_in(folder) if overwrite else [entry.key for entry in to_do if entry.key]
+    check_folder(folder, (f"{POINTS}/{key}" for key in keys))
+    check_not_inputs(_outdated(folder, index, keys), inputs)
     if foreign := _figure_files(folder, index.design) - _earlier_figures(folder, index):
         raise InputError(f"{min(foreign)} is not rpwa's, and a new plot has its name. Move it.")
 
@@ -84,16 +84,19 @@ def locked_for(folder: Path, index: Index, *, overwrite: bool) -> Iterator[None]
         give_to_sudo_user(folder / _LOCK)
         if not overwrite and (folder / INDEX).exists():  # another sweep may have come between
             _check_resumable(folder, index)
-        remove(_outdated(folder, index, overwrite), folder)
+        remove(_outdated(folder, index, _keys_in(folder) if overwrite else ()), folder)
         write_atomically(folder / INDEX, _json(asdict(index)))
         yield
 
 
-def _outdated(folder: Path, index: Index, overwrite: bool) -> list[Path]:
-    """What a sweep removes as it starts: it would outlive a kill, and show an earlier sweep."""
-    files = [folder / TABLE, folder / REPORT, *_earlier_figures(folder, index)]
-    homes = (folder / POINTS).glob("[0-9a-f]" * 16) if overwrite else ()
-    return files + [file for home in homes for file in _point_files(folder, home.name)]
+def _keys_in(folder: Path) -> list[str]:
+    return [home.name for home in (folder / POINTS).glob("[0-9a-f]" * 16)]
+
+
+def _outdated(folder: Path, index: Index, keys: Sequence[str]) -> list[Path]:
+    """The files of these points, and those that would outlive a kill and show an earlier sweep."""
+    of_points = (file for key in keys for file in _point_files(folder, key))
+    return [folder / TABLE, folder / REPORT, *_earlier_figures(folder, index), *of_points]
 
 
 def _earlier_figures(folder: Path, index: Index) -> set[Path]:

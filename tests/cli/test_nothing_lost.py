@@ -215,6 +215,14 @@ def test_a_sweep_replaces_no_input(rpwa, point):
     check_refused(rpwa, "sweep sweep.json -o . --force", "is an input")
 
 
+def test_a_forgotten_sudo_does_not_cost_a_sweeps_results(rpwa, point, monkeypatch):
+    Path("sweep.yaml").write_text("scenario: base.yaml\nmode: run\nvary: {seed: [1]}")
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    before = contents()
+    assert rpwa("sweep sweep.yaml -o out --force")[0] == 4
+    assert contents() == before
+
+
 def test_the_last_of_several_sweeps_is_refused_before_the_first_is_done(rpwa):
     Path("all").mkdir()
     for name in "ab":
