@@ -1,5 +1,12 @@
 """The failures that a user can act on. Each carries the exit status of the command line."""
 
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+
+ERROR_FILE = "RPWA_ERROR_FILE"  # by this variable, a sweep asks its runs for their errors
+
 
 class RpwaError(Exception):
     """A failure whose message says what is wrong and what to do about it."""
@@ -28,3 +35,20 @@ class TestbedError(RpwaError):
 
     __test__ = False  # pytest would collect it by its name
     exit_status = 4
+
+
+def leave_error(error: RpwaError) -> None:
+    """For the process that started this one, if it asked. An exit status cannot tell the kind."""
+    if path := os.environ.get(ERROR_FILE):
+        with suppress(OSError):
+            Path(path).write_text(json.dumps([type(error).__name__, str(error)]))
+
+
+def read_error(path: Path) -> RpwaError | None:
+    """The one that a process left there, if any."""
+    try:
+        kind, message = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
+    kinds = InputError, NoPlanError, InvalidPlanError, TestbedError
+    return {each.__name__: each for each in kinds}.get(kind, RpwaError)(message)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rpwa_plugin.errors import RpwaError
+from rpwa_plugin.errors import RpwaError, leave_error
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -45,6 +45,7 @@ def exit_status_of(command: Callable[[], int | None]) -> int:
         return command() or 0
     except RpwaError as error:
         print(f"error: {error}", file=sys.stderr)
+        leave_error(error)
         return error.exit_status
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

@@ -49,7 +49,7 @@ def sweep(
     check: Annotated[
         bool,
         typer.Option(
-            "--check", help="Exit with 1 on a failed point, an untrusted run or a long-run miss."
+            "--check", help="Exit with 1 on a failed point, an untrusted run or a missed deadline."
         ),
     ] = False,
     force: Force = False,
@@ -203,11 +203,10 @@ def _show(table: "Table", path: Path) -> bool:
     from rich.table import Column
     from rich.table import Table as RichTable
 
-    from rpwa_plugin.sweep.model import FAILED
     from rpwa_plugin.sweep.table import summary
     from rpwa_plugin.wording import counted
 
-    headings, lines, words = summary(table)
+    headings, lines, words, _ = summary(table)
     if len(lines) <= _MAX_ROWS:
         columns = (
             Column(name, justify="left" if name in words else "right", overflow="fold")
@@ -221,11 +220,8 @@ def _show(table: "Table", path: Path) -> bool:
     print(f"{counted(len(table.points), 'point')} in {path}: {tally}", flush=True)
     if table.design.simulated:
         print("Simulated from the declared values. Nothing was measured.", flush=True)
-    if failed := table.statuses[FAILED]:
-        warn(f"{counted(failed, 'point')} failed: see the column 'message'. --retry tries again.")
-    if table.untrusted:
-        warn(f"Do not trust {counted(len(table.untrusted), 'run')} (†): see the column 'message'.")
-    if missed := table.missed_in_long_run:
-        points = counted(len(missed), "point")
-        warn(f"In the long run (simulated), a deadline is missed at {points}.")
-    return not (failed or table.untrusted or missed)
+    for remark in table.remarks():
+        print(remark, flush=True)
+    for fault in (faults := list(table.faults())):
+        warn(fault)
+    return not faults

@@ -37,6 +37,7 @@ TYPE_MEASURES = {
     "lost": "requests lost",
 }
 LONG_RUN_MS, LONG_RUN_VERDICT = "long_run_ms", "long_run_verdict"
+PREDICTED_VERDICT = "predicted_verdict"  # only where a plan that is given misses a deadline
 LONG_RUN_MEASURES = {LONG_RUN_MS: "long-run latency (simulated, ms)"}
 MEASURES = PLAN_MEASURES | RUN_MEASURES | TYPE_MEASURES | LONG_RUN_MEASURES
 

@@ -21,8 +21,9 @@ from rpwa_plugin.report.figures import (
     series,
     shortened,
 )
+from rpwa_plugin.simulation.long_run import MISSED
 from rpwa_plugin.sweep.model import LONG_RUN_MS, METHOD, PENDING, TYPE, TYPE_MEASURES, Plot
-from rpwa_plugin.sweep.table import Row, Table, estimate, grouped
+from rpwa_plugin.sweep.table import VERDICTS, Row, Table, estimate, grouped, turns_load_away
 
 MAX_LINES, MAX_PANELS = 20, 12
 _MAX_TICKS = 10
@@ -33,14 +34,20 @@ _MARKS: dict[str, dict[str, Any]] = {
     "lacks a seed, or not trusted": {"marker": "o", "markersize": 13, "mfc": "none"},
     "no value": {"marker": "x", "markersize": 5},
     "no limit": NO_LIMIT,
+    "turns load away": {"marker": "s", "markersize": 15, "mfc": "none", "mew": 0.7},
+    "misses a deadline": {"marker": "D", "markersize": 14, "mfc": "none", "mew": 0.7},
 }
-_PREDICTED, _DOUBTFUL, _MISSING, _ENDLESS = _MARKS
+_PREDICTED, _DOUBTFUL, _MISSING, _ENDLESS, _PARTIAL, _LATE = _MARKS
+_OF_THE_LOAD = ("admitted_percent", "admitted_rps", "offered_rps")  # these need no mark for it
 
 
 def draw(table: Table, plot: Plot) -> Figure | None:
     """A plot's figure, or None if there are too many lines or panels to tell apart."""
     by_type = plot.y in (*TYPE_MEASURES, LONG_RUN_MS)
     rows = table.by_type() if by_type else table.points
+    if not by_type:  # a point misses if any of its types does
+        missed = set().union(*table.missed.values())
+        rows = [{**row, "verdict": MISSED} if row.get("point") in missed else row for row in rows]
     panel_axes = [plot.panels] if plot.panels else [TYPE] if by_type else []
     factors = [*table.design.factors, *([TYPE] if by_type else [])]
     line_axes = [name for name in factors if name != plot.x and name not in panel_axes]
@@ -152,6 +159,11 @@ def _line(
             axes.errorbar(x, it.mean, it.margin, color=colour, capsize=3, linewidth=1)
         if it and it.doubtful:
             mark(_DOUBTFUL, x, it.mean, color=INK, markeredgewidth=0.7)
+        if it and it.mean < inf:
+            if measure not in _OF_THE_LOAD and any(map(turns_load_away, groups[x])):
+                mark(_PARTIAL, x, it.mean)
+            if any(row.get(column) == MISSED for row in groups[x] for column in VERDICTS):
+                mark(_LATE, x, it.mean)
         if not it and any(row["status"] != PENDING for row in groups[x]):
             height = 0.025 + 0.1 * number / count
             mark(_MISSING, x, height, transform=axes.get_xaxis_transform(), scaley=False)

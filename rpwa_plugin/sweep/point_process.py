@@ -16,7 +16,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from rpwa_plugin.errors import NoPlanError, RpwaError
+from rpwa_plugin.errors import ERROR_FILE, InvalidPlanError, NoPlanError, RpwaError, read_error
 from rpwa_plugin.planning import METHODS, Plan, make_plan, plan_json, read_plan, repredict
 from rpwa_plugin.planning.options import given
 from rpwa_plugin.planning.queueing import mean_latency_ms
@@ -28,6 +28,7 @@ from rpwa_plugin.sweep.model import (
     LONG_RUN_COLUMNS,
     LONG_RUN_VERDICT,
     NO_PLAN,
+    PREDICTED_VERDICT,
     SCENARIO_FILE,
     TYPE_COLUMNS,
     Outcome,
@@ -107,23 +108,29 @@ def _receive(orders: BinaryIO, requests: "queue.SimpleQueue[Any]") -> None:
 def _plan(settings: Mapping[str, Any], simulated: bool) -> Outcome:
     try:
         scenario = load_scenario(SCENARIO_FILE)
-        plan = (
-            _given(scenario, settings["plan"]) if "plan" in settings else _made(scenario, settings)
-        )
+        given_file = settings.get("plan")
+        plan, late = _given(scenario, given_file) if given_file else (_made(scenario, settings), [])
         summary = _simulate(scenario, plan, settings["seed"]) if simulated else None
-    except NoPlanError as error:
-        return without_plan(NO_PLAN, str(error))
     except RpwaError as error:
-        return without_plan(FAILED, str(error).replace(f"{Path.cwd()}{os.sep}", ""))
+        return without_plan(_status(error), str(error).replace(f"{Path.cwd()}{os.sep}", ""))
     except Exception as error:
         return without_plan(FAILED, f"{type(error).__name__}: {error}")
     cells = _plan_cells(scenario, plan) | {"message": " ".join(plan.notes)}
     files = {"plan.json": plan_json(plan).encode()}
     if summary is None:
+        if late:
+            from rpwa_plugin.simulation.long_run import MISSED  # slow to import
+
+            cells[PREDICTED_VERDICT] = MISSED
         return Outcome(cells, files=files)
     cells["message"] = " ".join([*summary["notes"], *plan.notes])
     files["simulation.json"] = f"{json.dumps(summary, indent=2)}\n".encode()
     return Outcome(cells, _type_cells(summary, DECLARED_TYPE_COLUMNS), files)
+
+
+def _status(error: RpwaError) -> str:
+    no_plan = isinstance(error, NoPlanError) and not isinstance(error, InvalidPlanError)
+    return NO_PLAN if no_plan else FAILED
 
 
 def _made(scenario: Scenario, settings: Mapping[str, Any]) -> Plan:
@@ -138,12 +145,13 @@ def _made(scenario: Scenario, settings: Mapping[str, Any]) -> Plan:
     )
 
 
-def _given(scenario: Scenario, file: str) -> Plan:
-    """With its predictions for this point, and a note on each deadline that it misses here."""
+def _given(scenario: Scenario, file: str) -> tuple[Plan, list[str]]:
+    """With its predictions for this point; and the deadlines that it misses here, also as notes."""
     plan = read_plan(Path(file))
     check_deployable(scenario, plan, None, file)
     late = [fault.message for fault in verify_plan(scenario, plan)]
-    return replace(repredict(scenario, plan, None), notes=(*late, *plan.notes))
+    plan = replace(plan, status="feasible", lower_bound=None) if late else plan
+    return replace(repredict(scenario, plan, None), notes=(*late, *plan.notes)), late
 
 
 def _simulate(scenario: Scenario, plan: Plan, seed: int) -> dict[str, Any]:
@@ -173,7 +181,18 @@ def run_command(task: Task, results: Path) -> list[str]:
             options += [f"--{flag}={each}{_UNITS.get(name, '')}" for each in values]
     rpwa = python_module("rpwa_plugin.cli")
     command = [*rpwa, "run", SCENARIO_FILE, f"--output={results}", "--json", *options]
-    return ["setpriv", "--pdeathsig", "TERM", *command]
+    return [
+        "env",
+        f"{ERROR_FILE}={_error_file(results)}",
+        "setpriv",
+        "--pdeathsig",
+        "TERM",
+        *command,
+    ]
+
+
+def _error_file(results: Path) -> Path:
+    return results.with_name("error.json")
 
 
 def run_outcome(status: int, log: str, results: Path) -> Outcome:
@@ -185,11 +204,10 @@ def run_outcome(status: int, log: str, results: Path) -> Outcome:
     }
     files["logs/rpwa.log"] = log.encode()
     if status:
-        _, found, error = f"\n{log}".rpartition("\nerror: ")
         last = "".join(log.strip().splitlines()[-1:])
-        message = error if found else f"rpwa run ended with status {status}. {last}"
-        kind = NO_PLAN if status == NoPlanError.exit_status else FAILED
-        return Outcome(without_plan(kind, message).cells, files=files)
+        error = read_error(_error_file(results))
+        error = error or RpwaError(f"rpwa run ended with status {status}. {last}")
+        return Outcome(without_plan(_status(error), str(error)).cells, files=files)
     summary = json.loads(files["summary.json"])
     scenario, plan = None, read_plan(results / "plan.json")
     with suppress(RpwaError):  # a file that it names may be gone

@@ -14,6 +14,7 @@ from typing import Any
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning import METHODS, check_method, read_plan
 from rpwa_plugin.planning.options import OWN, TAKEN_BY, check_options, chosen_method
+from rpwa_plugin.planning.options import given as given_options
 from rpwa_plugin.scenario import Scenario, Service, scenario_yaml
 from rpwa_plugin.scenario.findings import MAX_FILE_BYTES
 from rpwa_plugin.scenario.section import Section, single
@@ -21,7 +22,7 @@ from rpwa_plugin.scenario.text import absolute, locate, read_bytes
 from rpwa_plugin.sweep.fields import BaseScenario
 from rpwa_plugin.sweep.model import File, SimulatedTask, Task
 from rpwa_plugin.sweep.sweep_file import APP, USERS, Changes, Sweep, is_setting, setting
-from rpwa_plugin.wording import listing
+from rpwa_plugin.wording import choices, listing
 
 _OF_THE_SEARCH = ("time_limit", "work_limit", "headroom", "method", *TAKEN_BY)
 _MODULE = re.compile(r"(?!.*\.py$)\w+(\.\w+)*")
@@ -88,16 +89,41 @@ class _TaskBuilder:
         self._scenarios: dict[object, Scenario] = {}
         self._texts: dict[object, str] = {}
         self.warnings: dict[str, None] = {}
+        self._method = self._default_method()
+
+    def _given(self, varied: Sequence[Changes]) -> Changes:
+        layers = [self._sweep.fixed, *varied]
+        return {key: it for layer in layers for key, it in layer.items() if is_setting(key, it)}
+
+    def _default_method(self) -> str:
+        """One for all points that name none, or else an axis would change the method unseen."""
+        options: dict[str, Any] = {}
+        methods = set()
+        for varied in product(*(axis.values() for axis in self._sweep.axes.values())):
+            given = self._given(varied)
+            if not given.keys() & {"method", "plan"}:
+                own = given_options({k: setting(k, given[k]) for k in TAKEN_BY if k in given})
+                options |= own
+                methods.add(chosen_method(None, own))
+        method = chosen_method(None, options)
+        if methods - {method}:
+            message = (
+                f"the method is {method} also without {choices(options)}, so that the points can "
+                "be compared. To choose another, set or vary 'method'."
+            )
+            self.warnings[f"{self._sweep.path}: {message}"] = None
+        return method
 
     def task(self, varied: Sequence[Changes]) -> Task:
-        layers = [self._sweep.fixed, *varied]
-        given = {key: it for layer in layers for key, it in layer.items() if is_setting(key, it)}
+        layers, given = [self._sweep.fixed, *varied], self._given(varied)
         settings: dict[str, Any] = {"seed": 0} | {
             key: setting(key, it) for key, it in given.items()
         }
         if "plan" in settings:  # nothing is searched for
             settings = {k: v for k, v in settings.items() if k not in _OF_THE_SEARCH}
-        settings["method"] = chosen_method(settings.get("method"), settings)
+        settings.setdefault(
+            "method", chosen_method(None, {}) if "plan" in settings else self._method
+        )
         file = settings.pop("scenario")
         if file not in self._bases:
             with _errors_at(given["scenario"]):

@@ -20,8 +20,8 @@ from rpwa_plugin.sweep.model import (
     SIMULATE,
     Plot,
 )
-from rpwa_plugin.sweep.table import Row, Table, read_table, summary
-from rpwa_plugin.wording import counted
+from rpwa_plugin.sweep.table import Row, Table, read_table, summary, turns_load_away
+from rpwa_plugin.wording import choices, counted
 
 _MAX_ROWS = 1000
 _MAX_OPEN_ROWS = 20
@@ -80,30 +80,30 @@ def _opening(table: Table) -> list[str]:
     statuses, alerts = table.statuses, []
     if statuses[PENDING]:
         alerts.append(f"Not finished: {counted(statuses[PENDING], 'point')} to do. Run it again.")
-    if statuses[FAILED]:
-        alerts.append(f"{counted(statuses[FAILED], 'point')} failed.")
-    if table.untrusted:
-        alerts.append(f"Do not trust {counted(len(table.untrusted), 'run')}, marked † below.")
-    if missed := table.missed_in_long_run:
-        points = counted(len(missed), "point")
-        alerts.append(f"In the long run (simulated), a deadline is missed at {points}.")
+    alerts += table.faults()
     simulated = "Simulated from the declared values. Nothing was measured."
     return [
         page.paragraph(table.design.description) if table.design.description else "",
         page.paragraph(simulated) if table.design.simulated else "",
         page.alert(*map(page.paragraph, alerts)) if alerts else "",
+        *map(page.paragraph, table.remarks()),
     ]
 
 
 def _facts(table: Table) -> Markup:
     statuses, design = table.statuses, table.design
     planned = statuses["optimal"] + statuses["feasible"]
+    whole = planned - sum(map(turns_load_away, table.points))
     entries = [
         ("Points", str(len(table.points)), f"{_HOW[design.mode]} by rpwa {table.rpwa_version}"),
         ("With a plan", str(planned), f"{statuses['optimal']} proved optimal for their method"),
+        ("Admit all load", str(whole), f"of {planned}, as first planned"),
         ("No plan", str(statuses[NO_PLAN]), "the method found none"),
         ("Failed", str(statuses[FAILED]), ""),
     ]
+    if table.missed:
+        missed = page.span(str(len(set().union(*table.missed.values()))), "bad")
+        entries.append(("Miss a deadline", missed, choices(table.missed)))
     if design.emulated:
         entries.append(("Trusted runs", str(planned - len(table.untrusted)), f"of {planned}"))
     return page.facts(*entries)
@@ -142,11 +142,11 @@ def _figures(table: Table, folder: Path, href: str, prefix: str = "") -> list[Ma
 
 
 def _values(table: Table, href: str) -> list[Markup]:
-    headings, lines, words = summary(table)
+    headings, lines, words, has_doubts = summary(table)
     notes = []
     if len(table.design.axes.get(SEED, ())) > 1:
         notes.append("Means over seeds, ± half the 95% confidence interval where seeds differ.")
-    if any(cell.endswith("†") for line in lines for cell in line[len(words) :]):
+    if has_doubts:
         notes.append("† A seed has no value, or a run is not to be trusted.")
     if table.has_long_run:
         if table.design.emulated:
@@ -163,13 +163,9 @@ def _values(table: Table, href: str) -> list[Markup]:
 
 
 def _points(table: Table) -> list[Markup]:
-    missed = {point["point"] for point in table.missed_in_long_run}
-
     def listing(points: Sequence[Row]) -> Markup:
         headings = ["point", *table.design.axes, "status", "remarks"]
-        return _listing(
-            headings, [_point(table, p, p["point"] in missed) for p in points], headings
-        )
+        return _listing(headings, [_point(table, point) for point in points], headings)
 
     troubled = [p for p in table.points if p["status"] == FAILED or p.get("trusted") is False]
     if not troubled:
@@ -178,10 +174,10 @@ def _points(table: Table) -> list[Markup]:
     return [headings[0], listing(troubled), headings[1], listing(table.points)]
 
 
-def _point(table: Table, point: Row, missed: bool) -> list[str]:
+def _point(table: Table, point: Row) -> list[str]:
     number = str(point["point"])
     status = point["status"] + (", not trusted" if point.get("trusted") is False else "")
-    status += ", missed in the long run (simulated)" if missed else ""
+    status += "".join(f", missed {how}" for how, at in table.missed.items() if point["point"] in at)
     return [
         page.link(number, f"{point['folder']}/") if "folder" in point else number,
         *(point[axis] for axis in table.design.axes),

@@ -1,22 +1,33 @@
 """A sweep's results as rows, and their means over seeds."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import floor, inf, log10, sqrt
 from pathlib import Path
 from statistics import fmean, stdev
-from typing import Any
+from typing import Any, NamedTuple
 
 from rpwa_plugin.csv_text import csv_text
 from rpwa_plugin.simulation.long_run import MISSED, TOO_CLOSE
 from rpwa_plugin.sweep import model
 from rpwa_plugin.sweep.folder import POINTS, outcome_of, read_index
 from rpwa_plugin.sweep.model import LONG_RUN_MS, LONG_RUN_VERDICT, PENDING, Design
+from rpwa_plugin.wording import counted
 
 Row = Mapping[str, Any]
 
 _WORD_HEADINGS = {LONG_RUN_VERDICT: "long-run verdict (simulated)"}
+VERDICTS = {
+    model.PREDICTED_VERDICT: "as predicted",
+    "verdict": "as measured",
+    LONG_RUN_VERDICT: "in the long run (simulated)",
+}
+
+
+def turns_load_away(row: Row) -> bool:
+    return row.get("admitted_percent", 100) < 100
 
 
 @dataclass(frozen=True)
@@ -43,11 +54,38 @@ class Table:
     def has_long_run(self) -> bool:
         return any(LONG_RUN_MS in row for row in self.rows)
 
-    @property
-    def missed_in_long_run(self) -> list[Row]:
-        """The points at which some type misses its deadline in the long run."""
-        missed = {row["point"] for row in self.rows if row.get(LONG_RUN_VERDICT) == MISSED}
-        return [point for point in self.points if point["point"] in missed]
+    @cached_property
+    def missed(self) -> dict[str, set[int | None]]:
+        """The numbers of the points that miss a deadline, by how that is known."""
+        found = {
+            how: {row.get("point") for row in self.rows if row.get(column) == MISSED}
+            for column, how in VERDICTS.items()
+        }
+        return {how: numbers for how, numbers in found.items() if numbers}
+
+    def faults(self) -> Iterator[str]:
+        """What fails `--check`, for the terminal and the report alike."""
+        if failed := self.statuses[model.FAILED]:
+            points = counted(failed, "point")
+            yield f"{points} failed: see the column 'message'. --retry tries again."
+        if self.untrusted:
+            runs = counted(len(self.untrusted), "run")
+            yield f"Do not trust {runs} (†): see the column 'message'."
+        for how, numbers in self.missed.items():
+            yield f"{how.capitalize()}, a deadline is missed at {counted(len(numbers), 'point')}."
+        admitted = [point.get("admitted_percent") for point in self.points]
+        if self.design.simulated and 0 in admitted:
+            yield f"At {counted(admitted.count(0), 'point')}, the plan admits no load."
+        elif not any(admitted) and not self.statuses[PENDING] and failed < len(admitted):
+            yield "No point has a plan that admits any load."
+
+    def remarks(self) -> Iterator[str]:
+        """What is no fault, but must be known to compare the points."""
+        if count := sum(map(turns_load_away, self.points)):
+            yield (
+                f"At {counted(count, 'point')} the plan turns load away, so its cost and "
+                "latencies are for less load."
+            )
 
     def by_type(self) -> list[Row]:
         """The rows, where a point without results counts against every type."""
@@ -120,8 +158,15 @@ def _number(value: float, digits: int) -> str:
     return text.rstrip("0").rstrip(".") if decimals else text
 
 
-def summary(table: Table) -> tuple[list[str], list[list[str]], list[str]]:
-    """A line for each combination but the seed: headings, lines, and the headings of words."""
+class Summary(NamedTuple):
+    headings: list[str]
+    lines: list[list[str]]
+    words: list[str]  # the headings of the columns that are no numbers
+    has_doubts: bool
+
+
+def summary(table: Table) -> Summary:
+    """A line for each combination but the seed."""
     design = table.design
     measures = ["cost", "admitted_percent", *(plot.y for plot in design.plots)]
     factors, words, rows = design.factors, ["status"], table.points
@@ -129,21 +174,21 @@ def summary(table: Table) -> tuple[list[str], list[list[str]], list[str]]:
         factors, rows = [*factors, model.TYPE], table.by_type()
         words += ["verdict", LONG_RUN_VERDICT]
         measures += ["predicted_ms", "measured_ms", LONG_RUN_MS]
+        measures += [name for name in ("rejected", "lost") if any(row.get(name) for row in rows)]
     shown = set(model.MODE_COLUMNS[design.mode])
     if not table.has_long_run:
         shown -= set(model.LONG_RUN_COLUMNS)
     words = [word for word in words if word in shown]
     measures = [measure for measure in dict.fromkeys(measures) if measure in shown]
-    lines = [
-        [
-            *labels,
-            *(_tally(group, column) for column in words),
-            *(str(estimate(group, measure) or "–") for measure in measures),
-        ]
-        for labels, group in grouped(rows, factors).items()
-    ]
+    lines, has_doubts = [], False
+    for labels, group in grouped(rows, factors).items():
+        found = [estimate(group, measure) for measure in measures]
+        tallies = (_tally(group, column) for column in words)
+        lines.append([*labels, *tallies, *(str(each or "–") for each in found)])
+        has_doubts |= any(each and each.doubtful for each in found)
     left = [*factors, *(_WORD_HEADINGS.get(word, word) for word in words)]
-    return [*left, *(model.MEASURES[measure] for measure in measures)], lines, left
+    headings = [*left, *(model.MEASURES[measure] for measure in measures)]
+    return Summary(headings, lines, left, has_doubts)
 
 
 def _tally(rows: Sequence[Row], column: str) -> str:
