@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from rpwa_plugin.cli.options import Bench, Planning
 from rpwa_plugin.cli.output import CHECK_FAILED, console, warn
-from rpwa_plugin.cli.planning import INTERRUPTED, print_plan, solve_live
+from rpwa_plugin.cli.planning import print_plan, solve_live
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.experiment.parts import Reporter
 from rpwa_plugin.experiment.testbed import Testbed
@@ -79,8 +80,9 @@ def prepare(
     delays, scenario = testbed.measure(), testbed.parts.scenario
     run_folder.write_delays(folder, delays)
     if plan is None:
-        plan = testbed.plan(**planning.keywords(), seed=seed)
-        if INTERRUPTED in plan.notes:
+        interrupted = threading.Event()
+        plan = testbed.plan(**planning.keywords(), seed=seed, stop=interrupted)
+        if interrupted.is_set():
             run_folder.write_plan(folder, plan)
             print(f"The best plan so far is in {folder}", file=sys.stderr)
             raise KeyboardInterrupt

@@ -20,24 +20,27 @@ if TYPE_CHECKING:
     from rpwa_plugin.planning import Plan, Progress
     from rpwa_plugin.scenario.model import Scenario
 
-INTERRUPTED = "Ctrl-C ended the search: this is the best plan found until then."
+_INTERRUPTED = "Ctrl-C ended the search: this is the best plan found until then."
 _MAX_ROWS = 40
 _QUIET_S = 1.0  # a solve that is done by then shows no progress
 _REDRAW_S = 0.2
 _LOG_S = 2.0  # between lines of progress in a pipe or a file
 
 
-def solve_live(scenario: "Scenario", method: str, **options: Any) -> "Plan":
+def solve_live(
+    scenario: "Scenario", method: str, stop: threading.Event | None = None, **options: Any
+) -> "Plan":
     """`make_plan`, with the cost and bound shown on standard error while it works.
 
-    Ctrl-C ends the search, and the best plan so far is returned with a note. KeyboardInterrupt
-    is raised if there is none yet, or on a second Ctrl-C. The display uses no thread.
+    Ctrl-C sets `stop` and ends the search, and the best plan so far is returned with a note.
+    KeyboardInterrupt is raised if there is none yet, or on a second Ctrl-C. The display uses no
+    thread.
     """
     from rpwa_plugin.planning import make_plan
     from rpwa_plugin.planning.options import chosen_method
 
-    method = chosen_method(method, options)
-    with _stop_on_interrupt() as stop, _display(method) as show, redirect_stdout(sys.stderr):
+    method, stop = chosen_method(method, options), stop or threading.Event()
+    with _stop_on_interrupt(stop), _display(method) as show, redirect_stdout(sys.stderr):
         try:
             plan = make_plan(scenario, method, on_progress=show, stop=stop, **options)
         except NoPlanError:
@@ -45,15 +48,14 @@ def solve_live(scenario: "Scenario", method: str, **options: Any) -> "Plan":
                 raise KeyboardInterrupt from None
             raise
     if stop.is_set():
-        return replace(plan, notes=(*plan.notes, INTERRUPTED))
+        return replace(plan, notes=(*plan.notes, _INTERRUPTED))
     return plan
 
 
 @contextmanager
-def _stop_on_interrupt() -> Iterator[threading.Event]:
-    stop = threading.Event()
+def _stop_on_interrupt(stop: threading.Event) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():  # only it gets signals
-        yield stop
+        yield
         return
     first_at = inf
 
@@ -67,7 +69,7 @@ def _stop_on_interrupt() -> Iterator[threading.Event]:
 
     before = signal.signal(signal.SIGINT, interrupted)
     try:
-        yield stop
+        yield
     finally:
         signal.signal(signal.SIGINT, before)
 

@@ -14,7 +14,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.scenario.names import suggestion
+from rpwa_plugin.scenario.names import Choices, nearest, suggestion
 from rpwa_plugin.scenario.units import parse_time_ms
 from rpwa_plugin.wording import choices, listing
 
@@ -160,10 +160,12 @@ class ServerDown(Change):
     def faults(self, scope: "Scope") -> Iterator[str]:
         name, sites = self.server, scope.sites
         if sites is not None and not _is_among(name, sites) and any(AppDown(name).faults(scope)):
-            nearest = suggestion(str(name), sites)
-            if not nearest.startswith(("Did", "It")):
-                nearest = suggestion(str(name), [*sites, *scope.apps_like(name)])
-            yield f"{name!r} is neither {scope.a_site} nor an app's name (TYPE-N). {nearest}"
+            is_barred = isinstance(sites, Choices) and name in sites.why_not
+            means_a_site = is_barred or nearest(str(name), sites)
+            hint = suggestion(
+                str(name), sites if means_a_site else [*sites, *scope.apps_like(name)]
+            )
+            yield f"{name!r} is neither {scope.a_site} nor an app's name (TYPE-N). {hint}"
 
     def subjects(self, scenario: "Scenario", running: Running) -> frozenset[Subject]:
         for site in (self.server, *(s for s, apps in running.items() if self.server in apps)):
@@ -186,8 +188,8 @@ class AppDown(Change):
     def faults(self, scope: "Scope") -> Iterator[str]:
         match = _APP_NAME.fullmatch(self.app) if isinstance(self.app, str) else None
         if scope.types is not None and not (match and match[1] in scope.types):
-            nearest = suggestion(str(self.app), scope.apps_like(self.app))
-            yield f"{self.app!r} is not an app's name (TYPE-N). {nearest}"
+            hint = suggestion(str(self.app), scope.apps_like(self.app))
+            yield f"{self.app!r} is not an app's name (TYPE-N). {hint}"
 
     def subjects(self, scenario: "Scenario", running: Running) -> frozenset[Subject]:
         return frozenset(("app", self.app) for apps in running.values() if self.app in apps)

@@ -42,14 +42,20 @@ class Choices(dict[str, None]):
         self.why_not = why_not
 
 
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    """The known name that a misspelt one may have been meant for."""
+    by_folded = {each.casefold(): each for each in known}
+    found = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    return by_folded[found[0]] if found else None
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence with the known name nearest to a misspelt one, else with the choices."""
     if isinstance(known, Choices) and name in known.why_not:
         return known.why_not[name]
     by_folded = {each.casefold(): each for each in known}
-    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
-    if nearest:
-        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    if (meant := nearest(name, by_folded.values())) is not None:
+        return f"Did you mean {meant!r}?"
     return (
         f"Choose from: {listing(by_folded.values(), most=14)}." if by_folded else "There are none."
     )

@@ -14,7 +14,7 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from rpwa_plugin.scenario.findings import MAX_VALUES, TOO_DEEP, Findings, place
-from rpwa_plugin.scenario.names import parse_name, suggestion
+from rpwa_plugin.scenario.names import nearest, parse_name, suggestion
 from rpwa_plugin.scenario.units import parse_amount
 
 T = TypeVar("T")
@@ -121,7 +121,7 @@ class Section:
         if children is None:
             return None
         known = schema.model_fields
-        meant = [self._unknown_key(key, known) for key in children if key not in known]
+        meant = {self._unknown_key(key, known) for key in children if key not in known}
         given = {
             key: node.value
             for key, node in children.items()
@@ -143,19 +143,22 @@ class Section:
                 return getattr(entry, key)
         return None
 
-    def _report(self, error: Mapping[str, Any], schema: type[Entry], meant: list[str]) -> None:
+    def _report(
+        self, error: Mapping[str, Any], schema: type[Entry], meant: set[str | None]
+    ) -> None:
         key = str(error["loc"][0])
         if error["type"] != "missing":
             self[key].error(str(error.get("ctx", {}).get("error", error["msg"])))
-        elif not any(f"{key!r}?" in hint for hint in meant):  # else it is there, but misspelt
+        elif key not in meant:  # else it is there, but misspelt
             self.error(f"{key!r} is missing. Add {schema.model_fields[key].description}.")
 
-    def _unknown_key(self, key: str, known: Collection[str]) -> str:
-        hint = suggestion(key, known)
-        if not self[key] and not hint.startswith("Did"):
+    def _unknown_key(self, key: str, known: Collection[str]) -> str | None:
+        """Report it, and give the key that it may have been meant for."""
+        hint, meant = suggestion(key, known), nearest(key, known)
+        if not self[key] and meant is None:
             hint += " Inside { }, a comma ends a value: use a decimal point, or quote the value."
         self.findings.error(self[key].node.line, self._about(f"unknown key {key!r}. {hint}"))
-        return hint
+        return meant
 
     def _mapping(self) -> dict[str, Node] | None:
         if isinstance(self.node.value, dict):

@@ -90,8 +90,10 @@ def why_unusable() -> str | None:
             procs = (path / "cgroup.procs" for path in app.paths)
             run("tee", *procs, feed="0")
             app.account()
+    except _SetUpError as error:
+        return str(error)
     except (TestbedError, OSError, KeyError) as error:
-        return str(error) if _CURE in str(error) else f"A trial failed ({error}). {_CURE}"
+        return f"A trial failed ({error}). {_CURE}"
     return None
 
 
@@ -112,6 +114,10 @@ def own_limit_cores() -> float:
 
 def shortest_period_s(cores: float) -> float:
     return min(max(MIN_QUOTA_S / cores, MIN_QUOTA_S), MAX_PERIOD_S)
+
+
+class _SetUpError(TestbedError):
+    """Its message has the cure."""
 
 
 class Cgroup:
@@ -161,7 +167,7 @@ def _explained() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise TestbedError(f"Cannot set up a cgroup ({error}). {_CURE}") from None
+        raise _SetUpError(f"Cannot set up a cgroup ({error}). {_CURE}") from None
 
 
 def _remove_tree(path: Path) -> None:

@@ -95,6 +95,7 @@ def stop_waiting(recording: Recording, seed: int) -> None:
 
     def ask(prompt: object = "") -> str:
         if not recording.is_started:
+            recording.has_asked = True
             recording.warn("the script asks for input, and was given an empty line")
         recording.wait()
         return ""

@@ -150,7 +150,7 @@ class _Run:
         if self.recording.missing_modules:
             missing = listing(self.recording.missing_modules)
             message += f" It imports {missing}: install that, or put it on PYTHONPATH."
-        if any("asks for input" in each for each in self.recording.warnings):
+        if self.recording.has_asked:
             message += " It asks for input, and gets none: put the answers into the script."
         elif isinstance(error, InputError):
             pass

@@ -42,6 +42,8 @@ class Recording:
         self.is_partial = False  # whether some of the script's code was not run
         self.has_reshaped = False  # whether it changed a link that was already made
         self.has_read_output = False  # of a command, which had none
+        self.has_asked = False  # for input
+        self._unread: set[str] = set()  # commands that change links
         self._commands: dict[Any, dict[str, None]] = defaultdict(dict)  # by node
         self._shaping: dict[Any, Mapping[str, object]] = {}  # by interface
         self._settled: tuple[list[Any], list[tuple[Any, Any]]] | None = None
@@ -142,8 +144,8 @@ class Recording:
                 self.settle()
             elif commands.changes_links(part, self.script.parent):
                 self.has_reshaped = True
-                unread = sum("is not read:" in each for each in self.warnings)
-                if not self._follow(part, node) and unread < 3:
+                if not self._follow(part, node) and len(self._unread) < 3:
+                    self._unread.add(part[:90])
                     cure = "Give its effect as options of addLink"
                     self.warn(f"this command is not read: {part[:90]!r}. {cure}")
 
