@@ -93,7 +93,7 @@ def _top(run: Run) -> Iterator[str]:
 
 
 def _map(run: Run) -> Iterator[str]:
-    caption = "The first plan" if len(run.summary.plans) > 1 else "The plan"
+    caption = "The first plan" if len(run.summary.plans) > 1 or run.summary.events else "The plan"
     caption += f", by {run.plan.method}. Access points and routes have their server's colour. "
     if is_geographic(run.scenario.topology):
         caption += "Switches stand at their coordinates."

@@ -17,7 +17,7 @@ from rpwa_plugin.wording import share
 _MOST_UNFOLDED = 12
 _MEASURES = ("verdict", "deadline", "predicted", "measured", "95% interval")
 _LONG_RUN = ("long run (simulated)", "95% interval (simulated)", "verdict (simulated)")
-_COUNTS = ("admitted", "rejected", "lost")
+_COUNTS = ("rejected", "lost", "admitted")  # a narrow page cuts off the last columns
 
 
 def folded_if_long(count: int, plural: str, table: Markup) -> Markup:
@@ -32,7 +32,7 @@ def latencies(rows: Sequence[Row]) -> Markup:
     measures = (*_MEASURES, *(_LONG_RUN if any(row.long_run for row in rows) else ()))
     if any(row.ap for row in rows):
         return _latency_table(("type", "AP", "app", *measures, *_COUNTS), map(_latency, rows))
-    return _latency_table(("type", *measures, "p95", "p99", *_COUNTS), map(_latency, rows))
+    return _latency_table(("type", *measures, *_COUNTS, "p95", "p99"), map(_latency, rows))
 
 
 def phases(stretches: Sequence[Phase]) -> Markup:

@@ -25,6 +25,7 @@ _LOSS_LIMIT = 0.001
 _LINK_TOLERANCE = 0.1
 _LATENESS_LIMIT = 0.2  # of the mean gap between one app's requests
 _QUOTA_FULL_PERCENT = 95.0
+_OVERLOADED = 20  # times a limit. Beyond it queues have built up, and dilation gains much faster
 
 
 def warnings(
@@ -169,7 +170,7 @@ def _too_short(record: Record, programs: Programs, types: Sequence[Row]) -> Iter
 
 def _more_dilation(record: Record, excess: float = 1.0) -> str:
     """For something that shrinks with the dilation, and is `excess` times its limit."""
-    enough = ceil(2 * excess * record.setup.dilation)
+    enough = ceil(2 * min(excess, _OVERLOADED) * record.setup.dilation)
     return f"Stop other work on this machine, or give --dilation {enough} or more."
 
 

@@ -1,5 +1,6 @@
 """What the kernel cannot do is refused before the run, with the cure."""
 
+import re
 import subprocess
 from dataclasses import replace
 
@@ -40,8 +41,9 @@ def test_netem_has_limits_that_the_delay_line_has_not(tmp_path, link, events, wo
     )
     Clock(100).check(netem)
     Clock(400).check(delay_line)
-    with pytest.raises(TestbedError, match=f"At dilation 400, link a to b .*{words}"):
+    with pytest.raises(TestbedError, match=f"At dilation 400, link a to b .*{words}") as refusal:
         Clock(400).check(netem)
+    Clock(float(re.search(r"--dilation (\d+)", str(refusal.value))[1])).check(netem)
 
 
 def test_the_dilation_that_is_chosen_keeps_within_the_limit():
