@@ -13,6 +13,15 @@ from tests.rigs import rpwa
 
 pytestmark = pytest.mark.root
 
+AS_AB_DOES = r"""
+import http.client, socket, sys
+sock = socket.create_connection(sys.argv[1:], timeout=20)
+for _ in range(3):
+    sock.sendall(b"GET / HTTP/1.0\r\nConnection: Keep-Alive\r\n\r\n")
+    (response := http.client.HTTPResponse(sock)).begin()
+    print(response.status)
+"""
+
 
 def bench(path, requests, dilation):
     with Testbed(path, dilation=dilation) as testbed:
@@ -51,7 +60,13 @@ def test_one_worker_keeps_others_waiting_while_it_waits(inputs):
 
 
 def test_a_program_that_computes_has_an_emulation_error(inputs):
-    results = bench(inputs / "computes.yaml", 30, dilation=10)
+    server = inputs / "web.py"
+    keeps_alive = "Handler.protocol_version = 'HTTP/1.1'\nserver = "
+    server.write_text(server.read_text().replace("server = ", keeps_alive))
+    with Testbed(inputs / "computes.yaml", dilation=10) as testbed:
+        results = testbed.bench(30)
+        command = [sys.executable, "-c", AS_AB_DOES, *map(str, testbed.service("web"))]
+        assert testbed.client("far").pexec(command)[0].split() == ["200"] * 3
     (app,) = results.apps
     assert results.emulation_error_percent < 5 and results.trusted
     assert 2 < app.measured_cycles_per_request / core_ghz() / 1e6 < 5 and app.waiting_ms < 0.5

@@ -9,6 +9,13 @@ class NotPlainHttpError(Exception):
     """The connection does something else than one request and one response in turn."""
 
 
+def _keeps_alive(request: h11.Request) -> bool:
+    """h11 knows nothing of HTTP/1.0's keep-alive."""
+    listed = b",".join(value for name, value in request.headers if name == b"connection")
+    options = {option.strip() for option in listed.lower().split(b",")}
+    return b"close" not in options and (request.http_version >= b"1.1" or b"keep-alive" in options)
+
+
 class Exchange:
     """One request and its response."""
 
@@ -27,7 +34,7 @@ class Exchange:
         try:
             while (event := self._server.next_event()) is not h11.NEED_DATA:
                 if isinstance(event, h11.Request):
-                    self._method = event.method
+                    self._method, self.is_last = event.method, not _keeps_alive(event)
                     if {b"expect", b"upgrade"} & {name for name, _ in event.headers}:
                         raise NotPlainHttpError
                 elif isinstance(event, h11.EndOfMessage):
@@ -39,7 +46,6 @@ class Exchange:
     def _await_response(self) -> bool:
         if self._server.trailing_data[0] or self._method == b"CONNECT":
             raise NotPlainHttpError
-        self.is_last = self._server.their_state is h11.MUST_CLOSE
         self._client = h11.Connection(h11.CLIENT, max_incomplete_event_size=_LARGEST_HEAD)
         self._client.send(h11.Request(method=self._method, target="/", headers=[("Host", "app")]))
         self._client.send(h11.EndOfMessage())
