@@ -84,12 +84,17 @@ def offer_load(
     )
     faults: dict[str, float] = {}
 
+    def note_dead_apps(now_ms: float) -> None:
+        for text in _dead_apps(deployment):
+            if text not in faults:
+                faults[text] = now_ms
+                reporter.say(f"At {now_ms:.0f} ms: {text}")
+
     def tick() -> None:
         scheduler.tick(load)
         parts.check()
         now_ms = load.model_ms(time.monotonic())
-        for text in _dead_apps(deployment):
-            faults.setdefault(text, now_ms)
+        note_dead_apps(now_ms)
         reactor.tick(load_is_on=load.sending)
         reporter.progress(_STAGE, min(amount.share_done(load.sent, now_ms / 1e3), 0.99))
 
@@ -109,6 +114,7 @@ def offer_load(
     programs = {name: c for name, c in deployment.containers.items() if c.profile}
     idle_since = {name: container.cpu_time() for name, container in programs.items()}
     rivals, asked, interrupt = [], 0, None
+    ended_ms = load.model_ms(time.monotonic())
     try:
         with suppress(TestbedError):  # the samples must be kept
             if not offered.cut_short_by:
@@ -120,6 +126,8 @@ def offer_load(
                     else []
                 )
         time.sleep(_IDLE_S * bool(programs))
+        if programs and not offered.cut_short_by:  # one of the last requests may have ended one
+            note_dead_apps(ended_ms)
     except KeyboardInterrupt as error:
         interrupt = error
     framework = parts.apps_controller.framework
@@ -160,13 +168,12 @@ def offer_load(
 
 
 def _dead_apps(deployment: Deployment) -> Iterator[str]:
-    """For the results alone. The reactor must find out from the network."""
+    """For the user alone. The reactor must find out from the network."""
     for container in deployment.running():
         try:
-            container.process.check()
+            container.check()
         except TestbedError as error:
-            if not container.stopped:
-                yield str(error)
+            yield str(error)
 
 
 def _timeouts(scenario: Scenario, baseline: Baseline, clock: Clock, alone_ms: float) -> Timeouts:

@@ -25,8 +25,9 @@ class ForkServer(Helper):
         channel, reports = Channel(ours), Channel(news)
         try:
             with theirs, reporter, log.open("ab") as output:
+                start = output.tell()
                 self._channel.send_fds([output.fileno(), theirs.fileno(), reporter.fileno(), *fds])
-            return _Forked(name, log, _Process(reports), channel)
+            return _Forked(name, log, start, _Process(reports), channel)
         except (OSError, EOFError):
             channel.close()
             reports.close()
@@ -67,8 +68,12 @@ class _Process:
 
 
 class _Forked(Helper):
-    def __init__(self, name: str, log: Path, process: _Process, channel: Channel) -> None:
-        self.name, self.log, self.pid = name, log, process.pid
+    last_lines = 10  # it may run a user's program, whose last one is seldom the reason
+
+    def __init__(
+        self, name: str, log: Path, log_start: int, process: _Process, channel: Channel
+    ) -> None:
+        self.name, self.log, self._log_start, self.pid = name, log, log_start, process.pid
         self._process, self._channel = process, channel
 
 

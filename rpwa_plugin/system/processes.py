@@ -1,6 +1,7 @@
 """Commands and helper processes that end with their owner and say why they failed."""
 
 import os
+import re
 import shlex
 import signal
 import socket
@@ -21,11 +22,20 @@ from rpwa_plugin.system.channel import FD_VARIABLE, Channel
 PATIENCE_S = 120.0  # for anything that takes a moment on a healthy machine
 DIE_WITH_PARENT = ("setpriv", "--pdeathsig", "KILL")
 _LOOK_UP_S = 0.5
-_vital: list["Daemon"] = []
+_TAIL_BYTES, _LINE_LENGTH, _LAST_WORDS_LENGTH = 1 << 16, 400, 800
+_FOR_A_TERMINAL = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0e-\x1f\x7f-\x9f]")
+
+
+class _Checked(Protocol):
+    def check(self) -> None:
+        """Raise TestbedError if it has died."""
+
+
+_vital: list[_Checked] = []
 
 
 @contextmanager
-def depending_on(daemon: "Daemon") -> Iterator[None]:
+def depending_on(daemon: _Checked) -> Iterator[None]:
     """Meanwhile, waiting for a command or a helper fails as soon as this process has died."""
     _vital.append(daemon)
     try:
@@ -42,7 +52,7 @@ def _waits(patience_s: float = PATIENCE_S) -> Iterator[float]:
 
 
 def _check_vital() -> None:
-    for daemon in _vital:
+    for daemon in list(_vital):
         daemon.check()
 
 
@@ -108,6 +118,8 @@ class _Process(Protocol):
 class Daemon:
     """A long-running process. It writes to a log, and dies when we do."""
 
+    last_lines = 1  # of its log, that say why it stopped
+
     def __init__(
         self,
         name: str,
@@ -119,6 +131,7 @@ class Daemon:
     ) -> None:
         self.name, self.log = name, log
         with log.open("ab") as output:
+            self._log_start = output.tell()
             self._process: _Process = _start_on_own_thread(
                 [*DIE_WITH_PARENT, *command],
                 stdin=subprocess.DEVNULL,
@@ -143,6 +156,13 @@ class Daemon:
     def kill(self) -> None:
         self._process.kill()
 
+    def interrupt(self, patience_s: float) -> None:
+        """Ask it to end, as Ctrl-C does, and give it this long."""
+        with suppress(subprocess.TimeoutExpired, ProcessLookupError):
+            if self.is_running():
+                os.kill(self.pid, signal.SIGINT)
+                self._process.wait(patience_s)
+
     def stop(self) -> None:
         self.kill()
         self._process.wait()
@@ -157,9 +177,20 @@ class Daemon:
             what = f"was killed ({signal.strsignal(-status)})"
         else:
             what = f"stopped with status {status}"
-            if last_words := self.log.read_text(errors="replace").strip().splitlines():
-                what += f": {last_words[-1][:400].rstrip('.')}"
+            if last_words := self._last_words():
+                what += f": {last_words}"
         return TestbedError(f"The {self.name} {what}. Its log is {self.log}.")
+
+    def _last_words(self) -> str:
+        """On one line, and none of an earlier process with the same log."""
+        with self.log.open("rb") as log:
+            log.seek(max(self._log_start, self.log.stat().st_size - _TAIL_BYTES))
+            text = _FOR_A_TERMINAL.sub("", log.read().decode(errors="replace"))
+        lines = [" ".join(line.split())[:_LINE_LENGTH] for line in text.splitlines()]
+        lines = list(filter(None, lines))[-self.last_lines :]
+        while len(" | ".join(lines)) > _LAST_WORDS_LENGTH:
+            del lines[0]
+        return " | ".join(lines).rstrip(".")
 
 
 def stop_all(daemons: Sequence[Daemon]) -> None:

@@ -111,6 +111,14 @@ class Container:
         self.resize(self.app)
         self._at_start = self._cpu_time()
 
+    def check(self) -> None:
+        """Raise TestbedError if it has ended, other than by `stop`."""
+        try:
+            self.process.check()
+        except TestbedError:
+            if not self.stopped:
+                raise
+
     @property
     def stopped(self) -> bool:
         """On purpose."""

@@ -13,6 +13,7 @@ from rpwa_plugin.scenario import Scenario
 from rpwa_plugin.steering import addresses
 from rpwa_plugin.steering.addresses import Traffic
 from rpwa_plugin.steering.controller import Controller
+from rpwa_plugin.system.processes import depending_on
 from rpwa_plugin.testbed import cgroups, ovs, scaling
 from rpwa_plugin.testbed.container import FENCE, Container, container_starter
 from rpwa_plugin.testbed.hosts import Hosts, Plugged, spread_bursts, unplug
@@ -101,12 +102,15 @@ class Deployment:
         """Start the plan's new apps, and tell how many."""
         self._clock.check(scaling.quota_limits(self._scenario, plan))
         new = [self._launch(app) for app in plan.apps if app.name not in self.containers]
-        for container in new:
-            try:
-                container.finish_starting()
-            except TestbedError:
-                if not container.stopped:  # else an event has hit it, or its server
-                    raise
+        with ExitStack() as starting:
+            for container in new:  # so that a slow starter does not hide another's crash
+                starting.enter_context(depending_on(container))
+            for container in new:
+                try:
+                    container.finish_starting()
+                except TestbedError:
+                    if not container.stopped:  # else an event has hit it, or its server
+                        raise
         bursty = [c.host for c in new if c.profile and c.profile.largest_bytes > _LARGEST_BURST]
         if bursty and in_userspace(self._network.net):
             for host in (*bursty, *(client.host for client in self._clients.values())):

@@ -77,10 +77,10 @@ def test_a_udp_app_answers_a_users_own_client(tmp_path):
 
 
 def test_an_app_that_fails_to_start_is_named_with_its_last_words(tmp_path):
-    own = {"command": "sh -c 'echo no licence; exit 7'", "port": 80, "protocol": "tcp"}
+    own = {"command": "sh -c 'echo no licence; echo bye; exit 7'", "port": 80, "protocol": "tcp"}
     with (
         Testbed(ring(tmp_path, kind=own), dilation=1, logs=tmp_path / "logs") as testbed,
-        pytest.raises(TestbedError, match="'web-1' stopped with status 7: no licence"),
+        pytest.raises(TestbedError, match=r"'web-1' stopped with status 7: no licence \| bye"),
     ):
         testbed.deploy()
 

@@ -25,7 +25,7 @@ from rpwa_plugin.workload.gate.pacing import Gate
 from rpwa_plugin.workload.gate.relay import Relay
 
 _LOOPBACK_FIRST_S = 2.0  # it may bind one address after another
-_LAST_WORDS_S = 0.3
+_LAST_WORDS_S = 1.0  # for its other processes to end, and pass on its output
 _FRAGMENTS_BYTES = 256 << 20
 _TCP_LISTENING, _UDP_UNCONNECTED = "0A", "07"
 _FOREGROUND = "Have it stay in the foreground, as nginx does with -g 'daemon off;'"
