@@ -3,14 +3,19 @@
 A run keeps them in one folder, and holds a lock on it. A folder that no one holds is a dead run's.
 """
 
+import gzip
+import hashlib
 import json
 import platform
 import re
 import shutil
+import tarfile
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from rpwa_plugin.errors import InputError, TestbedError
 from rpwa_plugin.scenario.model import AppType, Image
@@ -23,6 +28,9 @@ HOME = Path("/var/cache/rpwa")  # on a disk, as images are large
 _FETCH_S = 3600.0
 _ON_LOOPBACK = re.compile(r"//(localhost|127(\.\d+){3}|\[::1\])(:\d+)?/")
 _ARCHITECTURES = {"x86_64": "amd64", "aarch64": "arm64"}
+_OCI = "application/vnd.oci.image"
+_NO_ID = (1 << 32) - 1
+_MOST_RANGES = 128  # Linux takes a map of one page at most
 
 Bundles = Mapping[str, Path]  # by type
 
@@ -65,7 +73,9 @@ def unpacked(types: Mapping[str, AppType], say: Callable[[str], None]) -> Iterat
         bundles = {}
         for number, image in enumerate(dict.fromkeys(images.values())):
             say(f"Image: {image}")
-            bundles[image] = _unpack(image, folder / str(number))
+            services = (t.service for t in types.values() if t.service and t.service.image == image)
+            settings = repr([(service.command, service.env) for service in services])
+            bundles[image] = _unpack(image, folder / str(number), settings)
         yield {name: bundles[image] for name, image in images.items()}
 
 
@@ -77,30 +87,98 @@ def clear_dead_runs() -> None:
                     shutil.rmtree(folder, ignore_errors=True)
 
 
-def _unpack(image: Image, folder: Path) -> Path:
-    folder.mkdir()
-    layout, bundle, source = folder / "layout", folder / "bundle", image
-    if image.path:  # skopeo takes a colon in a path for its end
-        source = Image(image.transport, folder / "source", image.reference)
-        (folder / "source").symlink_to(image.path)
-    # As for Docker, a registry on this machine need not speak TLS.
-    plain = ["--src-tls-verify=false"] * bool(_ON_LOOPBACK.match(image.reference))
-    ids = f"0:{FIRST_ID}:{IDS}"
-    copy = ["skopeo", f"--tmpdir={folder}", "copy", "--quiet", "--remove-signatures", *plain]
-    unpack = ["umoci", "unpack", f"--uid-map={ids}", f"--gid-map={ids}", f"--image={layout}:app"]
+def _unpack(image: Image, folder: Path, settings: str) -> Path:
+    """A bundle: `rootfs`, the image's own `image.json`, and `config.json`, a draft for crun."""
+    layout, bundle = folder / "layout", folder / "bundle"
+    blobs, source = layout / "blobs/sha256", folder / "source"
+    for needed in (blobs, bundle):
+        needed.mkdir(parents=True)
     try:
-        run(*DIE_WITH_PARENT, *copy, source, f"oci:{layout}:app", patience_s=_FETCH_S)
-        run(*DIE_WITH_PARENT, *unpack, bundle, patience_s=_FETCH_S)
-    except TestbedError as error:
+        manifest = _fetch(image, source, blobs)
+        config, *layers = (
+            blobs / part["digest"].partition(":")[2]
+            for part in (manifest["config"], *manifest["layers"])
+        )
+        about = config.read_text(errors="replace")
+        built_for = json.loads(about).get("architecture")
+        if built_for and (ours := _ARCHITECTURES.get(platform.machine(), built_for)) != built_for:
+            raise InputError(f"The image {image} is for {built_for}. Give one for {ours}.")
+        (bundle / "image.json").write_text(json.dumps(json.loads(about).get("config") or {}))
+        _index(layout, manifest)
+        ranges = _id_ranges(layers, settings + (bundle / "image.json").read_text())
+        options = [f"--{kind}-map={ids}" for kind in ("uid", "gid") for ids in ranges]
+        for job, made in (("unpack", "rootfs"), ("runtime-config", "config.json")):
+            umoci = ["umoci", "--log=error", "raw", job, *options, f"--image={layout}:app"]
+            run(*DIE_WITH_PARENT, *umoci, bundle / made, patience_s=_FETCH_S)
+    except (TestbedError, OSError, EOFError, ValueError, zlib.error) as error:
         said = str(error).partition("` failed: ")[2] or str(error)
         said = said.rpartition('msg="')[2].replace('\\"', "'").strip('". \n⨯')
-        said = " ".join(said.replace(str(source), str(image)).split())[-400:]
+        said = " ".join(said.replace(str(source), str(image.path)).split())[-400:]
         raise InputError(
             f"Cannot get the image {image}: {said}. Check the type's 'image'."
         ) from None
     shutil.rmtree(layout)
-    about = json.loads((bundle / "config.json").read_text()).get("annotations", {})
-    built_for = about.get("org.opencontainers.image.architecture")
-    if built_for and (ours := _ARCHITECTURES.get(platform.machine(), built_for)) != built_for:
-        raise InputError(f"The image {image} is for {built_for}. Give one for {ours}.")
     return bundle
+
+
+def _fetch(image: Image, source: Path, blobs: Path) -> dict[str, Any]:
+    """Its manifest. The layers are left as plain tar files, as umoci 0.4 reads no zstd."""
+    if image.path:
+        _present(image.path, source)
+        image = Image(image.transport, source, image.reference)
+    # As for Docker, a registry on this machine need not speak TLS.
+    plain = ["--src-tls-verify=false"] * bool(_ON_LOOPBACK.match(image.reference))
+    copy = ["skopeo", f"--tmpdir={source.parent}", "copy", "--quiet", "--remove-signatures", *plain]
+    as_tar = ["--format=oci", "--dest-decompress"]
+    run(*DIE_WITH_PARENT, *copy, *as_tar, image, f"dir:{blobs}", patience_s=_FETCH_S)
+    source.unlink(missing_ok=True)
+    return json.loads((blobs / "manifest.json").read_bytes())
+
+
+def _present(path: Path, source: Path) -> None:
+    """skopeo takes a colon in a path for its end, and 1.9 garbles a gzipped Docker archive."""
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.peek().startswith(b"\x1f\x8b"):
+                with gzip.open(file) as archive, source.open("wb") as plain:
+                    shutil.copyfileobj(archive, plain)
+                return
+    source.symlink_to(path)
+
+
+def _index(layout: Path, manifest: dict[str, Any]) -> None:
+    """Make an OCI layout of the blobs. skopeo still labels a Docker image's layers as gzip."""
+    layers = [layer | {"mediaType": f"{_OCI}.layer.v1.tar"} for layer in manifest["layers"]]
+    data = json.dumps(manifest | {"layers": layers}).encode()
+    (layout / "blobs/sha256" / (digest := hashlib.sha256(data).hexdigest())).write_bytes(data)
+    entry = {
+        "mediaType": f"{_OCI}.manifest.v1+json",
+        "digest": f"sha256:{digest}",
+        "size": len(data),
+        "annotations": {"org.opencontainers.image.ref.name": "app"},
+    }
+    (layout / "index.json").write_text(json.dumps({"schemaVersion": 2, "manifests": [entry]}))
+    (layout / "oci-layout").write_text(json.dumps({"imageLayoutVersion": "1.0.0"}))
+
+
+def _id_ranges(layers: Iterable[Path], settings: str) -> list[str]:
+    """The image's user and group ids, and the machine's that stand for them, as umoci takes them.
+
+    One range for all would take in the machine's real users. So there is one around each owner of
+    a file, and around each number that may be an id: in its lists of users, or as in PUID=100000.
+    """
+    owners, texts = {0}, [settings]
+    for path in layers:
+        # umoci judges a layer. It takes one that lacks its last padding, and writes such ones.
+        with suppress(tarfile.TarError), tarfile.open(path, "r:") as layer:
+            for member in layer:
+                owners |= {member.uid, member.gid}
+                is_list = member.isfile() and member.name.endswith(("etc/passwd", "etc/group"))
+                if is_list and (users := layer.extractfile(member)):
+                    texts.append(users.read(1 << 20).decode(errors="replace"))
+    named = map(int, re.findall(r"\b[0-9]{5,10}\b", " ".join(texts)))
+    firsts = dict.fromkeys(n - n % IDS for n in (*sorted(owners), *named) if 0 <= n < _NO_ID)
+    return [
+        f"{first}:{FIRST_ID - place * IDS}:{min(IDS, _NO_ID - first)}"
+        for place, first in zip(range(_MOST_RANGES), firsts, strict=False)
+    ]

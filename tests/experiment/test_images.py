@@ -1,9 +1,11 @@
 """OCI images, built here from BusyBox."""
 
+import gzip
 import json
 import os
 import shutil
 import socket
+import struct
 import subprocess
 import sys
 from contextlib import suppress
@@ -12,7 +14,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from rpwa_plugin import InputError, Testbed
+from rpwa_plugin import InputError, Testbed, TestbedError
 from rpwa_plugin.scenario import AppDown, Event
 from rpwa_plugin.system import linux
 from rpwa_plugin.testbed import images
@@ -31,6 +33,13 @@ AS_ROOT = """
   busybox cat /proc/self/uid_map; busybox grep -E 'CapEff|NoNewPrivs' /proc/self/status
 } >/www/index.html
 exec busybox httpd -f -p 80
+"""
+AS_UNDER_DOCKER = """
+{ busybox id; echo "$HOME"; busybox cat "$HOME/settings" /etc/hostname; echo "$HOSTNAME"
+  busybox stat -c %u:%g /owned; busybox awk '{print $2}' /proc/self/uid_map; } >/data/index.html
+busybox httpd -vv -f -p 80 -h /data 2>/tmp/asked &
+until busybox grep -q crash /tmp/asked; do busybox sleep 0.2; done
+printf '\\033[31mout of cheese\\033[0m\\n\\n'; echo '  at line 3' >&2; exit 3
 """
 
 
@@ -51,14 +60,14 @@ def site(folder, image, *, twice=False, **keys):
     return path
 
 
-def page(testbed, ap):
-    url = "http://{}:{}/".format(*testbed.service("site"))
+def page(testbed, ap, path=""):
+    url = "http://{}:{}/{}".format(*testbed.service("site"), path)
     printed = testbed.client(ap).pexec([sys.executable, "-c", FETCH, url])
     return printed[0].split()
 
 
-def test_an_image_from_an_archive_is_measured(archive, examples):
-    shutil.copy(archive, examples)
+def test_an_image_from_a_gzipped_archive_is_measured(archive, examples):
+    (examples / archive.name).write_bytes(gzip.compress(archive.read_bytes(), 1))
     with Testbed(examples / "image.yaml", dilation=25) as testbed:
         results = testbed.bench(40)
         assert page(testbed, "mast") == ["Hello", "from", "the", "edge."]
@@ -114,8 +123,62 @@ def test_apps_share_an_image_but_not_their_writes_and_its_root_is_not_the_machin
     assert len(pages) == 2
     for name, seen in pages.items():
         assert seen[:4] == [f"/made-{name}", "0", str(images.FIRST_ID), "65536"]
-        assert seen[4:] == ["CapEff:", "00000000000400eb", "NoNewPrivs:", "1"]
+        assert seen[4:] == ["CapEff:", "00000000800405fb", "NoNewPrivs:", "1"]
     assert len(results.plans) > 1 and results.samples[-1].outcome == "ok"
+
+
+def unusual_image(folder, script):
+    """With zstd layers, high ids, a file capability, its own HOME, and users behind a link."""
+    files = {
+        "lists/etc/passwd": "web:x:1000680000:70000::/home/web:/bin/sh",
+        "etc/group": "staff:x:70000:\nlab:x:4294967294:web",
+        "config/settings": "mine",
+        "owned": "",
+    }
+    for name, text in files.items():
+        (folder / "root" / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / "root" / name).write_text(f"{text}\n")
+    (folder / "root/etc/passwd").symlink_to("/lists/etc/passwd")
+    os.chown(folder / "root/owned", 197609, 197121)
+    binary = shutil.copy(shutil.which("busybox"), folder / "root")
+    bind_service = struct.pack("<5I", 0x2000001, 1 << 10, 0, 0, 0)  # as setcap's +ep writes it
+    os.setxattr(binary, "security.capability", bind_service)
+    options = ["user=web", "env=PATH=/", "env=HOME=/config", "volume=/data"]
+    options += ["entrypoint=/busybox", "cmd=sh", "cmd=-c", f"cmd={script}"]
+    for command in (
+        ["umoci", "init", "--layout=plain"],
+        ["umoci", "new", "--image=plain:1"],
+        ["umoci", "insert", "--image=plain:1", "root", "/"],
+        ["umoci", "config", "--image=plain:1", *(f"--config.{option}" for option in options)],
+        ["skopeo", "copy", "--dest-compress-format=zstd", "oci:plain:1", "oci:zstd:1"],
+    ):
+        subprocess.run(command, cwd=folder, check=True)
+    assert any(b"tar+zstd" in blob.read_bytes() for blob in folder.glob("zstd/blobs/*/*"))
+    return site(folder, "oci:zstd:1")
+
+
+def test_an_unusual_image_runs_as_under_docker_and_its_crash_is_told(tmp_path):
+    with Testbed(unusual_image(tmp_path, AS_UNDER_DOCKER), dilation=1) as testbed:
+        testbed.deploy()
+        seen = page(testbed, "mast")
+        page(testbed, "mast", "crash")
+        (container,) = testbed.parts.deployment.running()
+        wait_for(lambda: not container.process.is_running())
+        warnings = " ".join(testbed.bench(3).warnings)
+    who = "uid=1000680000(web) gid=70000(staff) groups=4294967294(lab),70000(staff)"
+    assert seen[:8] == f"{who} /config mine app1 app1 197609:197121".split()
+    on_the_machine = [int(first) for first in seen[8:]]
+    assert on_the_machine == [images.FIRST_ID - n * 65536 for n in range(5)]
+    assert "'site-1' stopped with status 3: out of cheese | at line 3. Its log" in warnings
+
+
+def test_an_image_that_exits_at_once_is_named_with_its_last_words(tmp_path):
+    path = unusual_image(tmp_path, "echo Set A_PASSWORD; exit 1")
+    with (
+        Testbed(path, dilation=1, logs=tmp_path / "logs") as testbed,
+        pytest.raises(TestbedError, match="'site-1' stopped with status 1: Set A_PASSWORD"),
+    ):
+        testbed.deploy()
 
 
 def test_nothing_of_a_killed_run_is_left_once_the_next_has_started(archive, examples):
