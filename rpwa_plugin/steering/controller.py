@@ -20,6 +20,7 @@ from rpwa_plugin.steering.frameworks import PACKAGES
 from rpwa_plugin.system.processes import Helper
 
 _RESTARTS_A_MINUTE = 10
+_CLOSING_S = 5.0
 _INSTALL_RYU = f"{sys.executable} -m rpwa_plugin install-ryu"
 
 
@@ -106,7 +107,11 @@ class Controller:
         self._unanswered = 0
 
     def stop(self) -> None:
-        self.process.stop()
+        try:
+            if self.has_apps:
+                self.process.interrupt(_CLOSING_S)
+        finally:
+            self.process.stop()
 
     def check(self) -> None:
         if not self.process.is_running():

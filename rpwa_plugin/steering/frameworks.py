@@ -6,10 +6,12 @@ import importlib.machinery
 import importlib.util
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from types import ModuleType
 
 PACKAGES = {"os-ken": "os_ken", "ryu": "ryu"}
+_MOST_HELD_S = 10.0
 _RENAMED_CLASSES = (
     ("base.app_manager", "RyuApp", "OSKenApp"),
     ("exception", "RyuException", "OSKenException"),
@@ -53,4 +55,27 @@ def use(framework: str) -> None:
 def _prepare_ryu() -> None:
     wsgi = importlib.import_module("eventlet.wsgi")
     vars(wsgi).setdefault("ALREADY_HANDLED", object())  # Ryu imports it; eventlet has dropped it
-    importlib.import_module("ryu.lib.hub").patch(thread=False)
+    importlib.import_module("ryu.lib.hub").patch()  # `threading` and `queue` too, as ryu-manager
+
+
+@contextmanager
+def threads_held() -> Iterator[None]:
+    """Meanwhile os-ken's new threads wait, as Ryu's green ones do until all apps have started.
+
+    Apps rely on it: they spawn a loop before they have what it needs, or ask a service at once.
+    """
+    hub = importlib.import_module("os_ken.lib.hub")
+    started = threading.Event()
+    if native := getattr(hub, "HubThread", None):
+        run = native.run
+
+        def run_later(thread: threading.Thread) -> None:
+            if not started.wait(_MOST_HELD_S):  # an app that is starting may be waiting for it
+                started.set()
+            run(thread)
+
+        native.run = run_later
+    try:
+        yield
+    finally:
+        started.set()

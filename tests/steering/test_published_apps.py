@@ -53,12 +53,17 @@ def without_ryu(*words):
 
 
 @pytest.mark.parametrize("framework", ["os-ken", "ryu"])
-def test_an_app_finds_the_links_and_a_timed_wait_times_out(tmp_path, framework):
-    apps = [INPUTS / "count_links.py", INPUTS / "polls.py"]
+def test_apps_that_poll_wait_and_use_threads_work_as_under_ryu_manager(tmp_path, framework):
+    names = "polls_topology", "count_links", "polls", "waits_on_a_queue", "ordinary_habits"
+    apps = [INPUTS / f"{name}.py" for name in names]
+    lines = "switches: 4", "links: 8", "Waits: tick", "ofctl has 4", "discovery: True"
     with Testbed(
         RING, dilation=2, apps=apps, observe_links=True, controller=framework, logs=tmp_path
-    ):
-        wait_for(lambda: "links: 8" in log_of(tmp_path) and log_of(tmp_path).count("tick") > 4)
+    ) as testbed:
+        wait_for(lambda: all(line in log_of(tmp_path) for line in lines))
+        wait_for(lambda: log_of(tmp_path).count("tick") > 5)  # so a timed wait times out
+        assert testbed.parts.controller.framework == framework
+    assert "closed" in log_of(tmp_path) and "at exit" in log_of(tmp_path)
 
 
 def test_an_app_that_asks_for_links_is_told_the_flag(tmp_path):
@@ -83,6 +88,7 @@ def test_an_app_that_needs_ryu_gets_it_or_the_command_that_installs_it(tmp_path)
 
 def test_ryus_own_monitor_and_rest_apps_give_true_answers(tmp_path):
     apps = [f"ryu.app.{name}" for name in ("simple_monitor_13", "ofctl_rest", "rest_topology")]
+    apps.insert(0, INPUTS / "hears_datapaths.py")  # before the app that has dpset as a context
     with Testbed(RING, dilation=DILATION, apps=apps, observe_links=True, logs=tmp_path) as testbed:
         results = testbed.bench(200)
         assert sorted(json.loads(get("/stats/switches"))) == [1, 2, 3, 4]
@@ -91,6 +97,7 @@ def test_ryus_own_monitor_and_rest_apps_give_true_answers(tmp_path):
         wait_for(lambda: "rx-pkts" in log_of(tmp_path))
     ends = {(int(link["src"]["dpid"], 16), int(link["dst"]["dpid"], 16)) for link in links}
     assert ends == {(a, b) for a in range(1, 5) for b in range(1, 5) if (a - b) % 2}
+    assert all(f"Hears: datapath {dpid}" in log_of(tmp_path) for dpid in range(1, 5))
     assert results.trusted, results.warnings
     # It prints a table of rules for each reply, and asks for ports as often: rpwa's are not its.
     assert log_of(tmp_path).count("eth-dst") <= log_of(tmp_path).count("rx-pkts") + 4
