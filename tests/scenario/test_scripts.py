@@ -47,6 +47,8 @@ def warned(seen, *parts):
         ("link_class", 13, ()),
         ("nat", 1, ("no load starts there: nat0",)),
         ("python2", 5, ()),
+        ("starts_itself", 6, ()),
+        ("fills_a_topo", 9, ()),
     ],
 )
 def test_the_network_that_the_script_builds(name, largest_ms, notes, tmp_path, monkeypatch):
@@ -55,6 +57,11 @@ def test_the_network_that_the_script_builds(name, largest_ms, notes, tmp_path, m
     assert seen.facts()["max_delay_ms"] == largest_ms
     assert warned(seen, *notes)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_mn_also_finds_the_names_of_a_table_in_capitals(see):
+    text = "from mininet.topo import LinearTopo\nTOPOS = {'row': lambda k=2: LinearTopo(k)}"
+    assert len(see("a.py", text, "row,3").topology.switches) == 3
 
 
 def test_delay_on_links_to_hosts_counts_or_is_named(load, write):

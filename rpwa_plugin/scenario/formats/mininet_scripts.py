@@ -101,7 +101,9 @@ def _as_asked(request: Request, choice: str, findings: Findings) -> Request:
 def _run_unasked(request: Request) -> tuple[Request, Reading]:
     """The script's own network, unless it fails to build one, or its `topos` offers another."""
     own = _run(request)
-    may_differ = own.error or (re.search(r"\btopos\b", request.text) and not own.is_from_topos)
+    may_differ = own.error or (
+        re.search(r"\b(topos|TOPOS)\b", request.text) and not own.is_from_topos
+    )
     if "__name__" not in request.text or not may_differ:
         return request, own
     as_custom = replace(request, as_main=False)

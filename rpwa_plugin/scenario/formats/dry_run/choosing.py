@@ -1,6 +1,8 @@
 """Builds the topology that `mininet: NAME` picks from a script, or the only one that it offers."""
 
-from collections.abc import Mapping
+import ast
+import re
+from collections.abc import Callable, Mapping
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -19,7 +21,9 @@ _NETWORKS = {"Mininet", "Containernet", "Mininet_wifi"}
 _MANY_LINKS = 5000
 
 
-def build(module: ModuleType, choice: str | None, recording: Recording) -> Graph | None:
+def build(
+    module: ModuleType, tree: ast.AST, choice: str | None, recording: Recording
+) -> Graph | None:
     """Build it into the recording. A Topo that cannot be built there is returned as written."""
     offered, others = _factories(module, recording.topos if choice is None else [])
     if choice is None:
@@ -32,8 +36,12 @@ def build(module: ModuleType, choice: str | None, recording: Recording) -> Graph
                 f"{listing(unused)}. For that network, give 'mininet: {unused[0]}'"
             )
     recording.forget_networks()
-    made = call(offered, choice, others)
-    if isinstance(made, Topo):
+    fillers = {name: _filled(others[name]) for name in _fillers(tree) if name in others}
+    if not has_topos(module):
+        offered = {name: fillers.get(name, each) for name, each in offered.items()}
+    made = call(offered, choice, others | fillers)
+    has_nodes = isinstance(made, Topo) and hasattr(made, "g") and made.nodes()
+    if has_nodes or (isinstance(made, Topo) and recording.network is None):  # else it ran its own
         return _build_topo(made, recording)
     for step in ("build", "setup", "start", "run"):  # of an object that holds a network
         is_method = isinstance(getattr(type(made), step, None), FunctionType)
@@ -49,21 +57,44 @@ def build(module: ModuleType, choice: str | None, recording: Recording) -> Graph
 
 def has_topos(module: ModuleType) -> bool:
     """Whether the script has the table that `mn --custom` reads."""
-    topos = vars(module).get("topos")
-    return isinstance(topos, Mapping) and bool(topos)
+    return bool(_topos(module))
+
+
+def _topos(module: ModuleType) -> dict[Any, Any]:
+    """`mn` takes every global of the script, so `TOPOS` becomes its own table."""
+    tables = (vars(module).get(name) for name in ("TOPOS", "topos"))
+    return {k: v for table in tables if isinstance(table, Mapping) for k, v in table.items()}
+
+
+def _fillers(tree: ast.AST) -> list[str]:
+    """The functions that add switches to their first argument."""
+    return [
+        function.name
+        for function in ast.iter_child_nodes(tree)
+        if isinstance(function, ast.FunctionDef)
+        and len(function.args.args) > len(function.args.defaults)
+        and re.search(rf"\b{function.args.args[0].arg}\.addSwitch\b", ast.unparse(function))
+    ]
+
+
+def _filled(fill: Callable[..., object]) -> Callable[..., Topo]:
+    def make(*arguments: object, **keywords: object) -> Topo:
+        fill(topo := Topo(), *arguments, **keywords)
+        return topo
+
+    return make
 
 
 def _factories(module: ModuleType, made: list[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """What the script offers by the first rule that finds any, and all else that has a name."""
     names = vars(module)
     own = {k: v for k, v in names.items() if getattr(v, "__module__", "") == module.__name__}
-    topos = names["topos"] if has_topos(module) else {}
     classes = {k: v for k, v in own.items() if isinstance(v, type) and issubclass(v, Topo)}
     objects = {k: lambda v=v: v for k, v in names.items() if isinstance(v, Topo)}
     builders = {k: v for k, v in own.items() if _uses(v, {*_NETWORKS, "Topo", "addSwitch"})}
     is_only = len(made) == 1 and type(made[0]) in classes.values()  # with the script's arguments
     only = {type(made[0]).__name__: lambda: made[0]} if is_only else {}
-    offered = topos or only or classes or objects or builders
+    offered = _topos(module) or only or classes or objects or builders
     return {str(name): value for name, value in offered.items()}, builders | objects | classes
 
 

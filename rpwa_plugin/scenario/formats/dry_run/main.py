@@ -168,7 +168,7 @@ class _Run:
 
         reading, self.is_loading = self.reading, False
         reading.is_from_topos = choosing.has_topos(module)
-        if written := choosing.build(module, self.request.choice, self.recording):
+        if written := choosing.build(module, self.tree, self.request.choice, self.recording):
             reading.vertices, reading.edges = written.vertices, written.edges
             for warning in written.findings.warnings:
                 self.recording.warnings[warning.removeprefix(": ")] = None
