@@ -11,6 +11,7 @@ from typing import NoReturn
 from rpwa_plugin.errors import InputError
 
 MAX_FILE_BYTES = 64 * 2**20
+MAX_WORKBOOK_BYTES = 128 * 2**20  # unpacked
 MAX_NODES = 10_000
 MAX_LINKS = 100_000
 MAX_LOADS = 500_000  # access points × types
@@ -26,7 +27,7 @@ TOO_DEEP = f"nested deeper than {MAX_NESTING} levels."
 
 
 def place(source: object, line: int | None) -> str:
-    return f"{source}, line {line}" if line else str(source)
+    return f"{source}, line {line}" if line and line > 0 else str(source)
 
 
 class _RecordedError(InputError):

@@ -5,13 +5,14 @@ NumPy and SciPy are imported where they are needed, as most scenarios need neith
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from math import asin, atan2, cos, degrees, hypot, radians, sin, sqrt
+from math import asin, atan2, ceil, cos, degrees, hypot, radians, sin, sqrt
 from typing import Any
 
 Position = tuple[float, float]  # longitude and latitude in degrees
 
 EARTH_RADIUS_KM = 6371
 SHAPES = ("gabriel", "tree", "star")  # the first is the default
+_NEVER_STRAY_KM = 50
 _FEW = 12  # so few sites need no triangulation
 
 
@@ -37,6 +38,17 @@ def nearest(sites: Sequence[Position], points: Sequence[Position]) -> tuple[Any,
     distinct, first = np.unique(_vectors(sites), axis=0, return_index=True)
     chords, found = KDTree(distinct).query(_vectors(points))
     return first[found], 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / 2, 1))
+
+
+def strays_km(sites: Mapping[str, Position]) -> dict[str, float]:
+    """The sites that are five times as far from the middle as most are, the farthest first."""
+    import numpy as np
+
+    x, y, z = np.median(_vectors(list(sites.values())), axis=0)
+    middle = degrees(atan2(y, x)), degrees(atan2(z, hypot(x, y)))
+    km = sorted(((distance_km(middle, at), name) for name, at in sites.items()), reverse=True)
+    usual_km = km[ceil((len(km) - 1) / 4)][0]
+    return {name: far for far, name in km if far > max(5 * usual_km, _NEVER_STRAY_KM)}
 
 
 def connected(sites: Sequence[Position], shape: str) -> list[tuple[int, int]]:

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from rpwa_plugin.scenario.findings import MAX_NAME_LENGTH
 from rpwa_plugin.wording import listing
@@ -59,3 +59,45 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return (
         f"Choose from: {listing(by_folded.values(), most=14)}." if by_folded else "There are none."
     )
+
+
+class Names:
+    """Known names, found in any letter case that fits only one. Unknown where errors hide them."""
+
+    def __init__(self, names: Collection[str] | None) -> None:
+        self.names = names
+        self._by_folded: dict[str, list[str]] = {}
+        for name in names or ():
+            self._by_folded.setdefault(folded(name), []).append(name)
+
+    def find(self, text: str) -> str | None:
+        if self.names is None or text in self.names:
+            return text
+        alike = self._by_folded.get(folded(text), [])
+        return alike[0] if len(alike) == 1 else None
+
+    def has(self, text: str) -> bool:
+        return self.names is not None and self.find(text) is not None
+
+    def complaint(self, text: str, what: str) -> str:
+        if not text:
+            return f"the cell for {what} is empty. Fill it in."
+        if alike := self._by_folded.get(folded(text)):
+            return f"{text!r} could be any of {listing(alike, most=8)}. Match the letter case."
+        return f"{text!r} is not {what}. {suggestion(text, self.names or ())}"
+
+
+def look_alikes(names: Iterable[str]) -> list[str]:
+    """The pairs that differ only in accents, a final mark, or characters that cannot be seen."""
+    first: dict[str, str] = {}
+    pairs = []
+    for name in names:
+        letters = unicodedata.normalize("NFKD", name.rstrip(".,;:"))
+        plain = re.sub("[\u0300-\u036f\u00ad\u200b-\u200f\u2060\ufeff]", "", letters)
+        if (other := first.setdefault(plain.casefold(), name)) != name:
+            pairs.append(f"{other!r} and {name!r}")
+    return pairs
+
+
+def folded(name: str) -> str:
+    return " ".join(name.casefold().split())

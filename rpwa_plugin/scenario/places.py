@@ -62,8 +62,18 @@ def main_component(topology: Topology, candidates: Collection[str], findings: Fi
         findings.warn(
             "left out of the plan, with no path to the rest of the network: "
             f"{counted(len(cut_off), 'isolated switch')} ({listing(cut_off, most=8)})."
+            f"{_connect_hint(topology)}"
         )
     return main
+
+
+def _connect_hint(topology: Topology) -> str:
+    if topology.links or len(topology.coordinates) < len(topology.switches):
+        return ""
+    return (
+        " There are no links at all: 'connect: gabriel' under 'topology', or "
+        "'rpwa init --connect gabriel', joins the sites by their positions."
+    )
 
 
 def default_access_points(topology: Topology, findings: Findings) -> Choices:
@@ -119,7 +129,7 @@ def read_access_points(section: Section, topology: Topology | None) -> Collectio
     if apart := [name for name in known if name not in part]:
         section.error(
             f"no path joins {listing(apart, most=8)} to the other access points. "
-            "Add a link, or plan each part in a scenario of its own."
+            f"Add a link, or plan each part in a scenario of its own.{_connect_hint(topology)}"
         )
     return _choices(topology, known, part) if len(known) == len(listed) else None
 
@@ -136,7 +146,7 @@ def read_sites(
     if apart := [name for name in known if name not in part]:
         section.error(
             f"no path joins {listing(apart, most=8)} to the access points. "
-            "Add a link, or remove the site."
+            f"Add a link, or remove the site.{_connect_hint(topology)}"
         )
     return _choices(topology, known, part, "sites") if len(known) == len(listed) else None
 
@@ -156,6 +166,7 @@ def _choices(
         name: f"It is a switch: list it in {key!r}."
         if name in part
         else "It has no path to the rest of the network: add a link, or remove it here."
+        + _connect_hint(topology)
         for name in topology.switches
     }
     as_host = f"It is a host: name its switch, or list it in {key!r}."

@@ -15,10 +15,15 @@ _AXIS = re.compile(
     r"(?:(?P<lat>lat|latitude?)|lon|lng|long|longitude?)"
     r"(?:dd|deg|degrees|°|wgs84)?"
 )
+_BOTH_AXES = re.compile(
+    r"(?:location|position|coordinates)?lat(?:itude)?[,;]?(?:lon[gt]?(?:itude)?|lng)"
+)
+_TWO_NUMBERS = re.compile(r"(-?\d+\.\d+)\s*[/,; ]\s*(-?\d+\.\d+)")
 _DEGREES = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d\d?)?) ?°? ?([NSEW]?)")
 _UNKNOWN = ("", "-", "na", "n/a", "#n/a", "nan", "none", "null")
 _TELLING = re.compile(  # headings of what would change the load or the network
     "users|population|weight|load|demand|rate|rps|requests|traffic|count$|parent|delay|latency"
+    "|^rtt|rtt$|^(target|destination)$"
 )
 
 
@@ -28,7 +33,7 @@ class Layout:
 
     delimiter: str
     header: Row
-    lat: int  # the columns
+    lat: int  # the columns, which may be one
     lon: int
 
     def column(self, headings: Iterable[str]) -> int | None:
@@ -68,11 +73,24 @@ def find_layout(text: str, findings: Findings) -> Layout | None:
 
     found = header_of(text, lambda cells: all(axes(cells)))
     if found is None:
-        return None
+        return _one_column_layout(text)
     lats, lons = axes(found[1].cells)
     if len(lats) + len(lons) > 2:
         findings.stop(found[1].line, "several columns hold a latitude or a longitude. Keep one.")
     return Layout(*found, lats[0], lons[0])
+
+
+def _one_column_layout(text: str) -> Layout | None:
+    """Cells such as `31.23/121.47`, under a heading such as `lat/lon`."""
+
+    def columns(cells: list[str]) -> list[int]:
+        return [i for i, cell in enumerate(cells) if _BOTH_AXES.fullmatch(letters_of(cell))]
+
+    if found := find_header(text, lambda cells: len(columns(cells))):
+        column = columns(found[1].cells)[0]
+        if any(_TWO_NUMBERS.fullmatch(row.at(column)) for row in first_rows(text, found[0], 1000)):
+            return Layout(*found, column, column)
+    return None
 
 
 def located_rows(
@@ -88,6 +106,9 @@ def located_rows(
                 commented.append(row.line)
             continue
         lon, lat = row.at(layout.lon), row.at(layout.lat)
+        if layout.lat == layout.lon and lat.lower() not in _UNKNOWN:
+            both = _TWO_NUMBERS.fullmatch(lat)
+            lat, lon = both.groups() if both else (lat, "")
         if lon.lower() in _UNKNOWN and lat.lower() in _UNKNOWN:
             unknown.append(row.line)
             continue

@@ -4,19 +4,22 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.units import parse_amount
+from rpwa_plugin.wording import counted
 
 DELIMITERS = ",;\t|"
-SUMS = ("total", "sum")
+SUMS = ("total", "sum", "totals", "grand total", "subtotal", "average")
 TITLE_ROWS = 50  # the most that may stand above the header
 _USUAL_MARK = {",": ".", ";": ",", " ": "."}  # the decimal mark that goes with a delimiter
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_HASH = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # a spreadsheet's errors, such as #REF!, are none
+_HASH_NAME = re.compile(rf"{_HASH.pattern}\S")
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d*)?")
 
 
@@ -24,14 +27,18 @@ _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\2\d{3})*)((?!\2)[
 class Row:
     cells: list[str]
     line: int
+    is_data: bool = False  # even if it starts with #
 
     @property
     def is_comment(self) -> bool:
-        """A spreadsheet's errors, such as #REF! and #N/A, are none."""
-        return bool(re.match(r"#(?![A-Z/0]+[!?]$|N/A$)", self.at(0)))
+        return not self.is_data and bool(_HASH.match(self.at(0)))
 
     def at(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def text(self) -> str:
+        return ", ".join(filter(None, self.cells))
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,12 @@ class Sheet:
     delimiter: str
     header: Row
     rows: list[Row]
+    titles: Sequence[Row] = ()  # above the header
+
+    @property
+    def notes(self) -> list[Row]:
+        """The titles and the comments, which may say what the numbers are."""
+        return [*self.titles, *(row for row in self.rows if row.is_comment)]
 
     def used_columns(self) -> list[int]:
         """The columns that have a heading or any cell."""
@@ -79,13 +92,15 @@ def read_sheet(
 
 def sheet_under(text: str, delimiter: str, header: Row, findings: Findings) -> Sheet:
     """The rows after the header's line, less its repeats."""
-    rows, cells = [], 0
+    titles, rows, cells = [], [], 0
     for row in all_rows(text, delimiter, findings):
         cells += max(len(row.cells), len(header.cells))
         findings.check_limits(row.line, values=cells)
-        if row.line > header.line and row.cells != header.cells:
+        if row.line < header.line:
+            titles.append(row)
+        elif row.line > header.line and row.cells != header.cells:
             rows.append(row)
-    return Sheet(delimiter, header, rows)
+    return Sheet(delimiter, header, rows, titles)
 
 
 def all_rows(text: str, delimiter: str, findings: Findings) -> Iterator[Row]:
@@ -97,6 +112,36 @@ def all_rows(text: str, delimiter: str, findings: Findings) -> Iterator[Row]:
             yield row
     except csv.Error:
         findings.stop(line + 1, "a cell is far too long. Check for a quote left open.")
+
+
+def with_hash_names(rows: Sequence[Row], is_whole: Callable[[Row], object]) -> list[Row]:
+    """The rows, of which whole ones that start like `#1` are data if the table shows that.
+
+    It does so by such a name in its second column, or by having no other rows. Even then, `#a` is
+    a comment if `a` is a name.
+    """
+    whole = [
+        row for row in rows if not row.is_comment or (_HASH_NAME.match(row.at(0)) and is_whole(row))
+    ]
+    plain = [row for row in whole if not row.is_comment]
+    if plain and not any(_HASH_NAME.match(row.at(1)) for row in whole):
+        return list(rows)
+    names = {cell for row in plain for cell in row.cells[:2]}
+    data = {row.line for row in whole if row.is_comment and row.at(0)[1:] not in names}
+    return [replace(row, is_data=True) if row.line in data else row for row in rows]
+
+
+def uncommented(
+    rows: Sequence[Row], is_whole: Callable[[Row], object], findings: Findings
+) -> list[Row]:
+    """The rows less the comments. Those that may be data get a warning."""
+    if doubtful := [r for r in rows if r.is_comment and _HASH_NAME.match(r.at(0)) and is_whole(r)]:
+        findings.warn(
+            f"left out as comments: {counted(len(doubtful), 'row')}. "
+            f"If {doubtful[0].at(0)!r} is a name, remove its #.",
+            doubtful[0].line,
+        )
+    return [row for row in rows if not row.is_comment]
 
 
 def fits(row: Row, header: Row, delimiter: str, findings: Findings) -> bool:

@@ -63,6 +63,12 @@ def connect(draft: Draft, shape: str) -> None:
         raise InputError("'connect' joins a list of sites, but this topology has links. Remove it.")
     if lost := [name for name in names if name not in draft.coordinates]:
         raise InputError(f"'connect' needs coordinates. Add them to {listing(lost)}.")
+    if far := globe.strays_km({name: draft.coordinates[name] for name in names}):
+        draft.findings.warn(
+            f"far from the other sites, but kept: {counted(len(far), 'site')} "
+            f"({listing([f'{name} at {km:,.0f} km' for name, km in far.items()])}). "
+            "Such a site may need a server to itself. Check its position, or remove it."
+        )
     pairs = globe.connected([draft.coordinates[name] for name in names], shape)
     draft.links = [DraftLink(names[a], names[b]) for a, b in pairs]
     draft.written_links += len(pairs)
@@ -225,20 +231,23 @@ def max_delay_ms(topology: Topology, access_points: Collection[str]) -> float:
     A search from u bounds every other v: farthest(v) ≤ delay(v, u) + farthest(u). Searches from
     the rim and from the middle alternate, so that a few of them rule out most of the rest.
     """
-    import networkx as nx
+    import numpy as np
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import dijkstra
 
-    graph = delay_graph(topology)
-    at_most, at_least = dict.fromkeys(access_points, inf), dict.fromkeys(access_points, 0.0)
+    index = {name: n for n, name in enumerate(topology.switches)}
+    links = [(index[a], index[b], ms) for a, b, ms in delay_graph(topology).edges(data="weight")]
+    if not links:
+        return 0.0
+    starts, ends, delays_ms = zip(*links, strict=True)
+    graph = csr_matrix((delays_ms, (starts, ends)), shape=(len(index), len(index)), dtype=float)
+    places = np.array([index[name] for name in access_points])
+    at_most, at_least = np.full(len(places), inf), np.zeros(len(places))
     largest_ms, from_rim = 0.0, True
-    while at_most:
-        rim, middle = max(at_most, key=at_most.__getitem__), min(at_most, key=at_least.__getitem__)
-        delay_ms = nx.single_source_dijkstra_path_length(graph, rim if from_rim else middle)
-        farthest_ms = max(delay_ms[name] for name in access_points)
-        largest_ms, from_rim = max(largest_ms, farthest_ms), not from_rim
-        at_least = {name: max(at_least[name], delay_ms[name]) for name in at_most}
-        at_most = {
-            name: bound_ms
-            for name, before_ms in at_most.items()
-            if (bound_ms := min(before_ms, delay_ms[name] + farthest_ms)) > largest_ms
-        }
+    while len(left := np.flatnonzero(at_most > largest_ms)):
+        start = left[at_most[left].argmax() if from_rim else at_least[left].argmin()]
+        delay_ms = dijkstra(graph, directed=False, indices=places[start])[places]
+        largest_ms, from_rim = max(largest_ms, float(delay_ms.max())), not from_rim
+        at_least = np.maximum(at_least, delay_ms)
+        at_most = np.minimum(at_most, delay_ms + delay_ms.max())
     return largest_ms

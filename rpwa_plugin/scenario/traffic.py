@@ -3,19 +3,31 @@
 import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
 
 from rpwa_plugin.csv_text import cell_text, csv_text
-from rpwa_plugin.scenario.demand_table import AP_HEADINGS, Names
+from rpwa_plugin.scenario.demand_table import AP_HEADINGS
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.model import Trace
-from rpwa_plugin.scenario.names import suggestion
+from rpwa_plugin.scenario.names import Names, suggestion
 from rpwa_plugin.scenario.section import Section
-from rpwa_plugin.scenario.spreadsheet import Numbers, Row, Sheet, fits, letters_of, read_sheet
-from rpwa_plugin.scenario.text import locate, read_text
+from rpwa_plugin.scenario.spreadsheet import (
+    Numbers,
+    Row,
+    Sheet,
+    find_header,
+    fits,
+    letters_of,
+    read_sheet,
+    uncommented,
+)
+from rpwa_plugin.scenario.text import locate
+from rpwa_plugin.scenario.titles import warn_of_scale
 from rpwa_plugin.scenario.units import has_unit, parse_time_ms
+from rpwa_plugin.scenario.workbook import table_text
 from rpwa_plugin.wording import choices, listing
 
 _TIME = re.compile(r"(?:time|timestamp|t|at|sent|arrival|arrivaltime)(s|sec|seconds|ms|[uµμ]s|ns)?")
@@ -59,8 +71,13 @@ def _word_or_table(
         section.error(f"{text!r} is not {choices([*words, 'a CSV file'])}. {hint}")
         return words[0]
     with findings.catching(section.error):
-        return read_text(path, findings, names), findings.about(path)
+        key = section.path.rpartition(".")[2]
+        return table_text(path, findings, key, _has_header, names)
     return words[0]
+
+
+def _has_header(text: str) -> bool:
+    return bool(find_header(text, lambda cells: len(_columns(cells))))
 
 
 def _columns(cells: list[str]) -> dict[str, int]:
@@ -75,11 +92,19 @@ def _columns(cells: list[str]) -> dict[str, int]:
     return found
 
 
-def _rows(sheet: Sheet, findings: Findings, used: Collection[int]) -> Iterator[Row]:
+def _rows(
+    sheet: Sheet, findings: Findings, used: Collection[int], names: Names | None = None
+) -> Iterator[Row]:
+    """Less the comments. A row that starts with one of the `names` is none."""
     header = sheet.header
     if others := [header.at(i) or f"column {i + 1}" for i in sheet.used_columns() if i not in used]:
         findings.warn(f"these columns are ignored: {listing(others, most=8)}.")
-    rows = (row for row in sheet.rows if not row.is_comment)
+
+    def is_whole(row: Row) -> bool:
+        return all(map(row.at, used)) and any(re.match(r"#?\d", row.at(i)) for i in used)
+
+    rows = [replace(r, is_data=True) if names and names.has(r.at(0)) else r for r in sheet.rows]
+    rows = uncommented(rows, is_whole, findings)
     yield from (row for row in rows if fits(row, header, sheet.delimiter, findings))
 
 
@@ -89,7 +114,7 @@ def _trace(text: str, findings: Findings, names: Names) -> Trace | None:
     if sheet is None or not {"time", "ap"} <= columns.keys():
         line = sheet.header.line if sheet else 1
         findings.stop(line, "a trace starts with the header 'time,ap' or 'time,ap,cycles'. Add it.")
-    rows = list(_rows(sheet, findings, columns.values()))
+    rows = list(_rows(sheet, findings, columns.values(), names if columns["ap"] == 0 else None))
     numeric = [index for key, index in columns.items() if key != "ap"]
     numbers = Numbers((row.at(index) for row in rows for index in numeric), sheet.delimiter)
     heading = _TIME.fullmatch(letters_of(sheet.header.at(columns["time"])))
@@ -153,6 +178,7 @@ def _sizes(text: str, findings: Findings) -> tuple[float, ...]:
     if sheet is None or not sheet.rows:
         findings.stop(1, "expected the header 'cycles', and under it a size on each line.")
     column = places(sheet.header.cells)[0]
+    warn_of_scale(sheet.notes, findings)
     rows, sizes = list(_rows(sheet, findings, [column])), []
     numbers = Numbers((row.at(column) for row in rows), sheet.delimiter)
     for row in rows:

@@ -1,6 +1,7 @@
 """The `users` key of a scenario: each user adds to the demand of the nearest access point."""
 
-from collections.abc import Collection, Sequence
+import re
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from statistics import median
 
@@ -9,13 +10,23 @@ from rpwa_plugin.scenario import globe
 from rpwa_plugin.scenario.demand_table import Loads
 from rpwa_plugin.scenario.events import Scope
 from rpwa_plugin.scenario.findings import Findings
+from rpwa_plugin.scenario.formats.json_graphs import parse_json
+from rpwa_plugin.scenario.geojson import is_geojson, points_table
 from rpwa_plugin.scenario.globe import Position
 from rpwa_plugin.scenario.model import Topology
 from rpwa_plugin.scenario.position_table import Layout, find_layout, is_degrees, located_rows
 from rpwa_plugin.scenario.schema import UserKeys
 from rpwa_plugin.scenario.section import Section
-from rpwa_plugin.scenario.spreadsheet import DELIMITERS, Numbers, Row, all_rows, first_rows
-from rpwa_plugin.scenario.text import locate, read_text
+from rpwa_plugin.scenario.spreadsheet import (
+    DELIMITERS,
+    Numbers,
+    Row,
+    all_rows,
+    first_rows,
+)
+from rpwa_plugin.scenario.text import locate
+from rpwa_plugin.scenario.titles import warn_of_scale
+from rpwa_plugin.scenario.workbook import table_text
 from rpwa_plugin.wording import counted, listing
 
 _COUNT_HEADINGS = ("users", "count", "usercount", "numusers", "numberofusers")
@@ -56,11 +67,11 @@ def users_by_access_point(
             f"no access point has coordinates, so none is nearest to the users of {path}. "
             "Use a topology with latitudes and longitudes, or give 'demand' instead."
         )
-    text, findings, places = read_text(path, findings), findings.about(path), list(sites.values())
+    text, findings = table_text(path, findings, "users", lambda text: find_layout(text, Findings()))
+    places = list(sites.values())
     if lost := [ap for ap in access_points if ap not in sites]:
         findings.warn(f"access points with no coordinates get no users: {listing(lost, most=8)}.")
-    layout = find_layout(text, findings) or _bare_layout(text, places, findings)
-    positions, lines, counts = _users(text, layout, findings)
+    positions, lines, counts = _users(*_table(text, places, findings), findings)
     nearest, km = globe.nearest(places, positions)
     across_km = max(globe.distance_km(places[0], place) for place in places)
     if len(far := np.flatnonzero(km > max(across_km, _NEVER_FAR_KM))):
@@ -73,8 +84,19 @@ def users_by_access_point(
     return {ap: total for ap, total in zip(sites, totals, strict=True) if total}
 
 
+def _table(
+    text: str, sites: Sequence[Position], findings: Findings
+) -> tuple[Layout, Iterable[Row]]:
+    if re.match(r'\s*{\s*"', text) and is_geojson(document := parse_json(text, findings)):
+        return points_table(document, findings)
+    layout = find_layout(text, findings) or _bare_layout(text, sites, findings)
+    titles = (row for row in first_rows(text, layout.delimiter) if row.line < layout.header.line)
+    warn_of_scale(titles, findings)
+    return layout, all_rows(text, layout.delimiter, findings)
+
+
 def _users(
-    text: str, layout: Layout, findings: Findings
+    layout: Layout, rows: Iterable[Row], findings: Findings
 ) -> tuple[list[Position], list[int], list[float]]:
     """For each row: the position, the line, and how many users it stands for."""
     column = layout.column(_COUNT_HEADINGS)
@@ -82,7 +104,7 @@ def _users(
         findings, "To say how many users a row is, name a column 'users'.", column
     )
     positions, lines, cells = [], [], []
-    for row, position in located_rows(all_rows(text, layout.delimiter, findings), layout, findings):
+    for row, position in located_rows(rows, layout, findings):
         positions.append(position)
         lines.append(row.line)
         cells.append("1" if column is None else row.at(column))

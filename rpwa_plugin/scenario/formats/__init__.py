@@ -12,15 +12,20 @@ from rpwa_plugin.scenario.formats.json_graphs import TOPOHUB_GROUPS, read_json, 
 from rpwa_plugin.scenario.formats.mininet_scripts import read_script
 from rpwa_plugin.scenario.formats.mininet_topos import BUILT_IN, read_built_in
 from rpwa_plugin.scenario.formats.tables import read_table
-from rpwa_plugin.scenario.formats.text_graphs import read_gml, read_sndlib_native
+from rpwa_plugin.scenario.formats.text_graphs import (
+    is_sndlib_native,
+    read_brite,
+    read_gml,
+    read_sndlib_native,
+)
 from rpwa_plugin.scenario.formats.xml_graphs import read_xml
-from rpwa_plugin.scenario.text import read_text
 from rpwa_plugin.scenario.topology import Draft
+from rpwa_plugin.scenario.workbook import table_text
 
 _FORMATS = (
-    "GraphML, GML, SNDlib, MiniEdit, the JSON of networkx, iFogSim and YAFS, Mininet scripts "
-    "(.py), and tables: links under 'source,target,delay_ms', sites under 'name,lat,lon', "
-    "or a delay matrix"
+    "GraphML, GEXF, GML, SNDlib, BRITE, MiniEdit, GeoJSON, the JSON of networkx, EdgeSimPy, "
+    "iFogSim and YAFS, Mininet scripts (.py), and tables (CSV or .xlsx): links under "
+    "'source,target,delay_ms', sites under 'name,lat,lon', or a delay matrix"
 )
 
 
@@ -57,7 +62,9 @@ class Source:
 
 def _read_file(path: Path, mininet: str | None, findings: Findings) -> Graph:
     """The content tells the format, but only the name `.py` has a file executed."""
-    text = read_text(path, findings)
+    text, findings = table_text(
+        path, findings, "topology", lambda text: read_table(text, Findings())
+    )
     if path.suffix.lower() == ".py":
         return read_script(text, path, mininet, findings)
     if mininet:
@@ -65,7 +72,7 @@ def _read_file(path: Path, mininet: str | None, findings: Findings) -> Graph:
     if len(set(re.findall(r'(?m)^ {0,4}"?(types|servers)"? *:', text))) == 2:
         raise ScenarioGivenError(f"{path} is a scenario, not a topology. rpwa reads {_FORMATS}.")
     start = text.lstrip()[:1]
-    named_as_table = path.suffix.lower() in (".csv", ".tsv")  # its title may look like anything
+    named_as_table = path.suffix.lower() in (".csv", ".tsv", ".xlsx")  # a title may be anything
     if named_as_table and (graph := read_table(text, findings)):
         return graph
     if start == "<":
@@ -73,7 +80,9 @@ def _read_file(path: Path, mininet: str | None, findings: Findings) -> Graph:
             return graph
     elif start == "{":
         return read_json(text, findings)
-    elif re.search(r"(?im)^[ \t]*NODES[ \t]*\(", text):
+    elif re.search(r"(?im)^[ \t]*Nodes: *\( *\d+ *\)", text):
+        return read_brite(text, findings)
+    elif is_sndlib_native(text):
         return read_sndlib_native(text, findings)
     elif re.search(r"(?i)\bgraph\s*\[", text):
         return read_gml(text, findings)

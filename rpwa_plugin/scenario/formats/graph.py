@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from math import dist, isclose
+from typing import Any
 
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.formats.link_options import (
@@ -14,7 +15,7 @@ from rpwa_plugin.scenario.formats.link_options import (
     looks_like_a_delay,
 )
 from rpwa_plugin.scenario.formats.link_options import MININET as MININET
-from rpwa_plugin.scenario.globe import SHAPES, Position, are_degrees, distance_km
+from rpwa_plugin.scenario.globe import SHAPES, Position, are_degrees, distance_km, strays_km
 from rpwa_plugin.scenario.model import Role
 from rpwa_plugin.scenario.names import name_from_label, suggestion
 from rpwa_plugin.scenario.topology import Draft
@@ -68,6 +69,16 @@ def as_text(attributes: Mapping[object, object]) -> dict[str, str]:
     return {str(key): str(value) for key, value in attributes.items() if value is not None}
 
 
+def edges_of(graph: Any, defaults: Mapping[object, object]) -> list[Edge]:
+    """The edges of a graph that networkx has read."""
+    return [
+        Edge(
+            str(a or ""), str(b or ""), as_text({**defaults, **data}), directed=graph.is_directed()
+        )
+        for a, b, data in graph.edges(data=True)
+    ]
+
+
 def draft_of(graph: Graph) -> Draft:
     """Name the nodes, tell hosts from switches, and read each link's options."""
     findings = graph.findings
@@ -84,7 +95,13 @@ def draft_of(graph: Graph) -> Draft:
     positions = _positions(graph, names, findings)
     if _are_on_the_globe(graph, positions, names):
         draft.coordinates = {names[key]: position for key, position in positions.items()}
-    edges = _paired([edge for edge in graph.edges if _ends_exist(edge, names, findings)])
+        at_zero = [name for name, at in draft.coordinates.items() if at == (0, 0)]
+        if at_zero and graph.edges and at_zero[0] in strays_km(draft.coordinates):
+            findings.warn(
+                f"these are at latitude and longitude 0, far from the rest: {listing(at_zero)}. "
+                "If a position is unknown, leave it out."
+            )
+    edges = two_way([edge for edge in graph.edges if _ends_exist(edge, names, findings)])
     if not graph.is_table and any(edge.directed for edge in edges):
         findings.warn("the graph is directed, but each edge becomes a two-way link.")
     reader = LinkReader(graph.dialect, graph.attributes, findings, strict=graph.is_table)
@@ -121,7 +138,7 @@ def _role(vertex: Vertex) -> Role | None:
     return "junction" if vertex.get(["type"]) == "Seacable Waypoint" else vertex.role
 
 
-def _paired(edges: list[Edge]) -> list[Edge]:
+def two_way(edges: list[Edge]) -> list[Edge]:
     """Two directed edges that run opposite ways become one edge with both directions."""
     paired: list[Edge] = []
     unpaired: dict[tuple[str, str], list[int]] = {}

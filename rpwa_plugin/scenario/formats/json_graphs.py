@@ -1,4 +1,4 @@
-"""Topologies in JSON: MiniEdit's, iFogSim's, YAFS's, and networkx's node-link form (TopoHub)."""
+"""Topologies in JSON: MiniEdit's, the edge simulators', networkx's (and so TopoHub's), GeoJSON."""
 
 import json
 import re
@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from rpwa_plugin.errors import InputError, TestbedError
-from rpwa_plugin.scenario.demand_table import Names
 from rpwa_plugin.scenario.findings import Findings
-from rpwa_plugin.scenario.formats.graph import Edge, Graph, Vertex, as_text
+from rpwa_plugin.scenario.formats.graph import Edge, Graph, Vertex, as_text, edges_of
 from rpwa_plugin.scenario.formats.link_options import GRAPH_FILES, MININET, Option
-from rpwa_plugin.scenario.names import plain_id, suggestion
+from rpwa_plugin.scenario.formats.site_lists import read_sites
+from rpwa_plugin.scenario.geojson import is_geojson, points_table
+from rpwa_plugin.scenario.model import Role
+from rpwa_plugin.scenario.names import Names, plain_id, suggestion
 from rpwa_plugin.wording import counted, listing
 
 TOPOHUB_GROUPS = ("backbone", "caida", "gabriel", "sndlib", "topozoo")
@@ -25,8 +27,8 @@ _YAFS = replace(
 Record = dict[Any, Any]
 
 
-def read_json(text: str, findings: Findings) -> Graph:
-    """The keys tell which of the forms the text is in."""
+def parse_json(text: str, findings: Findings) -> Record:
+    """The object that a text is, with its whole numbers as text."""
 
     def without_repeats(pairs: list[tuple[str, object]]) -> Record:
         record: Record = {}
@@ -37,25 +39,36 @@ def read_json(text: str, findings: Findings) -> Graph:
         return record
 
     try:
-        document = json.loads(text, object_pairs_hook=without_repeats, parse_int=str)
-        document = _folded(document)
-        if "switches" in document or "aps" in document:
-            return _miniedit(document, findings)
-        if "entity" in document:
-            return _yafs(document, findings)
-        if "nodes" in document:
-            links = map(_folded, _records(document, "links", findings))
-            if any("destination" in link and "target" not in link for link in links):
-                return _ifogsim(document, findings)
-            return _node_link(document, "node-link JSON", findings)
+        return json.loads(text, object_pairs_hook=without_repeats, parse_int=str)
     except json.JSONDecodeError as error:
         message = f"not valid JSON: {error.msg}. Check the commas, quotes and brackets."
         findings.stop(error.lineno, message)
     except RecursionError:
         findings.stop(None, "nested too deeply to be a topology.")
+
+
+def read_json(text: str, findings: Findings) -> Graph:
+    """The keys tell which of the forms the text is in."""
+    document = _folded(parse_json(text, findings))
+    if "switches" in document or "aps" in document:
+        return _miniedit(document, findings)
+    if "entity" in document:
+        return _yafs(document, findings)
+    if "NetworkSwitch" in document:
+        return _edgesimpy(document, findings)
+    if "nodes" in document:
+        if "adjacency" in document and not document.keys() & {"links", "edges"}:
+            return _adjacency(document, findings)
+        links = map(_folded, _records(document, "links", findings))
+        if any("destination" in link and "target" not in link for link in links):
+            return _ifogsim(document, findings)
+        return _node_link(document, "node-link JSON", findings)
+    if is_geojson(document):
+        layout, rows = points_table(document, findings)
+        return read_sites(rows, layout, findings, "GeoJSON")
     raise InputError(
         f"{findings.source} is JSON, but has neither MiniEdit's 'switches' nor 'nodes' "
-        "nor YAFS's 'entity'."
+        "nor YAFS's 'entity' nor EdgeSimPy's 'NetworkSwitch' nor GeoJSON's 'features'."
     )
 
 
@@ -105,6 +118,58 @@ def _spell_out_topohub(nodes: list[Record], links: list[Record]) -> None:
                 node["lon"], node["lat"] = node["pos"]
     except (KeyError, TypeError, ValueError):  # it is not TopoHub's after all
         return
+
+
+def _adjacency(document: Record, findings: Findings) -> Graph:
+    """As networkx's `adjacency_data` writes it. An id may be a list, as in a grid."""
+    import networkx as nx
+
+    nodes, lists = list(map(as_text, _records(document, "nodes", findings))), document["adjacency"]
+    if not isinstance(lists, list) or len(lists) != len(nodes):
+        findings.stop(None, "'adjacency' must have one list for each of the 'nodes'.")
+    neighbours = [_records({"adjacency": each}, "adjacency", findings) for each in lists]
+    findings.check_size(len(nodes), sum(map(len, neighbours)) // 2)
+    data = {
+        "nodes": [{"id": node.get("id", "")} for node in nodes],
+        "adjacency": [[{"id": "", "key": ""} | as_text(n) for n in each] for each in neighbours],
+    }
+    graph = nx.adjacency_graph(data, directed=document.get("directed") is True, multigraph=True)
+    vertices, edges = [Vertex(node.get("id", ""), node) for node in nodes], edges_of(graph, {})
+    return Graph(findings, "adjacency JSON", vertices, edges, attributes=_attributes(document))
+
+
+def _edgesimpy(document: Record, findings: Findings) -> Graph:
+    """Its switches and links. Users enter at the switches that have a base station."""
+
+    def components(kind: str) -> list[tuple[Record, Record]]:
+        found: list[Any] = [
+            (each.get("attributes"), each.get("relationships") or {})
+            for each in _records(document, kind, findings)
+        ]
+        if not all(isinstance(part, dict) for parts in found for part in parts):
+            findings.stop(None, f"each {kind} must have an object of 'attributes'.")
+        return found
+
+    def id_of(reference: Any) -> str:
+        is_switch = isinstance(reference, dict) and reference.get("class") == "NetworkSwitch"
+        return plain_id(str(reference.get("id", ""))) if is_switch else ""
+
+    stations = {id_of(ties.get("network_switch")): own for own, ties in components("BaseStation")}
+    vertices = []
+    for own, ties in components("NetworkSwitch"):
+        key = plain_id(str(own.get("id", "")))
+        radio = {"wireless_delay": stations.get(key, {}).get("wireless_delay")}
+        role: Role | None = "wireless" if key in stations or ties.get("base_station") else None
+        vertices.append(Vertex(key, as_text(own | radio), role=role))
+    edges = []
+    for own, ties in components("NetworkLink"):
+        ends = ties.get("nodes")
+        if not isinstance(ends, list) or len(ends) != 2 or not all(map(id_of, ends)):
+            findings.stop(None, f"NetworkLink {own.get('id')}: 'nodes' must be two NetworkSwitch.")
+        usual = {"active": True, "bandwidth": "0", "bandwidth_demand": own.get("bandwidth_demand")}
+        options = {key: value for key, value in own.items() if value != usual.get(key)}
+        edges.append(Edge(id_of(ends[0]), id_of(ends[1]), as_text(options)))
+    return Graph(findings, "EdgeSimPy", vertices, edges)
 
 
 def _ifogsim(document: Record, findings: Findings) -> Graph:

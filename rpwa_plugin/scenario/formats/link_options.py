@@ -29,6 +29,11 @@ class Option:
     unit_in_name: bool = False  # then no other statement of a unit applies
     share: float = 1.0  # of the value, for one direction: a half of a round trip
 
+    def number(self, text: str) -> float:
+        """A value with or without a unit, as a bare number in this option's. Raises ValueError."""
+        parse = _PARSERS[self.field]
+        return parse(text if units.has_unit(text) else text + self.unit) / parse(f"1{self.unit}")
+
 
 @dataclass(frozen=True)
 class Dialect:
@@ -103,6 +108,20 @@ def option_named(key: str) -> Option | None:
 
 def looks_like_a_delay(key: str) -> bool:
     return bool(re.search(r"delay|latenc|jitter|\brtt\b", words_of(key)))
+
+
+def stated_delay(text: str) -> tuple[str | None, str | None]:
+    """What a title says of delays: `delay` for one way or `rtt`, and a unit of time or length."""
+    words = words_of(re.sub(r"['’]s\b", "", text))
+    found = [
+        unit
+        for word in words.split()
+        if (unit := unit_spelt("delay_ms", word) or unit_spelt("length_km", word))
+        and (len(word) > 1 or re.search(rf"(?i)(^|[(\[_ ]){word}([)\]]|$)", text))
+    ]
+    kinds = {"delay": "one ?way", "rtt": r"\b(rtts?|roundtrips?|pings?)\b"}
+    kind = next((kind for kind, signs in kinds.items() if re.search(signs, words)), None)
+    return kind, found[-1] if found else None
 
 
 def stated_units(attributes: Attributes) -> tuple[dict[str, str], set[str]]:

@@ -1,4 +1,4 @@
-"""Topologies in plain text: GML, and SNDlib's native format."""
+"""Topologies in plain text: GML, BRITE's, and SNDlib's native format."""
 
 import html
 import re
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.formats.graph import Edge, Graph, Vertex
+from rpwa_plugin.scenario.spreadsheet import Row
 
 _TOKEN = re.compile(r'#.*|"[^"]*"|[\[\]"]|[^\s\[\]"]+')
 _KEY = re.compile(r"[^\W\d][\w.-]*")
@@ -16,6 +17,7 @@ _ENTITY = re.compile(r"&#?\w{1,10};")
 _SECTION = re.compile(r"([A-Za-z_]+)\s*\(")
 _NODE = re.compile(r"([^()]+)(?:\(\s*([^\s()]+)\s+([^\s()]+)\s*\)[^()]*)?")
 _LINK = re.compile(r"[^()]+\(\s*([^\s()]+)\s+([^\s()]+)\s*\)([^()]*)(?:\(([^()]*)\))?")
+_DEMAND = re.compile(r"[^()]+\(\s*([^\s()]+)\s+([^\s()]+)\s*\)\s*\S+\s+(\S+).*")
 _COLUMNS = ("preInstalledCapacity", "preInstalledCapacityCost", "routingCost", "setupCost")
 
 
@@ -95,6 +97,46 @@ def _gml_tokens(text: str) -> Iterator[tuple[str, int]]:
         position = match.start()
         if not match[0].startswith("#"):
             yield match[0], line
+
+
+def read_brite(text: str, findings: Findings) -> Graph:
+    """Lengths are in km, delays in ms and bandwidths in Mbps. A link between ASes may have -1."""
+    sections: dict[str, list[Row]] = {"nodes": [], "edges": []}
+    stated, rows = {}, []  # what stands before the first section is of no use
+    for line, written in enumerate(text.split("\n"), 1):
+        if heading := re.match(r"(?i)\s*(nodes|edges): *\( *(\d{1,9}) *\)", written):
+            rows = sections[heading[1].lower()]
+            stated[heading[1].lower()] = int(heading[2]), line
+        elif cells := written.partition("#")[0].split():
+            rows.append(Row(cells, line))
+            findings.check_size(len(sections["nodes"]), len(sections["edges"]))
+    if "edges" not in stated:
+        findings.stop(None, "there is no section 'Edges'. Is the file cut short?")
+    for name, (count, line) in stated.items():
+        if count != (found := len(sections[name])):
+            findings.warn(f"{count} {name} are announced, but {found} follow.", line)
+    edges = []
+    for row in sections["edges"]:
+        if len(row.cells) < 6:
+            findings.stop(row.line, "expected an edge, as 'id from to length delay bandwidth'.")
+        options = zip(("length_km", "delay_ms", "bandwidth_mbps"), row.cells[3:], strict=False)
+        known = {key: cell for key, cell in options if not re.fullmatch(r"-1(\.0*)?", cell)}
+        edges.append(Edge(row.at(1), row.at(2), known, row.line, directed=row.cells[-1] == "D"))
+    vertices = [Vertex(row.at(0), line=row.line) for row in sections["nodes"]]
+    return Graph(findings, "BRITE", vertices, edges)
+
+
+def is_sndlib_native(text: str) -> bool:
+    return bool(re.search(r"(?im)^[ \t]*NODES[ \t]*\(", text))
+
+
+def sndlib_native_demands(text: str, findings: Findings) -> Iterator[Row]:
+    """Each demand's source, target and value."""
+    for section, row, line in _sndlib_rows(text, findings):
+        if section == "DEMANDS" and (demand := _DEMAND.fullmatch(row)):
+            yield Row(list(demand.groups()), line, is_data=True)
+        elif section == "DEMANDS":
+            findings.error(line, "expected a demand, as 'name ( source target ) unit value ...'.")
 
 
 def read_sndlib_native(text: str, findings: Findings) -> Graph:

@@ -1,11 +1,15 @@
-"""Topologies in XML: GraphML, as the Topology Zoo, networkx and yEd write it, and SNDlib's."""
+"""Topologies in XML: GraphML (of the Topology Zoo, networkx and yEd), GEXF and SNDlib's."""
 
+import io
+import re
 from collections import Counter
 from dataclasses import dataclass, field
+from xml.etree import ElementTree
 from xml.parsers import expat
 
 from rpwa_plugin.scenario.findings import Findings
-from rpwa_plugin.scenario.formats.graph import Edge, Graph, Vertex
+from rpwa_plugin.scenario.formats.graph import Edge, Graph, Vertex, as_text, edges_of
+from rpwa_plugin.scenario.spreadsheet import Row
 
 
 @dataclass(slots=True)
@@ -48,6 +52,8 @@ class _Element:
 def read_xml(text: str, findings: Findings) -> Graph | None:
     """The graph, or None if the XML is of some other kind."""
     root = _parse(text, findings)
+    if root.tag == "gexf":
+        return _gexf(root, text, findings)
     read = {"graphml": _graphml, "network": _sndlib}.get(root.tag)
     return read(root, findings) if read else None
 
@@ -138,6 +144,42 @@ class _Keys:
             elif data.text:
                 values[self._names.get(data.get("key"), data.get("key"))] = data.text
         return values
+
+
+def _gexf(root: _Element, text: str, findings: Findings) -> Graph:
+    """networkx reads it, once it has one version's namespace and one kind of edge."""
+    import networkx as nx
+
+    try:
+        tree = ElementTree.fromstring(text.lstrip())
+        kinds = set()
+        for element in tree.iter():
+            tag = re.sub(r"\{.*\}", "", element.tag)
+            space = "/viz" if "/viz}" in element.tag else ""
+            element.tag = f"{{http://www.gexf.net/1.2draft{space}}}{tag}"
+            if tag == "edge":
+                kinds.add(element.attrib.pop("type", ""))
+        for element in tree.iterfind("{*}graph") if "directed" in kinds else ():
+            element.set("defaultedgetype", "directed")
+        graph = nx.read_gexf(io.BytesIO(ElementTree.tostring(tree)))
+    except Exception as error:  # networkx checks nothing, so anything may be raised
+        reason = str(error).rstrip(".")
+        findings.stop(None, f"not valid GEXF: {reason}. Check the attributes and their types.")
+    vertices = []
+    for node in root.descendants("node"):
+        key = node.attributes.get("id", "")
+        values = graph.graph.get("node_default", {}) | graph.nodes.get(key, {})
+        drawn = values.get("viz", {}).get("position", {})
+        vertices.append(Vertex(key, as_text(drawn | values), node.line))
+    return Graph(findings, "GEXF", vertices, edges_of(graph, graph.graph["edge_default"]))
+
+
+def sndlib_xml_demands(text: str, findings: Findings) -> list[Row]:
+    """Each demand's source, target and value."""
+    return [
+        Row(list(map(demand.text_at, ("source", "target", "demandValue"))), demand.line, True)
+        for demand in _parse(text, findings).all("demands", "demand")
+    ]
 
 
 def _sndlib(root: _Element, findings: Findings) -> Graph:
