@@ -85,7 +85,7 @@ def offer_load(
     faults: dict[str, float] = {}
 
     def note_dead_apps(now_ms: float) -> None:
-        for text in _dead_apps(deployment):
+        for text in deployment.failures():
             if text not in faults:
                 faults[text] = now_ms
                 reporter.say(f"At {now_ms:.0f} ms: {text}")
@@ -165,15 +165,6 @@ def offer_load(
         gated=_gated(programs, used, idle_since),
     )
     return record, offered.cut_short_by or interrupt
-
-
-def _dead_apps(deployment: Deployment) -> Iterator[str]:
-    """For the user alone. The reactor must find out from the network."""
-    for container in deployment.running():
-        try:
-            container.check()
-        except TestbedError as error:
-            yield str(error)
 
 
 def _timeouts(scenario: Scenario, baseline: Baseline, clock: Clock, alone_ms: float) -> Timeouts:

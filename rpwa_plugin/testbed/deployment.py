@@ -94,6 +94,14 @@ class Deployment:
     def running(self) -> list[Container]:
         return [container for container in list(self.containers.values()) if not container.stopped]
 
+    def failures(self) -> Iterator[str]:
+        """How apps have died by themselves. For the user: the reactor must go by the network."""
+        for container in self.running():
+            try:
+                container.check()
+            except TestbedError as error:
+                yield str(error)
+
     def visits(self) -> AppLogs:
         """What each app has logged since the last call."""
         return {container.app: container.visits() for container in self.containers.values()}

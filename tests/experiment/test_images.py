@@ -158,7 +158,9 @@ def unusual_image(folder, script):
 
 
 def test_an_unusual_image_runs_as_under_docker_and_its_crash_is_told(tmp_path):
+    said = []
     with Testbed(unusual_image(tmp_path, AS_UNDER_DOCKER), dilation=1) as testbed:
+        testbed.parts.reporter.say = said.append
         testbed.deploy()
         seen = page(testbed, "mast")
         page(testbed, "mast", "crash")
@@ -169,7 +171,8 @@ def test_an_unusual_image_runs_as_under_docker_and_its_crash_is_told(tmp_path):
     assert seen[:8] == f"{who} /config mine app1 app1 197609:197121".split()
     on_the_machine = [int(first) for first in seen[8:]]
     assert on_the_machine == [images.FIRST_ID - n * 65536 for n in range(5)]
-    assert "'site-1' stopped with status 3: out of cheese | at line 3. Its log" in warnings
+    crash = "'site-1' stopped with status 3: out of cheese | at line 3. Its log"
+    assert crash in warnings and sum(crash in line for line in said) == 1
 
 
 def test_an_image_that_exits_at_once_is_named_with_its_last_words(tmp_path):

@@ -258,7 +258,8 @@ def _status_text(testbed: Testbed) -> str:
         address, port = testbed.service(name)
         rows.append(("", f"service {name}", f"{address}:{port}"))
     pace = f"Everything takes {testbed.dilation:g} times as long as in the model."
-    return "\n".join([*aligned(rows, set(rows[0])), f"State: {testbed.state}. {pace}"])
+    failures = deployment.failures() if deployment else ()
+    return "\n".join([*aligned(rows, set(rows[0])), *failures, f"State: {testbed.state}. {pace}"])
 
 
 def open_prompt(testbed: Testbed, plan_file: Path | None) -> int:
