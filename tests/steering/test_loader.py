@@ -41,7 +41,10 @@ def started(framework, apps, log):
         controller.stop()
 
 
-@pytest.mark.parametrize(("framework", "order"), [("os-ken", 1), ("ryu", -1)])
+# The tests that need no root run where Ryu is not installed.
+@pytest.mark.parametrize(
+    ("framework", "order"), [("os-ken", 1), pytest.param("ryu", -1, marks=pytest.mark.root)]
+)
 def test_each_app_is_made_once(tmp_path, framework, order):
     apps = [
         app(tmp_path / "aware.py", "Aware"),
