@@ -16,7 +16,7 @@ import pyomo.core as pyo
 
 from rpwa_plugin.planning import make_plan
 from rpwa_plugin.planning.delays import declared_delays
-from rpwa_plugin.planning.highs import solve_model
+from rpwa_plugin.planning.milp.program import solve_model
 from rpwa_plugin.planning.problem import Budget
 from rpwa_plugin.scenario import AppType, Scenario, load_scenario
 

@@ -18,10 +18,10 @@ from random_scenarios import FAMILIES, random_scenario
 
 from rpwa_plugin import NoPlanError
 from rpwa_plugin.planning import METHODS, Problem, make_plan
+from rpwa_plugin.planning.arrays import ProblemArrays
+from rpwa_plugin.planning.bounds.counting import counting_bound
 from rpwa_plugin.planning.delays import declared_delays
-from rpwa_plugin.planning.joint.arrays import ProblemArrays
-from rpwa_plugin.planning.joint.bounds import counting_bound
-from rpwa_plugin.planning.joint.models import ExactModel
+from rpwa_plugin.planning.milp.exact import ExactModel
 from rpwa_plugin.planning.problem import Budget
 from rpwa_plugin.scenario import Scenario, load_scenario
 from rpwa_plugin.wording import share
@@ -40,7 +40,7 @@ def scenario_of(case: str) -> Scenario:
 def solve_exact(scenario: Scenario, seconds: float, news: "SimpleQueue[Any]") -> None:
     """Put each new pair of HiGHS's cost and bound in the queue."""
     arrays = ProblemArrays(Problem(scenario, declared_delays(scenario)))
-    model = ExactModel(arrays, [counting_bound(arrays, t) for t in range(len(arrays.kinds))])
+    model = ExactModel(arrays, True, [counting_bound(arrays, t) for t in range(len(arrays.types))])
     seen = [(inf, -inf)]
 
     def tell(cost: float, bound: float) -> None:
@@ -49,7 +49,7 @@ def solve_exact(scenario: Scenario, seconds: float, news: "SimpleQueue[Any]") ->
             news.put(seen[-1])
 
     outcome = model.program.solve(Budget(seconds), on_bounds=tell)
-    tell(inf if outcome.values is None else model.layout(outcome.values).cost, outcome.bound)
+    tell(inf if outcome.values is None else model.layouts(outcome.values)[0].cost, outcome.bound)
 
 
 def exact_figures(scenario: Scenario, seconds: float) -> list[str]:
@@ -66,7 +66,7 @@ def exact_figures(scenario: Scenario, seconds: float) -> list[str]:
     while (running := solver.is_alive()) or not news.empty():
         if not news.empty():
             new_cost, new_bound = news.get()
-            cost, bound = min(cost, new_cost), max(bound, arrays.round_up(new_bound))
+            cost, bound = min(cost, new_cost), max(bound, arrays.catalogue.round_up(new_bound))
         elif running and perf_counter() - started > 1.1 * seconds + 5:
             solver.kill()
         else:

@@ -2,8 +2,10 @@
 
 import json
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 ERROR_FILE = "RPWA_ERROR_FILE"  # by this variable, a sweep asks its runs for their errors
 
@@ -24,6 +26,7 @@ class NoPlanError(RpwaError):
     """The method finds no plan for this scenario."""
 
     exit_status = 3
+    notes: Sequence[Any] = ()  # of a built-in method: the verdict and its reasons, each a Note
 
 
 class InvalidPlanError(NoPlanError):

@@ -8,7 +8,7 @@ settings.load_profile("seeded")
 
 # Together these take about as long as all other tests that need no root.
 SLOW = (
-    "tests/planning/joint/test_optimality.py",
+    "tests/planning/driver/test_optimality.py",
     "tests/planning/test_replan.py::test_the_goals_are_met_in_order_as_brute_force_finds",
     "tests/sweep/test_cluster.py",
     "tests/sweep/test_other_systems.py",

@@ -54,7 +54,7 @@ def plan(
 
         plot_format(plot)
     if model_file:
-        from rpwa_plugin.planning.joint.export import check_format
+        from rpwa_plugin.planning.milp.export import check_format
 
         check_format(model_file)
     scenario = read_scenario(scenario_file)
@@ -78,8 +78,8 @@ def plan(
 def _write_model(scenario: "Scenario", planning: Planning, file: Path) -> None:
     from rpwa_plugin.planning import Problem
     from rpwa_plugin.planning.delays import declared_delays
-    from rpwa_plugin.planning.joint.export import write_model
-    from rpwa_plugin.planning.queueing import with_headroom
+    from rpwa_plugin.planning.milp.export import write_model
+    from rpwa_plugin.planning.prediction import with_headroom
 
     grown = with_headroom(scenario, planning.headroom)
     aim = write_model(Problem(grown, declared_delays(grown), **planning.options()), file)

@@ -37,6 +37,7 @@ def solve_live(
     thread.
     """
     from rpwa_plugin.planning import make_plan
+    from rpwa_plugin.planning.notes import Note
     from rpwa_plugin.planning.options import chosen_method
 
     method, stop = chosen_method(method, options), stop or threading.Event()
@@ -48,7 +49,7 @@ def solve_live(
                 raise KeyboardInterrupt from None
             raise
     if stop.is_set():
-        return replace(plan, notes=(*plan.notes, _INTERRUPTED))
+        return replace(plan, notes=(*plan.notes, Note(_INTERRUPTED, "interrupted")))
     return plan
 
 
@@ -146,7 +147,7 @@ def print_plan(scenario: "Scenario", plan: "Plan", console: "Console") -> None:
 
 def _headline(scenario: "Scenario", plan: "Plan") -> str:
     from rpwa_plugin.planning.plan import shares_by_load
-    from rpwa_plugin.planning.queueing import mean_latency_ms
+    from rpwa_plugin.planning.prediction import mean_latency_ms
 
     figures = _cost_figures(plan.cost, plan.lower_bound)
     offered_rps = sum(scenario.demand_rps.values())
@@ -154,6 +155,10 @@ def _headline(scenario: "Scenario", plan: "Plan") -> str:
     limited = plan.max_servers is not None or plan.max_cost is not None
     if limited and (mean_ms := mean_latency_ms(scenario, plan)):
         figures.append(f"predicted mean latency {mean_ms:.4g} ms")
+        if bound_ms := plan.latency_bound_ms:
+            figures.append(
+                f"lower bound {bound_ms:.4g} ms, gap {max(0, 1 - bound_ms / mean_ms):.1%}"
+            )
     if plan.failover:
         figures.append("also after any one server fails")
     if split := sum(len(own) > 1 for own in shares_by_load(plan).values()):

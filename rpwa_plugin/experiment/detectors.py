@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpwa_plugin.planning.delays import Floats
+from rpwa_plugin.planning.queueing import rare_wait, relaxation
 from rpwa_plugin.scenario.model import Load
 from rpwa_plugin.testbed.shaping import Shape
 
@@ -75,12 +76,12 @@ class LinkWatch:
 
 
 def rare_wait_s(service_s: float, utilisation: float, probe_every_s: float) -> float:
-    """A wait in a link's queue that a row of probes hardly ever all have. By M/M/1."""
+    """A wait in a link's queue that a row of probes hardly ever all have."""
     if utilisation >= 1:
         return inf
-    relaxation_s = service_s / (1 - sqrt(utilisation)) ** 2
+    relaxation_s = service_s * relaxation(utilisation)
     independent = min(1 + (_IN_A_ROW - 1) * probe_every_s / relaxation_s, _IN_A_ROW)
-    return service_s / (1 - utilisation) * max(log(utilisation) - log(_BY_QUEUE) / independent, 0)
+    return service_s * rare_wait(_BY_QUEUE ** (1 / independent), utilisation)
 
 
 class AppWatch:

@@ -10,7 +10,7 @@ from rpwa_plugin.clock import Clock
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.experiment.detectors import LinkWatch, rare_wait_s
 from rpwa_plugin.planning import Plan
-from rpwa_plugin.planning.queueing import under_demand
+from rpwa_plugin.planning.prediction import under_demand
 from rpwa_plugin.results.record import Delays
 from rpwa_plugin.results.trust import outranked
 from rpwa_plugin.scenario.events import Subject, at_its_busiest

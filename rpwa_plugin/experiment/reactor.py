@@ -10,7 +10,7 @@ from rpwa_plugin.experiment.parts import Parts
 from rpwa_plugin.experiment.watch import Watch
 from rpwa_plugin.planning import Plan, verify_plan
 from rpwa_plugin.planning.plan import Share, without
-from rpwa_plugin.planning.queueing import under_demand
+from rpwa_plugin.planning.prediction import under_demand
 from rpwa_plugin.planning.replan import moved_loads, replan
 from rpwa_plugin.results.record import Delays, Finding, Step
 from rpwa_plugin.scenario.model import Scenario

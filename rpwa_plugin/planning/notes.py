@@ -1,66 +1,128 @@
-"""The sentences that the methods share: why load is turned away, and what else to know."""
+"""Notes on a plan: why load is turned away, what would help, and what else to know."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
-from math import sqrt
+from math import ceil, floor, inf, log10, sqrt
+from typing import Any
 
 import numpy as np
 
+from rpwa_plugin.errors import NoPlanError
+from rpwa_plugin.planning.catalogue import Catalogue
 from rpwa_plugin.planning.delays import declared_delays
-from rpwa_plugin.planning.queueing import spare_needed_rps
+from rpwa_plugin.planning.limits import footprints, within
+from rpwa_plugin.planning.plan import Plan
+from rpwa_plugin.planning.queueing import Queue
 from rpwa_plugin.scenario.model import AppType, Scenario, Trace
-from rpwa_plugin.wording import listing
-
-NO_INSTANCES = "max_instances is 0: raise it."
-NO_SERVERS = "Every server's count is 0: raise one."
+from rpwa_plugin.wording import choices, listing
 
 _MAX_SWITCHES = 500  # up to which all are tried as sites, for a note
 
 
-def turned_away(type_name: str, admitted_rps: float, offered_rps: float) -> str:
-    """The opening of a note on one type."""
-    if admitted_rps <= 0:
-        return f"{type_name}: all load is turned away."
-    lost_rps = offered_rps - admitted_rps
-    return (
-        f"{type_name}: {lost_rps:.5g} of {offered_rps:.7g} requests/s "
-        f"({100 * lost_rps / offered_rps:.3g}%) are turned away."
-    )
+class Note(str):
+    """A sentence for the user. Code goes by its `kind` and `fields`, never by its words."""
+
+    kind: str
+    fields: dict[str, Any]
+
+    def __new__(cls, text: object, kind: str = "other", **fields: Any) -> "Note":
+        note = super().__new__(cls, text)
+        note.kind, note.fields = kind, fields
+        return note
+
+    def after(self, opening: str) -> "Note":
+        return Note(opening + self, self.kind, **self.fields)
+
+    def about(self, type_name: str) -> "Note":
+        return Note(f"{type_name}: {self}", self.kind, **self.fields | {"type": type_name})
 
 
-def more_cpu(kind: AppType, ghz: float) -> str:
-    """How an app of this type could get more than `ghz`."""
-    return "offer a larger server" if ghz < kind.max_cpu_ghz else "raise max_cpu"
+def no_plan(verdict: Note, *reasons: Note) -> NoPlanError:
+    error = NoPlanError("\n  ".join([verdict, *reasons]))
+    error.notes = verdict, *reasons
+    return error
 
 
-def too_slow(kind: AppType, ghz: float, delay_ms: float) -> str:
+def turned_away(
+    type_name: str, admitted_rps: float, offered_rps: float, reasons: Sequence[Note]
+) -> Note:
+    lost_rps, text = offered_rps - admitted_rps, "all load is turned away."
+    if admitted_rps > 0:
+        percent = 100 * lost_rps / offered_rps
+        text = f"{lost_rps:.5g} of {offered_rps:.7g} requests/s ({percent:.3g}%) are turned away."
+    return Note(" ".join([text, *reasons]), "turned_away", reasons=reasons).about(type_name)
+
+
+def fits_no_server(app_type: AppType, catalogue: Catalogue) -> Note | None:
+    """Why no app of a type can run at all, if that is so."""
+    takes, capacity = footprints(catalogue.limits, [app_type])[0], catalogue.capacity[:-1]
+    if app_type.max_instances == 0:
+        return Note("max_instances is 0: raise it.", "max_instances")
+    if not catalogue.models:
+        names = list(catalogue.scenario.servers)
+        return Note("Every server's count is 0: raise one.", "count", models=names)
+    if within(takes, capacity).any():
+        return None
+    by_limit = list(zip(catalogue.limits, takes, capacity.max(axis=0), strict=True))
+    above = [f"{x.name} is above the {has:g} {x.unit}" for x, own, has in by_limit if own > has]
+    text = f"{choices(above, 'and')} of the largest server" if above else "No server holds an app"
+    needs = choices([f"{own:g} {limit.unit}" for limit, own, _ in by_limit if own], "and")
+    return Note(f"{text}: offer one with {needs}.", "no_server_holds")
+
+
+def more_cpu(app_type: AppType, server_ghz: float, needed_ghz: float) -> Note:
+    """What it takes for an app to get the CPU that it needs, on a server of this size."""
+    digit = 10.0 ** (floor(log10(needed_ghz)) - 2)
+    ghz, cures = ceil(needed_ghz / digit * (1 + 1e-12)) * digit, {}
+    if needed_ghz > app_type.max_cpu_ghz:
+        cures["max_cpu_ghz"] = f"raise max_cpu to {ghz:g} GHz"
+    if needed_ghz > server_ghz:
+        cures["server_ghz"] = f"offer a larger server nearby, of {ghz:g} GHz"
+    return Note(" and ".join(cures.values()), "more_cpu", **dict.fromkeys(cures, ghz))
+
+
+def too_slow(app_type: AppType, ghz: float, delay_ms: float, cure: Note) -> Note:
     """The largest app misses the deadline with no load at all."""
-    idle_ms = 1e3 * kind.tail_factor / kind.service_rps(ghz) + 2 * delay_ms
-    return (
-        f"Even an idle app with {ghz:g} GHz takes {idle_ms:.4g} ms, and the deadline is "
-        f"{kind.deadline_ms:g} ms: relax it or {more_cpu(kind, ghz)}."
-    )
+    idle_ms = Queue.of(app_type).judged_ms(ghz, 0) + 2 * delay_ms
+    text = f"Even an idle app with {ghz:g} GHz takes {idle_ms:.4g} ms, and the deadline is"
+    return Note(f"{text} {app_type.deadline_ms:g} ms: {cure}.", "too_slow", **cure.fields)
 
 
-def too_large(kind: AppType, ghz: float, most_rps: float, aps: Collection[str]) -> str:
+def too_large(most_rps: float, aps: Collection[str], cure: Note, may_split: bool) -> Note:
     """The loads of these access points don't fit in the largest app."""
-    return (
-        f"A load goes to one app, and an app with {ghz:g} GHz carries at most {most_rps:.5g} "
-        f"requests/s, less than is offered at {listing(aps)}: "
-        f"{more_cpu(kind, ghz)}, or add --split."
+    text = (
+        f"A load goes to one app, which carries at most {most_rps:.5g} requests/s, less than is "
+        f"offered at {listing(aps)}: {cure}{', or add --split' if may_split else ''}."
     )
+    return Note(text, "too_large", may_split=may_split, **cure.fields)
 
 
-def too_far(most_rps: float, aps: Collection[str]) -> str:
-    """The loads of these access points would fit better if the largest server stood there."""
-    answers = f"carry more than {most_rps:.5g} requests/s" if most_rps else "answer"
-    return (
-        f"At no site can an app {answers} in time for {listing(aps)}: "
-        "add a nearer switch to `sites`, or offer a larger server nearby."
+def too_far(app_type: AppType, aps: Collection[str], server_ghz: float, local_ghz: float) -> Note:
+    """The round trip to any site takes the whole deadline. On the spot, they need `local_ghz`."""
+    also = more_cpu(app_type, server_ghz or inf, local_ghz)
+    text = (
+        f"At no site can an app answer in time for {listing(aps)}: offer a server at a nearer "
+        f"switch, which must be among the `sites`{f', and {also}' if also else ''}."
     )
+    return Note(text, "too_far", aps=aps, **also.fields)
 
 
-def better_site(scenario: Scenario, types: Collection[str]) -> Iterator[str]:
+def unused_cpu(scenario: Scenario, plan: Plan) -> Iterator[Note]:
+    """For a user's plan within a limit, where the built-in methods leave no CPU idle."""
+    free_ghz = {server.site: server.cpu_ghz for server in plan.servers}
+    for app in plan.apps:
+        free_ghz[app.site] -= app.cpu_ghz
+    for app in plan.apps:
+        if min(free_ghz[app.site], scenario.types[app.type].max_cpu_ghz - app.cpu_ghz) > 1e-3:
+            text = (
+                "Its servers have CPU to spare, which the built-in methods give to their apps. To "
+                "compare latencies with them, return with_spare_cpu(problem, solution)."
+            )
+            yield Note(text, "unused_cpu")
+            return
+
+
+def better_site(scenario: Scenario, types: Collection[str]) -> Iterator[Note]:
     """If `sites` is not given, a note on a switch where an app of these types would carry more."""
     aps, switches = scenario.access_points, scenario.topology.switches
     if scenario.listed_sites or not types or len(switches) > _MAX_SWITCHES:
@@ -72,33 +134,40 @@ def better_site(scenario: Scenario, types: Collection[str]) -> Iterator[str]:
     nearest_first = delays_ms.argsort(axis=0, kind="stable")
     delays_ms = np.take_along_axis(delays_ms, nearest_first, 0)
     largest_ghz = max((m.cpu_ghz for m in scenario.servers.values() if m.count != 0), default=0)
-    for kind in (kind for name, kind in scenario.types.items() if name in types):
-        rates_rps = np.array([scenario.demand_rps.get((ap, kind.name), 0.0) for ap in aps])
-        service_rps = kind.service_rps(min(kind.max_cpu_ghz, largest_ghz))
-        room_rps = service_rps - spare_needed_rps(kind, delays_ms)
+    for app_type in (app_type for name, app_type in scenario.types.items() if name in types):
+        rates_rps = np.array([scenario.demand_rps.get((ap, app_type.name), 0.0) for ap in aps])
+        room_rps = Queue.of(app_type).capacity_rps(
+            min(app_type.max_cpu_ghz, largest_ghz), delays_ms
+        )
         most_rps = np.minimum(rates_rps[nearest_first].cumsum(axis=0), room_rps).max(axis=0)
         best, now_rps = most_rps.argmax(), most_rps[: len(aps)].max()
         if most_rps[best] > 1.1 * now_rps > 0:
-            yield (
-                f"Servers stand only at access points, where one app of {kind.name} carries up to "
+            yield Note(
+                f"Servers stand only at access points, where one app of {app_type.name} carries up to "
                 f"{now_rps:.4g} requests/s. At {everywhere.places[best]} it would carry "
-                f"{most_rps[best]:.4g}: list in `sites` all switches that may have a server."
+                f"{most_rps[best]:.4g}: list in `sites` all switches that may have a server.",
+                "better_site",
+                site=everywhere.places[best],
             )
             return
 
 
-def burstier(kinds: Iterable[AppType]) -> Iterator[str]:
+def burstier(types: Iterable[AppType]) -> Iterator[Note]:
     """A note for each type whose traffic queues longer than M/M/1 does."""
-    for kind in kinds:
+    for app_type in types:
         reasons = []
-        if kind.trace and _is_bursty(kind.trace):
+        if app_type.trace and _is_bursty(app_type.trace):
             reasons.append("arrivals are burstier than Poisson")
-        if kind.listed_cycles and kind.size_variability > _chance_limit(len(kind.listed_cycles)):
+        if app_type.listed_cycles and app_type.size_variability > _chance_limit(
+            len(app_type.listed_cycles)
+        ):
             reasons.append("sizes vary more than exponential ones")
         if reasons:
-            yield (
-                f"{kind.name}: its {' and its '.join(reasons)}, so the plan may be too small. "
-                "See the long run of `rpwa simulate`, and add --headroom."
+            yield Note(
+                f"{app_type.name}: its {' and its '.join(reasons)}, so the plan may be too small. "
+                "See the long run of `rpwa simulate`, and add --headroom.",
+                "burstier",
+                type=app_type.name,
             )
 
 

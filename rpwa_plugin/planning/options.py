@@ -5,7 +5,6 @@ with dashes, a flag.
 """
 
 from collections.abc import Mapping
-from itertools import product
 from math import inf
 from numbers import Integral, Real
 from typing import Any
@@ -59,13 +58,6 @@ def check_options(method: str, options: Mapping[str, Any]) -> None:
     if options.get("survive") not in (None, 0, 1):
         raise InputError(
             f"--survive is {options['survive']!r}. Give 1: one failure is planned for."
-        )
-    for first, second in product(_SWITCHES, ("servers", "max_cost")):
-        if {first, second} <= given(options).keys():
-            raise InputError(f"{flag(first)} does not go with {flag(second)}. Leave one out.")
-    if method == "mip" and {*_SWITCHES} <= given(options).keys():
-        raise InputError(
-            "The method mip does not take both --split and --survive. Use delay-aware."
         )
     for name in given(options):
         if method not in TAKEN_BY[name]:

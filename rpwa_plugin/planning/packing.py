@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from rpwa_plugin.planning.delays import Floats, Ints
+from rpwa_plugin.planning.limits import TINY
 from rpwa_plugin.planning.problem import Budget
 
-SLACK = 1e-9  # what rounding may add to a sum
 _KICKS = 60
 
 
@@ -17,17 +17,20 @@ def fills_of(sizes: Floats, bin_of: Ints, bins: int) -> Floats:
 
 
 def most_that_fit(sizes: Floats, capacity: float) -> int:
-    return int(np.searchsorted(np.sort(sizes).cumsum(), capacity + SLACK, side="right"))
+    return int(np.searchsorted(np.sort(sizes).cumsum(), capacity + TINY, side="right"))
 
 
 def first_fit(sizes: Floats, capacities: Floats) -> Ints | None:
-    """Put each item, largest first, in the first bin with room. None if one finds no room."""
-    room = capacities + SLACK
+    """Put each item, largest first, in the first bin with room. None if one finds no room.
+
+    Both arrays have a column for each limit.
+    """
+    room = capacities + TINY
     bin_of = np.zeros(len(sizes), dtype=np.intp)
-    for item in np.argsort(-sizes, kind="stable"):
-        bin_of[item] = first = np.argmax(room >= sizes[item])
+    for item in np.argsort(-(sizes / capacities.max(axis=0)).max(axis=1), kind="stable"):
+        bin_of[item] = first = np.argmax((room >= sizes[item]).all(axis=1))
         room[first] -= sizes[item]
-        if room[first] < 0:
+        if room[first].min() < 0:
             return None
     return bin_of
 

@@ -76,6 +76,7 @@ class Plan:
     failover: Mapping[str, Failover] = field(default_factory=dict, hash=False)  # by site
     max_servers: int | None = None  # the limits that it was made for
     max_cost: float | None = None
+    latency_bound_ms: float | None = None  # on the mean of any such plan that admits as much
 
 
 def shares_by_load(plan: Plan) -> dict[Load, list[Assignment]]:
@@ -149,7 +150,7 @@ def plan_json(plan: Plan) -> str:
         for load in layout["assignments"]:
             if load["predicted_ms"] == inf:  # JSON has no such number
                 load["predicted_ms"] = None
-    for option in ("split", "failover", "max_servers", "max_cost"):
+    for option in ("split", "failover", "max_servers", "max_cost", "latency_bound_ms"):
         if document[option] is None or document[option] is False or document[option] == {}:
             del document[option]
     return json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False) + "\n"

@@ -1,44 +1,38 @@
 """The one way from a scenario to a checked plan, by our methods or by a researcher's own."""
 
-import sys
-import traceback
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
-from functools import cache
 from importlib import import_module
 from math import inf, isfinite
-from numbers import Real
 from pathlib import Path
 from threading import Event
 from time import perf_counter
-from types import ModuleType
 from typing import Any
 
-from rpwa_plugin.errors import InputError, InvalidPlanError, NoPlanError, RpwaError
+from rpwa_plugin.errors import InputError, InvalidPlanError, NoPlanError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.notes import better_site, burstier
+from rpwa_plugin.planning.notes import Note, better_site, burstier, no_plan, unused_cpu
 from rpwa_plugin.planning.options import DEFAULT_METHOD, OWN, check_options, chosen_method
+from rpwa_plugin.planning.own_method import Method, check_answer, plug_in
 from rpwa_plugin.planning.plan import App, Failover, Plan, Served, Server, Status, with_loads
+from rpwa_plugin.planning.prediction import repredict, under_demand, with_headroom
 from rpwa_plugin.planning.problem import Budget, Instance, Problem, Progress, Solution
-from rpwa_plugin.planning.queueing import repredict, under_demand, with_headroom
 from rpwa_plugin.planning.verify import site_word, verify_plan
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.wording import listing
 
 DEFAULT_TIME_LIMIT_S = 10.0
-Method = Callable[[Problem], Solution]
 
 _MODULES = {  # each is imported when it is used
     "rpwa-d": ("rpwa_d.method", "solve"),
-    "mip": ("joint.methods", "mip"),
-    "delay-aware": ("joint.methods", "delay_aware"),
+    "mip": ("methods", "mip"),
+    "delay-aware": ("methods", "delay_aware"),
     "dbc": ("dbc", "solve"),
-    "random": ("joint.baselines", "random"),
-    "busiest": ("joint.baselines", "busiest"),
-    "k-median": ("joint.baselines", "k_median"),
+    "random": ("methods", "random"),
+    "busiest": ("methods", "busiest"),
+    "k-median": ("methods", "k_median"),
 }
 METHODS = tuple(_MODULES)
 
@@ -62,60 +56,74 @@ def make_plan(
 ) -> Plan:
     """Plan a scenario and verify the plan, or raise NoPlanError with the reason.
 
-    With neither limit, the method has 10 s. With `work_limit` alone, the same seed gives the
+    With neither limit, the whole solve has 10 s. With `work_limit` alone, the same seed gives the
     same plan. Once `stop` is set, the method returns the best plan that it has.
 
     The method is rpwa-d by default. With `servers` or `max_cost` it is delay-aware, and the plan
     admits the most load within these limits, at the least mean latency. With `split` or `survive`
     it is delay-aware too: a load may then go to several apps, or any one server may fail.
     """
-    from rpwa_plugin.planning.solvers import solving_with
+    from rpwa_plugin.planning.milp.solvers import solving_with
 
     options: dict[str, Any] = {"servers": servers, "max_cost": max_cost, "solver": solver}
     options |= {"split": bool(split), "survive": survive}
     method = chosen_method(method, options)
     _check_numbers(time_limit_s, work_limit, seed)
     check_method(method, **options)
-    delays_ms = resolve_delays(scenario, delays)
-    grown = with_headroom(scenario, headroom_percent)
+    name, solve = _load_method(method)
     if time_limit_s is None and work_limit is None:
         time_limit_s = DEFAULT_TIME_LIMIT_S
-    problem = Problem(grown, delays_ms, seed, **options)
-    name, solve = _load_method(method, problem)
-    started = perf_counter()
-    budget = Budget(time_limit_s, work_limit, stop, on_progress)
+    started, budget = perf_counter(), Budget(time_limit_s, work_limit, stop, on_progress)
+    delays_ms = resolve_delays(scenario, delays)
+    grown = with_headroom(scenario, headroom_percent)
+    problem = Problem(grown, delays_ms, seed, budget, **options)
     try:
         with solving_with(solver, budget):
-            solution = solve(replace(problem, budget=budget))
+            solution = solve(problem)
     except NoPlanError as error:
         opening = f"With {headroom_percent:g}% headroom: " if headroom_percent else ""
         if (hints := list(better_site(grown, grown.types))) or opening:
-            raise NoPlanError("\n  ".join([f"{opening}{error}", *hints])) from None
+            verdict, *reasons = error.notes or [Note(str(error))]
+            raise no_plan(verdict.after(opening), *reasons, *hints) from None
         raise
-    seconds = perf_counter() - started
-    _check_answer(name, solution)
+    check_answer(name, solution)
     _refuse(name, _misnamed(grown, solution, problem.split))
-    plan = _as_plan(grown, name, solution, seconds)
     plan = replace(
-        plan,
+        _as_plan(grown, name, solution, perf_counter() - started),
         split=problem.split,
         max_servers=None if servers is None else int(servers),
         max_cost=None if max_cost is None else float(max_cost),
     )
     _refuse(name, [fault.message for fault in verify_plan(grown, plan, delays_ms)])
     # What an app carries at its best site says little of RPWA-D, which plans for the worst.
-    hints = list(better_site(grown, () if name == "rpwa-d" else _beyond_one_app(plan)))
-    plan = replace(plan, notes=(*plan.notes, *hints, *burstier(scenario.types.values())))
+    notes = [*plan.notes, *better_site(grown, () if name == "rpwa-d" else _beyond_one_app(plan))]
+    notes += burstier(scenario.types.values())
+    if problem.limited and name not in METHODS:
+        notes += unused_cpu(scenario, plan)
     if headroom_percent == 0:
-        return repredict(scenario, plan, delays_ms)
-    notes = [*plan.notes]
+        return repredict(scenario, replace(plan, notes=tuple(notes)), delays_ms)
     if plan.admitted_fraction < 1:
-        notes.append(
+        text = (
             f"These rates include {headroom_percent:g}% headroom. Load is turned away to keep it: "
             "less headroom may admit more."
         )
+        notes.append(Note(text, "headroom"))
     plan = replace(plan, notes=tuple(notes), headroom_percent=headroom_percent)
     return under_demand(scenario, plan, delays_ms)
+
+
+def with_spare_cpu(problem: Problem, solution: Solution) -> Solution:
+    """The same loads at the same sites, sized for latency as the baselines are within a limit.
+
+    A server's loads are spread over more apps if that is faster, the apps get its spare CPU, and it
+    is traded for another model if that is faster within the limits, or as fast and cheaper.
+    A solution that breaks its scenario is returned as it is, for the planner to name its faults.
+    """
+    from rpwa_plugin.planning.methods import sized_for_latency
+
+    check_answer("the method", solution)
+    faults = _misnamed(problem.scenario, solution, problem.split)
+    return solution if faults else sized_for_latency(problem, solution)
 
 
 def _beyond_one_app(plan: Plan) -> set[str]:
@@ -145,13 +153,14 @@ def _misnamed(scenario: Scenario, solution: Solution, split: bool) -> list[str]:
     loads = Counter((ap, app.type) for app in solution.apps for ap in app.admitted_rps)
     faults = [f"The scenario has no {site_word(scenario)} {s!r}." for s in sorted(sites, key=str)]
     faults += [f"The scenario has no server model {name!r}." for name in sorted(models, key=str)]
-    for (ap, kind), apps in loads.items():
-        if (ap, kind) not in scenario.demand_rps:
-            faults.append(f"The scenario has no load of {kind!r} from {ap!r}.")
+    for (ap, type_name), apps in loads.items():
+        if (ap, type_name) not in scenario.demand_rps:
+            faults.append(f"The scenario has no load of {type_name!r} from {ap!r}.")
         elif apps > 1 and not split:
-            faults.append(f"{kind} from {ap} goes to {apps} apps; a load goes to one.")
-    if solution.lower_bound is not None and not isfinite(solution.lower_bound):
-        faults.append(f"The lower bound is {solution.lower_bound}; give None if there is none.")
+            faults.append(f"{type_name} from {ap} goes to {apps} apps; a load goes to one.")
+    for bound in (solution.lower_bound, solution.latency_bound_ms):
+        if bound is not None and not isfinite(bound):
+            faults.append(f"The lower bound is {bound}; give None if there is none.")
     return faults
 
 
@@ -181,7 +190,8 @@ def _as_plan(scenario: Scenario, method: str, solution: Solution, seconds: float
     bought = sorted(solution.servers.items(), key=lambda item: order[item[0]])
     servers = tuple(Server(site, model, scenario.servers[model].cpu_ghz) for site, model in bought)
     status: Status = "optimal" if solution.optimal else "feasible"
-    cost, notes = round(solution.cost(scenario), 9), tuple(map(str, solution.notes))
+    cost = round(solution.cost(scenario), 9)
+    notes = tuple(note if isinstance(note, Note) else Note(note) for note in solution.notes)
     plan = Plan(method, status, cost, None, 0, round(seconds, 4), servers, apps, (), notes)
     plan = with_loads(scenario, plan, served)
     failover, in_plan = {}, numbers.copy()
@@ -189,7 +199,8 @@ def _as_plan(scenario: Scenario, method: str, solution: Solution, seconds: float
         numbers = in_plan.copy()
         apps, served = named(solution.failover[site], plan)
         failover[site] = Failover(apps, with_loads(scenario, plan, served).assignments)
-    plan = replace(plan, failover=failover)
+    bound_ms = None if solution.latency_bound_ms is None else float(solution.latency_bound_ms)
+    plan = replace(plan, failover=failover, latency_bound_ms=bound_ms)
     if solution.lower_bound is None or plan.admitted_fraction < 1:
         return plan
     return replace(plan, lower_bound=round(float(solution.lower_bound), 9))
@@ -206,117 +217,24 @@ def check_method(name: str | Method, **options: Any) -> None:
         _load_method(name)
         check_options(OWN, options)
     if options.get("solver") is not None:
-        from rpwa_plugin.planning.solvers import check_solver
+        from rpwa_plugin.planning.milp.solvers import check_solver
 
         check_solver(options["solver"])
 
 
-def _load_method(method: str | Method, problem: Problem | None = None) -> tuple[str, Method]:
+def _load_method(method: str | Method) -> tuple[str, Method]:
     """What the plan calls the method, and its function."""
     if callable(method):
         return getattr(method, "__name__", type(method).__name__), method
     if method in _MODULES:
         module, function = _MODULES[method]
-        if module == "joint.methods" and problem:
-            steps = {
-                "splitting": problem.split,
-                "survival": problem.survive,
-                "limited": problem.limited,
-            }
-            module = next((f"joint.{name}" for name, wanted in steps.items() if wanted), module)
         return method, getattr(import_module(f"rpwa_plugin.planning.{module}"), function)
     file, _, function = method.rpartition(":")
     if file.endswith(".py"):
-        return f"{Path(file).name}:{function}", _plug_in(Path(file), function)
+        return f"{Path(file).name}:{function}", plug_in(Path(file), function)
     near = get_close_matches(method.lower(), _MODULES, n=1)
     hint = f" Did you mean {near[0]}?" if near else ""
     raise InputError(
         f"There is no method {method!r}.{hint} Choose from {', '.join(_MODULES)}, "
         "or name your own as file.py:function."
     )
-
-
-def _check_answer(method: str, answer: object) -> None:
-    """Raise InputError unless the answer has the shape of a Solution."""
-    if not isinstance(answer, Solution):
-        raise InputError(
-            f"{method} returned {type(answer).__name__}. "
-            "A method returns a rpwa_plugin.planning.Solution."
-        )
-    for place, fits, wanted in _shapes(answer):
-        if not fits:
-            raise InputError(f"In the Solution of {method}, {place} must be {wanted}.")
-
-
-def _shapes(answer: Solution) -> Iterator[tuple[str, bool, str]]:
-    """Each part, whether it has its shape, and that shape. A part follows the one that holds it."""
-
-    def by_name(value: object, kind: type) -> bool:
-        return isinstance(value, Mapping) and all(isinstance(v, kind) for v in value.values())
-
-    def listed(value: object) -> bool:
-        return isinstance(value, Collection) and not isinstance(value, str)
-
-    yield "servers", by_name(answer.servers, str), "a dict of the models' names by site"
-    yield "notes", listed(answer.notes), "a list of sentences"
-    yield "lower_bound", isinstance(answer.lower_bound, Real | None), "a number or None"
-    yield "apps", listed(answer.apps), "a list"
-    for i, app in enumerate(answer.apps):
-        place = f"apps[{i}]"
-        yield place, isinstance(app, Instance), "an Instance"
-        yield f"{place}.type", isinstance(app.type, str), "a type's name"
-        yield f"{place}.site", isinstance(app.site, str), "a site's name"
-        yield f"{place}.cpu_ghz", isinstance(app.cpu_ghz, Real), "a number"
-        yield f"{place}.admitted_rps", by_name(app.admitted_rps, Real), "a dict of rates by name"
-
-
-def _plug_in(file: Path, name: str) -> Method:
-    try:
-        source = file.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read the method's file {file}: {error.strerror}.") from None
-    path = file.resolve()
-    module = _run_file(path, source)
-    function = getattr(module, name, None)
-    if not callable(function):
-        own = [
-            key
-            for key, value in vars(module).items()
-            if callable(value) and getattr(value, "__module__", None) == module.__name__
-        ]
-        raise InputError(
-            f"{file} has no function {name!r}. It defines: {', '.join(own) or 'none'}."
-        )
-
-    def solve(problem: Problem) -> Solution:
-        with _running(path):
-            return function(problem)
-
-    return solve
-
-
-@cache
-def _run_file(path: Path, source: bytes) -> ModuleType:
-    module = ModuleType(f"rpwa_method_{path.stem}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module  # dataclasses and pickle look for it there
-    with _running(path):
-        exec(compile(source, path, "exec"), vars(module))
-    return module
-
-
-@contextmanager
-def _running(path: Path) -> Iterator[None]:
-    """Let a plug-in import its neighbours, and report its failure with its own last line."""
-    sys.path.append(str(path.parent))
-    try:
-        yield
-    except RpwaError:
-        raise
-    except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
-        place = f"{path}{lines[-1] if lines else ''}"
-        raise InputError(f"{place}: the method failed: {type(error).__name__}: {error}") from error
-    finally:
-        sys.path.remove(str(path.parent))

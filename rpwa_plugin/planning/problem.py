@@ -10,7 +10,7 @@ from time import monotonic
 import numpy as np
 
 from rpwa_plugin.planning.delays import Floats, Ints
-from rpwa_plugin.planning.queueing import spare_needed_rps
+from rpwa_plugin.planning.queueing import Queue
 from rpwa_plugin.scenario.model import Scenario, ServerModel
 
 
@@ -39,10 +39,11 @@ class Budget:
     ) -> None:
         self._ends_at = inf if time_limit_s is None else monotonic() + time_limit_s
         self._work_left = inf if work_limit is None else work_limit
-        self._stop = stop or Event()
+        self._stops = [stop or Event()]
         self._on_progress = on_progress
         self._whole: Budget | None = None
         self.work_done = 0.0
+        self.timed_out = False  # whether the clock has ended it, or any portion of it
 
     @property
     def seconds_left(self) -> float:
@@ -55,12 +56,19 @@ class Budget:
     @property
     def stopped(self) -> bool:
         """True once the user has asked to stop."""
-        return self._stop.is_set()
+        return self._stops[0].is_set()
 
     @property
     def spent(self) -> bool:
         """True once a limit is reached or the user has asked to stop."""
-        return self._work_left <= 0 or self._stop.is_set() or monotonic() >= self._ends_at
+        part: Budget | None = self if monotonic() >= self._ends_at else None
+        while part:
+            part.timed_out, part = True, part._whole
+        return self._work_left <= 0 or not self.affords(0)
+
+    def affords(self, seconds: float) -> bool:
+        """Whether there is time for a step that cannot be interrupted."""
+        return monotonic() + seconds < self._ends_at and not any(map(Event.is_set, self._stops))
 
     def spend(self, steps: float = 1) -> None:
         self._work_left -= steps
@@ -68,23 +76,29 @@ class Budget:
         if self._whole:
             self._whole.spend(steps)
 
-    def uncharged(self) -> "Budget":
-        """A budget with all that is left, whose work is not charged to this one."""
-        return Budget(self.seconds_left, self.work_left, self._stop)
-
-    def portion(self, fraction: float, steps: float = inf) -> "Budget":
+    def portion(self, fraction: float, steps: float = inf, until: Event | None = None) -> "Budget":
         """A budget for one phase: this fraction of what is left, and no more than `steps`."""
-        work = min(self.work_left * fraction, steps)
-        part = Budget(self.seconds_left * fraction, work, self._stop, self._on_progress)
-        part._whole = self
+        part = self.uncharged(fraction, min(self.work_left * fraction, steps))
+        part._whole, part._on_progress = self, self._on_progress
+        part._stops = [*self._stops, until] if until else self._stops
+        return part
+
+    def uncharged(self, fraction: float, steps: float) -> "Budget":
+        """This fraction of the time that is left, and steps that are not charged to this budget."""
+        part = Budget(self.seconds_left * fraction, steps)
+        part._stops = self._stops
         return part
 
     def split(self, ways: int) -> list["Budget"]:
         """Budgets for threads: each has all the time, and a share of the work for itself."""
-        shares = [Budget(self.seconds_left, self.work_left / ways, self._stop) for _ in range(ways)]
+        shares = [self.uncharged(1, self.work_left / ways) for _ in range(ways)]
         if self.work_left < inf:
             self.spend(self.work_left)
         return shares
+
+    def keep_back(self, seconds: float) -> None:
+        """End this much earlier, for work that must follow. Half of the time stays in any case."""
+        self._ends_at -= min(seconds, self.seconds_left / 2)
 
     def report(self, progress: Progress) -> None:
         if self._on_progress is not None:
@@ -144,10 +158,10 @@ class Problem:
 
         It is at least the type's min_cpu. It may be above its max_cpu, or inf.
         """
-        kind = self.scenario.types[type_name]
+        app_type = self.scenario.types[type_name]
         farthest_ms = max((self.delay_ms(ap, site) for ap in admitted_rps), default=0.0)
-        service_rps = sum(admitted_rps.values()) + float(spare_needed_rps(kind, farthest_ms))
-        return max(kind.min_cpu_ghz, service_rps / kind.service_rps(1))
+        needed_ghz = Queue.of(app_type).cpu_ghz(sum(admitted_rps.values()), farthest_ms)
+        return max(app_type.min_cpu_ghz, float(needed_ghz))
 
 
 @dataclass(frozen=True)
@@ -170,6 +184,7 @@ class Solution:
     lower_bound: float | None = None  # proved, on the cost of any plan that admits all load
     notes: Sequence[str] = ()
     failover: Mapping[str, Sequence[Instance]] = field(default_factory=dict)  # by the failed site
+    latency_bound_ms: float | None = None  # proved, on the mean of any plan that admits as much
 
     @property
     def admitted_rps(self) -> float:

@@ -1,122 +1,118 @@
-"""The M/M/1 model of an app, in the two directions that planning needs."""
+"""The queue model: every formula for the time that requests spend in an app.
 
-from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import replace
-from math import inf, isclose
+An app is an M/M/1 queue. With μ its service rate and Λ its load, a request's time in it is
+exponential, with the mean 1 / (μ − Λ). μ − Λ is the app's *spare* rate.
+"""
+
+from collections.abc import Iterable
+from math import exp, inf, log, sqrt
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpwa_plugin.errors import InputError
-from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.plan import (
-    Assignment,
-    Failover,
-    Plan,
-    Served,
-    scenario_for,
-    shares_by_load,
-    with_loads,
-    without,
-)
-from rpwa_plugin.scenario.model import AppType, Scenario
+from rpwa_plugin.planning.delays import Floats, Ints
+from rpwa_plugin.scenario.model import AppType
 
 
-def spare_needed_rps(kind: AppType, delay_ms: Floats | float) -> Floats:
-    """How far an app's service rate must exceed its load, to answer in time from this far.
+class Queue(NamedTuple):
+    """The apps of one type. Made by `of_each`, the fields are arrays, and so are the answers."""
 
-    μ − Λ ≥ tail / (δ − 2h). It is inf where the round trip alone takes the whole deadline.
+    deadline_ms: Any
+    tail_factor: Any  # the time in the app that the deadline is on, as a multiple of the mean
+    rps_per_ghz: Any
+
+    @classmethod
+    def of(cls, app_type: AppType) -> "Queue":
+        return cls(app_type.deadline_ms, app_type.tail_factor, app_type.service_rps(1))
+
+    @classmethod
+    def of_each(cls, types: Iterable[AppType]) -> "Queue":
+        return cls(*np.array([cls.of(app_type) for app_type in types]).reshape(-1, 3).T)
+
+    def among(self, types: Ints | int) -> "Queue":
+        """These of the types of `of_each`."""
+        return Queue(self.deadline_ms[types], self.tail_factor[types], self.rps_per_ghz[types])
+
+    def spare_rps(self, delay_ms: Floats | float) -> Floats:
+        """The spare rate that a load at this one-way delay asks for: μ − Λ ≥ tail / (δ − 2h).
+
+        It is inf where the round trip alone takes the whole deadline.
+        """
+        in_app_ms = np.maximum(self.deadline_ms - 2 * np.asarray(delay_ms), 0.0)
+        with np.errstate(divide="ignore"):
+            return 1e3 * self.tail_factor / in_app_ms
+
+    def spare_ghz(self, delay_ms: Floats | float) -> Floats:
+        return self.spare_rps(delay_ms) / self.rps_per_ghz
+
+    def capacity_rps(self, cpu_ghz: Floats | float, delay_ms: Floats | float) -> Floats:
+        """The most load that an app answers in time from this far: the paper's (22), for Λ."""
+        return np.maximum(cpu_ghz * self.rps_per_ghz - self.spare_rps(delay_ms), 0.0)
+
+    def cpu_ghz(self, load_rps: Floats | float, delay_ms: Floats | float) -> Floats:
+        """The least CPU that answers this load in time from this far."""
+        return (load_rps + self.spare_rps(delay_ms)) / self.rps_per_ghz
+
+    def mean_ms(self, cpu_ghz: float, load_rps: float) -> float:
+        """The mean time in an app, or inf if it cannot keep up."""
+        spare_rps = cpu_ghz * self.rps_per_ghz - load_rps
+        return 1e3 / spare_rps if spare_rps > 0 else inf
+
+    def judged_ms(self, cpu_ghz: float, load_rps: float) -> float:
+        """The time in an app that the deadline is on: the mean, or the type's percentile."""
+        return float(self.tail_factor * self.mean_ms(cpu_ghz, load_rps))
+
+
+def share_beyond(time_ms: float, mean_ms: float) -> float:
+    """The share of requests that stay longer than this in an app with this mean."""
+    return exp(-max(time_ms, 0.0) / mean_ms)
+
+
+def outlasted(share: float, mean: float) -> float:
+    """The time that this share of requests outlasts in an app with this mean."""
+    return -mean * log(share)
+
+
+def rare_wait(share: float, utilisation: float) -> float:
+    """The wait before service, in service times, that only this share of requests outlasts."""
+    return max(outlasted(share / utilisation, 1 / (1 - utilisation)), 0.0)
+
+
+def relaxation(utilisation: float) -> float:
+    """How long a queue remembers its state, in service times: 1 / (1 − √ρ)²."""
+    return 1 / (1 - sqrt(utilisation)) ** 2
+
+
+def relative_variance(utilisation: float) -> float:
+    """The variance of the mean of n requests is this much of its square, over n."""
+    return ((1 + utilisation) / (1 - utilisation)) ** 2
+
+
+# The rest is for the least mean latency. By Little's law that is the fewest requests in flight.
+# Loads and spare rates are in the GHz that they take.
+
+
+def requests_in_app(load: Floats, spare: Floats) -> Floats:
+    return load / spare
+
+
+def spare_at_price(load: Floats, price: Floats | float) -> Floats:
+    """The spare at which a GHz more saves `price` requests. It goes with 1 / √price."""
+    return np.sqrt(load / price)
+
+
+def tangent(spare: float) -> tuple[float, float]:
+    """(a, b) with: a load's requests in an app ≥ a × its admitted part − b × its size × spare.
+
+    For a whole load, the two sides meet at this spare.
     """
-    queue_ms = np.maximum(kind.deadline_ms - 2 * np.asarray(delay_ms), 0.0)
-    with np.errstate(divide="ignore"):
-        return 1e3 * kind.tail_factor / queue_ms
+    return 2 / spare, 1 / spare**2
 
 
-def app_loads_rps(plan: Plan) -> dict[str | None, float]:
-    """The admitted rate by app's name."""
-    loads: dict[str | None, float] = defaultdict(float)
-    for assignment in plan.assignments:
-        loads[assignment.app] += assignment.admitted_rps
-    return loads
+def fewest_waiting(load: Floats, max_ghz: Floats, total_ghz: float) -> float:
+    """A bound on the requests beyond load / max_ghz, for types with these loads on so many GHz.
 
-
-def repredict(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
-    """The same plan with `predicted_ms` for these delays: 2h + tail / (μ − Λ).
-
-    It is inf for an app that cannot keep up. The plan's names must be the scenario's, which
-    `verify_plan` checks.
+    A type's apps with c GHz in all hold at least (c / max) × load / (c − load), as the requests in
+    an app are convex in its utilisation. This is the least sum over all ways to share the GHz.
     """
-    scenario = scenario_for(plan, scenario) if delays is None else scenario
-    delays_ms = resolve_delays(scenario, delays)
-    index = {name: i for i, name in enumerate(scenario.places)}
-    apps = {app.name: app for app in plan.apps}
-    loads_rps = app_loads_rps(plan)
-
-    def predicted_ms(load: Assignment) -> float | None:
-        if load.app is None:
-            return None
-        app = apps[load.app]
-        delay_ms = float(delays_ms[index[load.ap], index[app.site]])
-        kind = scenario.types[app.type]
-        spare_rps = kind.service_rps(app.cpu_ghz) - loads_rps[app.name]
-        return round(2 * delay_ms + 1e3 * kind.tail_factor / spare_rps, 9) if spare_rps > 0 else inf
-
-    def with_its_part(load: Assignment) -> Assignment:
-        """A plan written by hand may give each share the whole load's offered rate."""
-        own = shares.get((load.ap, load.type), ())
-        if len(own) < 2 or not (admitted_rps := sum(share.admitted_rps for share in own)):
-            return load
-        offered_rps = scenario.demand_rps.get((load.ap, load.type), 0.0)
-        return replace(load, offered_rps=offered_rps * (load.admitted_rps / admitted_rps))
-
-    shares = shares_by_load(plan) if plan.split else {}
-    loads = (replace(with_its_part(x), predicted_ms=predicted_ms(x)) for x in plan.assignments)
-    failover = _each_failover(scenario, plan, lambda layout: repredict(scenario, layout, delays_ms))
-    return replace(plan, assignments=tuple(loads), failover=failover)
-
-
-def _each_failover(
-    scenario: Scenario, plan: Plan, change: Callable[[Plan], Plan]
-) -> dict[str, Failover]:
-    layouts = {site: change(without(scenario, plan, site)) for site in plan.failover}
-    return {site: Failover(layout.apps, layout.assignments) for site, layout in layouts.items()}
-
-
-def with_headroom(scenario: Scenario, percent: float) -> Scenario:
-    """The scenario with this much more of every load. `under_demand` takes its plan back."""
-    if not 0 <= percent < inf:
-        raise InputError(f"The headroom is {percent}. Give 0 or more.")
-    demand_rps = {load: rps * (1 + percent / 100) for load, rps in scenario.demand_rps.items()}
-    return replace(scenario, demand_rps=demand_rps)
-
-
-def under_demand(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
-    """Each load keeps its apps and their shares. One that the plan lacks is turned away."""
-    served: Served = {}
-    for load, own in shares_by_load(plan).items():
-        if (rps := scenario.demand_rps.get(load)) is not None:
-            offered_rps = sum(share.offered_rps for share in own)
-            admitted_rps = sum(share.admitted_rps for share in own)
-            if len(own) == 1 and (isclose(admitted_rps, offered_rps) or offered_rps == 0):
-                served[load] = {share.app: rps for share in own if share.app}
-            else:
-                served[load] = {x.app: x.admitted_rps * (rps / offered_rps) for x in own if x.app}
-    delays = resolve_delays(scenario, delays)
-    failover = _each_failover(scenario, plan, lambda layout: under_demand(scenario, layout, delays))
-    plan = repredict(scenario, with_loads(scenario, replace(plan, failover={}), served), delays)
-    return replace(plan, failover=failover)
-
-
-def mean_latency_ms(scenario: Scenario, plan: Plan) -> float | None:
-    """The predicted mean over all admitted requests, also of types with a percentile's deadline."""
-    apps, loads_rps = {app.name: app for app in plan.apps}, app_loads_rps(plan)
-    total_ms = total_rps = 0.0
-    for load in plan.assignments:
-        if load.app is not None and load.admitted_rps > 0:
-            kind, ms = scenario.types[load.type], load.predicted_ms
-            spare_rps = kind.service_rps(apps[load.app].cpu_ghz) - loads_rps[load.app]
-            if ms is None or spare_rps <= 0:
-                return None
-            total_ms += load.admitted_rps * (ms - 1e3 * (kind.tail_factor - 1) / spare_rps)
-            total_rps += load.admitted_rps
-    return total_ms / total_rps if total_rps else None
+    return float((load / np.sqrt(max_ghz)).sum() ** 2 / max(total_ghz - load.sum(), 1e-9))

@@ -8,8 +8,9 @@ from typing import Literal
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
+from rpwa_plugin.planning.limits import LIMITS
 from rpwa_plugin.planning.plan import Plan, admitted_fraction, scenario_for, shares_by_load, without
-from rpwa_plugin.planning.queueing import app_loads_rps, repredict
+from rpwa_plugin.planning.prediction import app_loads_rps, mean_latency_ms, repredict
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.wording import listing, share
 
@@ -35,6 +36,7 @@ def verify_plan(scenario: Scenario, plan: Plan, delays: Floats | None = None) ->
     scenario = scenario_for(plan, scenario) if delays is None else scenario
     return name_faults(scenario, plan) or [
         *(Fault("server", message) for message in _server_faults(scenario, plan)),
+        *(Fault("server", message) for message in _limit_faults(scenario, plan)),
         *(Fault("app", message) for message in _app_faults(scenario, plan)),
         *(Fault("load", message) for message in _load_faults(scenario, plan)),
         *(Fault("figure", message) for message in _figure_faults(scenario, plan)),
@@ -133,16 +135,30 @@ def _server_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
             )
 
 
+def _limit_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
+    for limit in LIMITS:
+        taken: dict[str, float] = defaultdict(float)
+        for app in plan.apps:
+            taken[app.site] += limit.app_takes(scenario.types[app.type])
+        for server in plan.servers:
+            has = limit.server_has(scenario.servers[server.model])
+            if has is not None and not _within(taken[server.site], 0, has):
+                yield (
+                    f"The apps at {server.site} take {taken[server.site]:.7g} {limit.unit} of "
+                    f"{limit.name}; its server has {has:g}."
+                )
+
+
 def _app_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
     sites = {server.site for server in plan.servers}
     for app in plan.apps:
-        kind = scenario.types[app.type]
+        app_type = scenario.types[app.type]
         if app.site not in sites:
             yield f"{app.name} runs at {app.site}, which has no server."
-        if not _within(app.cpu_ghz, kind.min_cpu_ghz, kind.max_cpu_ghz):
+        if not _within(app.cpu_ghz, app_type.min_cpu_ghz, app_type.max_cpu_ghz):
             yield (
                 f"{app.name} has {app.cpu_ghz:.7g} GHz; its type takes "
-                f"{kind.min_cpu_ghz:g} to {kind.max_cpu_ghz:g}."
+                f"{app_type.min_cpu_ghz:g} to {app_type.max_cpu_ghz:g}."
             )
     for name, count in Counter(app.type for app in plan.apps).items():
         limit = scenario.types[name].max_instances
@@ -195,8 +211,12 @@ def _delay_faults(scenario: Scenario, plan: Plan, delays_ms: Floats) -> Iterator
     index = {name: i for i, name in enumerate(scenario.places)}
     apps = {app.name: app for app in plan.apps}
     loads_rps = app_loads_rps(plan)
-    recomputed = repredict(scenario, plan, delays_ms).assignments
-    for stated, load in zip(plan.assignments, recomputed, strict=True):
+    recomputed = repredict(scenario, plan, delays_ms)
+    bound_ms, mean_ms = plan.latency_bound_ms, mean_latency_ms(scenario, recomputed)
+    if bound_ms and mean_ms and bound_ms > mean_ms * (1 + TOLERANCE) + 1e-9:
+        message = f"The bound of {bound_ms:.6g} ms is above the mean latency of {mean_ms:.6g} ms."
+        yield Fault("deadline", message)
+    for stated, load in zip(plan.assignments, recomputed.assignments, strict=True):
         if load.app is None or load.predicted_ms is None:
             continue
         app, who = apps[load.app], f"{load.type} from {load.ap}"

@@ -1,14 +1,15 @@
-"""What M/M/1 queues predict for a plan's loads."""
+"""What the queue model predicts for the requests of several loads together."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from math import exp, inf, isfinite, log, sqrt
+from math import inf, isfinite, sqrt
 from typing import NamedTuple
 
 from scipy.optimize import brentq
 
+from rpwa_plugin.planning import queueing
 from rpwa_plugin.planning.plan import Plan, Share, by_share
-from rpwa_plugin.planning.queueing import app_loads_rps
+from rpwa_plugin.planning.prediction import app_loads_rps, times_in_apps_ms
 from rpwa_plugin.scenario.model import FRAME_BYTES, Scenario
 from rpwa_plugin.simulation.flows import Flow, link_usage
 from rpwa_plugin.wording import listing
@@ -18,17 +19,17 @@ _LONG_SENDING = 0.05  # of a deadline
 
 
 class Response(NamedTuple):
-    """A load's response time: its round trip, plus an exponential time in the app."""
+    """A load's response time: its round trip, plus its time in the app."""
 
     admitted_rps: float
     round_trip_ms: float
     mean_in_app_ms: float  # inf if the app can't keep up
-    relaxation_ms: float  # the queue's relaxation time, 1 / (√μ − √Λ)²
+    relaxation_ms: float  # how long the app's queue remembers its state
     app: str = ""
     noise_ms3: float = 0.0  # the variance of the app's mean over a time, multiplied by that time
 
     def share_beyond(self, time_ms: float) -> float:
-        return exp(-max(time_ms - self.round_trip_ms, 0.0) / self.mean_in_app_ms)
+        return queueing.share_beyond(time_ms - self.round_trip_ms, self.mean_in_app_ms)
 
 
 def responses(
@@ -39,6 +40,7 @@ def responses(
     An app's measured `service_ms` changes how fast its queue settles, but not the prediction.
     """
     apps, loads_rps, found = {app.name: app for app in plan.apps}, app_loads_rps(plan), {}
+    times_ms = times_in_apps_ms(scenario, plan)
     for key, load in by_share(plan).items():
         if load.app is None or load.predicted_ms is None or load.admitted_rps <= 0:
             continue
@@ -46,16 +48,16 @@ def responses(
         service_rps, load_rps = kind.service_rps(apps[load.app].cpu_ghz), loads_rps[load.app]
         response = Response(load.admitted_rps, 0.0, inf, inf)
         if isfinite(load.predicted_ms):
-            in_app_ms = 1e3 / (service_rps - load_rps)
-            round_trip_ms = max(load.predicted_ms - kind.tail_factor * in_app_ms, 0.0)
+            in_app_ms, judged_ms = times_ms[load.app]
+            round_trip_ms = max(load.predicted_ms - judged_ms, 0.0)
             response = Response(load.admitted_rps, round_trip_ms, in_app_ms, inf, load.app)
             if service_ms and load.app in service_ms:
                 service_rps = 1e3 / service_ms[load.app]
             if service_rps > load_rps:
-                spread_ms = in_app_ms * (service_rps + load_rps) / (service_rps - load_rps)
+                busy = load_rps / service_rps
                 response = response._replace(
-                    relaxation_ms=1e3 / (sqrt(service_rps) - sqrt(load_rps)) ** 2,
-                    noise_ms3=1e3 * spread_ms**2 / load_rps,
+                    relaxation_ms=1e3 / service_rps * queueing.relaxation(busy),
+                    noise_ms3=1e3 * in_app_ms**2 * queueing.relative_variance(busy) / load_rps,
                 )
         found[key] = response
     return found
@@ -73,7 +75,7 @@ def predicted_ms(loads: Sequence[Response], percent: float | None) -> float | No
     def surplus(time_ms: float) -> float:
         return sum(r.admitted_rps * r.share_beyond(time_ms) for r in loads) / total_rps - tail
 
-    latest_ms = max(r.round_trip_ms - r.mean_in_app_ms * log(tail) for r in loads)
+    latest_ms = max(r.round_trip_ms + queueing.outlasted(tail, r.mean_in_app_ms) for r in loads)
     return float(brentq(surplus, 0.0, 2 * latest_ms))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from rpwa_plugin.planning.delays import Floats
 from rpwa_plugin.planning.plan import App
-from rpwa_plugin.planning.queueing import app_loads_rps
+from rpwa_plugin.planning.prediction import app_loads_rps
 from rpwa_plugin.results.calls import calls_of
 from rpwa_plugin.results.phases import Phases
 from rpwa_plugin.results.record import AppUsage, Record, Turn

@@ -8,7 +8,7 @@ from scipy.stats import binom
 
 from rpwa_plugin.planning.notes import burstier
 from rpwa_plugin.planning.plan import shares_by_load
-from rpwa_plugin.planning.queueing import app_loads_rps
+from rpwa_plugin.planning.prediction import app_loads_rps
 from rpwa_plugin.results.outcomes import EventOutcomes
 from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.prediction import beyond_the_formula, responses

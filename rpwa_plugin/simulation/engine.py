@@ -10,6 +10,7 @@ import networkx as nx
 import numpy as np
 
 from rpwa_plugin.planning.plan import Share
+from rpwa_plugin.planning.queueing import Queue, relative_variance
 from rpwa_plugin.simulation.batch_means import RELAXATIONS_A_BATCH
 from rpwa_plugin.simulation.batches import BATCHES, Part, Tally
 from rpwa_plugin.simulation.flows import (
@@ -115,14 +116,14 @@ class _Group:
         return max([period_ms / RELAXATIONS_A_BATCH, *(used.relaxation_ms for used in stable)])
 
     def wanted_ms(self, usage: Mapping[Hashable, Usage]) -> float:
-        """M/M/1's mean has a variance of ((1 + ρ) / (1 − ρ))² / n, as a share of its square."""
+        """Long enough for every queue to settle, and for its mean to be known within the aim."""
         lengths_ms = [0.0]
         for flow in self._flows:
             lengths_ms.append(BATCHES * RELAXATIONS_A_BATCH * self._relaxation_ms(flow, usage))
             for used in (usage[queue] for queue in queues_of(flow, usage)):
                 busy = used.utilisation if used.utilisation < 1 else 0.0
-                jobs = used.variability * (2 / _AIM * (1 + busy) / (1 - busy)) ** 2
-                tail = max(flow.kind.tail_factor, 1)
+                jobs = used.variability * (2 / _AIM) ** 2 * relative_variance(busy)
+                tail = max(Queue.of(flow.kind).tail_factor, 1)
                 lengths_ms.append(tail * max(jobs, _FEWEST_REQUESTS) / used.jobs_per_ms)
         return 1.001 * max(lengths_ms)
 

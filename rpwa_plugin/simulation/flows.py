@@ -5,13 +5,14 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from math import floor, inf, sqrt
+from math import floor, inf
 
 import networkx as nx
 import numpy as np
 
 from rpwa_plugin.planning.delays import Floats
 from rpwa_plugin.planning.plan import App, Plan, Share, by_share, shares_by_load
+from rpwa_plugin.planning.queueing import relaxation
 from rpwa_plugin.scenario.model import AppType, Scenario
 from rpwa_plugin.simulation.queues import Jobs, Stop, Stream
 from rpwa_plugin.simulation.trips import Hop, Trip, idle_ms, round_trip
@@ -109,7 +110,7 @@ class Usage:
     @property
     def relaxation_ms(self) -> float:
         """About how long it takes to forget its state."""
-        services = self.variability / (1 - sqrt(self.utilisation)) ** 2
+        services = self.variability * relaxation(self.utilisation)
         return max(self.service_ms * services, 1 / self.jobs_per_ms)
 
 

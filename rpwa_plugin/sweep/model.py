@@ -20,6 +20,7 @@ PLAN_MEASURES = {
     "admitted_rps": "admitted load (requests/s)",
     "offered_rps": "offered load (requests/s)",
     "predicted_mean_ms": "predicted mean latency of all types (ms)",
+    "latency_bound_ms": "lower bound on mean latency (ms)",
     "server_count": "servers",
     "app_count": "apps",
     "utilization_percent": "servers' CPU given to apps (%)",

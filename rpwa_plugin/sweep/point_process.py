@@ -19,7 +19,7 @@ from typing import Any, BinaryIO
 from rpwa_plugin.errors import ERROR_FILE, InvalidPlanError, NoPlanError, RpwaError, read_error
 from rpwa_plugin.planning import METHODS, Plan, make_plan, plan_json, read_plan, repredict
 from rpwa_plugin.planning.options import given
-from rpwa_plugin.planning.queueing import mean_latency_ms
+from rpwa_plugin.planning.prediction import mean_latency_ms
 from rpwa_plugin.planning.verify import check_deployable, verify_plan
 from rpwa_plugin.scenario import Scenario, load_scenario
 from rpwa_plugin.sweep.model import (
@@ -51,6 +51,7 @@ def _plan_cells(scenario: Scenario | None, plan: Plan) -> dict[str, Any]:
         "admitted_rps": sum(load.admitted_rps for load in plan.assignments),
         "offered_rps": sum(load.offered_rps for load in plan.assignments),
         "predicted_mean_ms": scenario and mean_latency_ms(scenario, plan),
+        "latency_bound_ms": plan.latency_bound_ms,
         "server_count": len(plan.servers),
         "app_count": len(plan.apps),
         "utilization_percent": 100 * used_ghz / capacity_ghz if capacity_ghz else None,

@@ -11,6 +11,7 @@ import networkx as nx
 from rpwa_plugin.clock import Clock, Limit
 from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning import App, Assignment, Plan, make_plan
+from rpwa_plugin.planning.queueing import Queue
 from rpwa_plugin.scenario import Scenario
 from rpwa_plugin.scenario.events import states
 from rpwa_plugin.testbed.cgroups import LEAST_CORES, shortest_period_s
@@ -148,7 +149,9 @@ def _overhead(scenario: Scenario, plan: Plan, overhead: Overhead) -> tuple[float
             way_s += (there + back - 2) * (hops + 1) * overhead.hop_s * _A_FURTHER_FRAME
             busy_cores += load.admitted_rps * way_s
             extra[load.type] += load.admitted_rps * (way_s + overhead.edge_s + hosts_s)
-            mean_s = load.predicted_ms / 1e3 / max(scenario.types[load.type].tail_factor, 1)
+            mean_s = (
+                load.predicted_ms / 1e3 / max(Queue.of(scenario.types[load.type]).tail_factor, 1)
+            )
             latency[load.type] += load.admitted_rps * mean_s
     return max((extra[kind] / latency[kind] for kind in extra), default=0.0), busy_cores
 

@@ -12,7 +12,7 @@ import pytest
 
 from rpwa_plugin import planning
 from rpwa_plugin.cli import main
-from rpwa_plugin.planning.highs import Model
+from rpwa_plugin.planning.milp.program import Model
 from rpwa_plugin.planning.rpwa_d import mesd
 from rpwa_plugin.scenario import load_scenario
 from tests.rigs import ROOT

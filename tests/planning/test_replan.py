@@ -25,11 +25,9 @@ from rpwa_plugin.planning import (
     verify_plan,
 )
 from rpwa_plugin.planning.delays import declared_delays
-from rpwa_plugin.planning.problem import Budget
-from rpwa_plugin.planning.queueing import under_demand
+from rpwa_plugin.planning.prediction import under_demand
 from rpwa_plugin.planning.replan import moved_loads, replan
-from rpwa_plugin.planning.replan.layout import Layout, ReplanProblem
-from rpwa_plugin.planning.replan.search import solve_exactly
+from rpwa_plugin.planning.search.disruption import DisruptionSearch
 from rpwa_plugin.scenario import AppType, ServerModel
 from tests.planning.scenarios import build, line, small_scenarios
 
@@ -368,12 +366,8 @@ def change_needed_ghz(scenario, old, new, dead):
 def test_the_goals_are_met_in_order_as_brute_force_finds(upset):
     scenario, old, dead = upset
     new = checked(scenario, old, sites=dead, apps=dead)
-    started = len({app.name for app in new.apps} - {app.name for app in old.apps})
-    change_ghz = change_needed_ghz(scenario, old, new, dead)
     assert new.status == "optimal"
-    assert (-admitted(new), moved_loads(old, new), started, change_ghz) == approx(
-        brute_force(scenario, old, dead), abs=1e-3
-    )
+    assert goals(scenario, old, new, dead) == approx(brute_force(scenario, old, dead), abs=1e-3)
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
@@ -395,23 +389,20 @@ def test_headroom_costs_no_load_and_is_as_stated(upset):
     assert_it_has_its_headroom(scenario, new)
 
 
+def goals(scenario, old, new, dead):
+    started = len({app.name for app in new.apps} - {app.name for app in old.apps})
+    change_ghz = change_needed_ghz(scenario, old, new, dead)
+    return -admitted(new), moved_loads(old, new), started, change_ghz
+
+
 def assert_the_program_alone_agrees(scenario, old, dead):
     new = checked(scenario, old, sites=dead, apps=dead)
-    alive = [app for app in old.apps if not dead & {app.name, app.site}]
-    left = replace(old, servers=new.servers, apps=alive)
-    problem = ReplanProblem(scenario, left, declared_delays(scenario))
-    layout, proved = solve_exactly(Layout(problem), Budget(), inf)
-    had_ghz = sum(app.cpu_ghz for app in alive)
-    assert proved and new.status == "optimal"
-    assert layout.score[:4] == approx(
-        (
-            -admitted(new),
-            moved_loads(old, new) - sum(app is not None for app in assigned(old)),
-            len({app.name for app in new.apps} - {app.name for app in old.apps}),
-            change_needed_ghz(scenario, old, new, dead) - had_ghz,
-        ),
-        abs=1e-3,
-    )
+    with pytest.MonkeyPatch.context() as patch:
+        for step in ("start", "improve", "_descend"):
+            patch.setattr(DisruptionSearch, step, lambda *_: None)
+        alone = checked(scenario, old, sites=dead, apps=dead)
+    assert alone.status == new.status == "optimal"
+    assert goals(scenario, old, alone, dead) == approx(goals(scenario, old, new, dead), abs=1e-3)
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
@@ -420,7 +411,7 @@ def test_the_program_finds_the_best_without_the_search(upset):
     assert_the_program_alone_agrees(*upset)
 
 
-def test_a_program_that_is_solved_in_parts_first_finds_the_best():
+def test_a_larger_program_finds_the_best():
     scenario = line([90 + 7 * i for i in range(16)], delay_ms=0.05)
     apps = [(f"vision-{i}", "vision", f"ap{5 * i}", 1.8) for i in range(3)]
     homes = {(f"ap{i}", "vision"): f"vision-{i // 6}" for i in range(16)}

@@ -19,16 +19,17 @@ from pyomo.environ import SolverFactory
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.planning import Problem, make_plan, solvers
+from rpwa_plugin.planning import Problem, make_plan
+from rpwa_plugin.planning.arrays import ProblemArrays
+from rpwa_plugin.planning.bounds.counting import counting_bound
 from rpwa_plugin.planning.delays import declared_delays
-from rpwa_plugin.planning.highs import Program
-from rpwa_plugin.planning.joint.arrays import ProblemArrays
-from rpwa_plugin.planning.joint.bounds import counting_bound
-from rpwa_plugin.planning.joint.export import write_model
-from rpwa_plugin.planning.joint.models import ExactModel
+from rpwa_plugin.planning.milp import solvers
+from rpwa_plugin.planning.milp.exact import ExactModel
+from rpwa_plugin.planning.milp.export import write_model
+from rpwa_plugin.planning.milp.program import Program
 from rpwa_plugin.planning.problem import Budget
 from tests.planning.brute_force import best_within, least_cost
-from tests.planning.joint.test_limited import check_optimal
+from tests.planning.driver.test_limited import check_optimal
 from tests.planning.scenarios import VISION, build, line, paper, small_scenarios
 
 needs_solvers = pytest.mark.skipif(
@@ -46,7 +47,7 @@ def problem_of(scenario, **options):
 @needs_solvers
 @each_solver
 def test_another_solver_gives_the_same_plans(solver, monkeypatch):
-    monkeypatch.setattr("rpwa_plugin.planning.highs._loaded", None)
+    monkeypatch.setattr("rpwa_plugin.planning.milp.program._loaded", None)
     plans = [make_plan(paper("table5-l5-a4"), m, solver=solver) for m in ("mip", "rpwa-d")]
     assert [(plan.cost, plan.status) for plan in plans] == [(16, "optimal")] * 2
     check_optimal(line([700, 200, 300], delay_ms=1, max_instances=1), {"servers": 1}, solver=solver)
@@ -59,7 +60,9 @@ def test_another_solver_gives_the_same_plans(solver, monkeypatch):
 def test_another_solver_proves_the_least_cost(solver, scenario):
     arrays = ProblemArrays(problem_of(scenario))
     if arrays.complete:
-        model = ExactModel(arrays, [counting_bound(arrays, t) for t in range(len(arrays.kinds))])
+        model = ExactModel(
+            arrays, True, [counting_bound(arrays, t) for t in range(len(arrays.types))]
+        )
         with solvers.solving_with(solver, Budget()):
             outcome = model.program.solve(Budget())
         assert (outcome.bound, outcome.proved) == (pytest.approx(least_cost(scenario)), True)

@@ -6,7 +6,7 @@ import pytest
 
 from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning import METHODS, make_plan, verify_plan
-from rpwa_plugin.planning.queueing import under_demand
+from rpwa_plugin.planning.prediction import under_demand
 from rpwa_plugin.planning.replan import replan
 from rpwa_plugin.scenario import ServerModel, load_scenario
 from tests.planning.scenarios import line

@@ -12,12 +12,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyomo.core as pyo
 
-from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning.delays import Floats, Ints
-from rpwa_plugin.planning.highs import Model, Rows, constraint, solve_model
+from rpwa_plugin.planning.milp.program import Model, Rows, constraint, solve_model
 from rpwa_plugin.planning.packing import balance, evenest_fills, fills_of, first_fit
 from rpwa_plugin.planning.problem import Budget
-from rpwa_plugin.planning.queueing import spare_needed_rps
+from rpwa_plugin.planning.queueing import Queue
 from rpwa_plugin.scenario.model import AppType
 
 _MAX_VARIABLES = 600  # beyond this HiGHS rarely improves on the heuristic in seconds
@@ -27,13 +26,11 @@ _MAX_NODES = 500
 class DalaModel(Model, pyo.ConcreteModel):
     """DALA for a given number of apps, which is (24). Its objective (23) is Σ admitted.
 
-    Loads of one rate are alike, so takes[rate, app] counts them: it is a sum of the paper's z.
+    PartLoads of one rate are alike, so takes[rate, app] counts them: it is a sum of the paper's z.
     The plan is read from `takes` alone.
     """
 
-    heuristics_keep = "one_app_per_load deadline min_cpu least_load"
-
-    def __init__(self, loads: "Loads", apps: int, least_rps: float) -> None:
+    def __init__(self, loads: "PartLoads", apps: int, least_rps: float) -> None:
         super().__init__()
         self.loads, self.apps, self.least_rps = loads, range(apps), least_rps
         self.rates_rps, self.counts = np.unique(loads.rates_rps, return_counts=True)
@@ -89,7 +86,7 @@ class Part:
 class SizedApp:
     """DALA's answer for one app, and MESD's input."""
 
-    kind: AppType
+    type: AppType
     part: int
     cpu_ghz: float
     capacity_rps: float  # what this CPU carries at the part's worst delay
@@ -97,7 +94,7 @@ class SizedApp:
 
 
 @dataclass(frozen=True, eq=False)
-class Loads:
+class PartLoads:
     """One type's loads in one part of the network."""
 
     rates_rps: Floats
@@ -116,16 +113,16 @@ class Loads:
         """This many apps admit no more."""
         return self.admitted_rps(evenest_fills(self.rates_rps, apps)) if apps else 0.0
 
-    def packing(self, apps: int, app_of: Ints, proved: bool = False) -> "Packing":
+    def sharing(self, apps: int, app_of: Ints, proved: bool = False) -> "Sharing":
         fills_rps = fills_of(self.rates_rps, app_of, apps)
-        return Packing(apps, app_of, fills_rps, self.admitted_rps(fills_rps), proved)
+        return Sharing(apps, app_of, fills_rps, self.admitted_rps(fills_rps), proved)
 
     def suit_highs(self, apps: int) -> bool:
-        return len(np.unique(self.rates_rps)) * apps <= _MAX_VARIABLES or DalaModel.needs_solver()
+        return len(np.unique(self.rates_rps)) * apps <= _MAX_VARIABLES
 
 
 @dataclass(frozen=True, eq=False)
-class Packing:
+class Sharing:
     apps: int
     app_of: Ints  # by load
     fills_rps: Floats  # what each app is offered
@@ -133,46 +130,52 @@ class Packing:
     proved: bool  # the best, by the aim of the step that made it
 
 
-def capacity_rps(kind: AppType, cpu_ghz: float, delay_ms: float) -> float:
+def capacity_rps(app_type: AppType, cpu_ghz: float, delay_ms: float) -> float:
     """C = p / w − tail / (δ − 2h), or 0: equation (22), solved for the load."""
-    return max(0.0, kind.service_rps(cpu_ghz) - float(spare_needed_rps(kind, delay_ms)))
+    return float(Queue.of(app_type).capacity_rps(cpu_ghz, delay_ms))
 
 
 def solve_dala(
-    kind: AppType, rates_rps: Floats, parts: Sequence[Part], budget: Budget
+    app_type: AppType, rates_rps: Floats, parts: Sequence[Part], budget: Budget
 ) -> tuple[list[SizedApp], bool]:
     """Most load, then fewest apps, then least CPU; and whether all three are proved."""
     sources = {p: part.aps[rates_rps[part.aps] > 0] for p, part in enumerate(parts)}
     loads = {
-        p: Loads(rates_rps[aps], most_rps, capacity_rps(kind, kind.min_cpu_ghz, parts[p].worst_ms))
+        p: PartLoads(
+            rates_rps[aps],
+            most_rps,
+            capacity_rps(app_type, app_type.min_cpu_ghz, parts[p].worst_ms),
+        )
         for p, aps in sources.items()
-        if len(aps) and (most_rps := capacity_rps(kind, kind.max_cpu_ghz, parts[p].worst_ms)) > 0
+        if len(aps)
+        and (most_rps := capacity_rps(app_type, app_type.max_cpu_ghz, parts[p].worst_ms)) > 0
     }
-    packings, proved = _most_load(loads, kind.max_instances, budget.portion(0.7))
+    sharings, proved = _most_load(loads, app_type.max_instances, budget.portion(0.7))
     apps = []
-    for p, given in packings.items():
-        packing = _least_cpu(loads[p], given, budget.portion(0.5))
-        proved &= packing.proved
-        spare_rps = float(spare_needed_rps(kind, parts[p].worst_ms))
-        for a in np.unique(packing.app_of):
-            carries = min(max(packing.fills_rps[a], loads[p].free_rps), loads[p].capacity_rps)
-            cpu_ghz = float(carries + spare_rps) / kind.service_rps(1)
-            cpu_ghz = min(max(float(f"{cpu_ghz:.14g}"), kind.min_cpu_ghz), kind.max_cpu_ghz)
-            apps.append(SizedApp(kind, p, cpu_ghz, float(carries), sources[p][packing.app_of == a]))
+    for p, given in sharings.items():
+        sharing = _least_cpu(loads[p], given, budget.portion(0.5))
+        proved &= sharing.proved
+        for a in np.unique(sharing.app_of):
+            carries = min(max(sharing.fills_rps[a], loads[p].free_rps), loads[p].capacity_rps)
+            cpu_ghz = float(Queue.of(app_type).cpu_ghz(carries, parts[p].worst_ms))
+            cpu_ghz = min(max(float(f"{cpu_ghz:.14g}"), app_type.min_cpu_ghz), app_type.max_cpu_ghz)
+            apps.append(
+                SizedApp(app_type, p, cpu_ghz, float(carries), sources[p][sharing.app_of == a])
+            )
     return apps, proved
 
 
 def _most_load(
-    loads: dict[int, Loads], limit: int | None, budget: Budget
-) -> tuple[dict[int, Packing], bool]:
+    loads: dict[int, PartLoads], limit: int | None, budget: Budget
+) -> tuple[dict[int, Sharing], bool]:
     """Solve each part, and if they want more than `limit` apps together, share those out.
 
     A part's gain from k apps is taken at its bound until a choice needs the real figure.
     """
     whole = {p: _admit_all(part, budget.portion(0.5)) for p, part in loads.items()}
-    if limit is None or sum(packing.apps for packing in whole.values()) <= limit:
-        return whole, all(packing.proved for packing in whole.values())
-    known, proved = {(p, packing.apps): packing for p, packing in whole.items()}, True
+    if limit is None or sum(sharing.apps for sharing in whole.values()) <= limit:
+        return whole, all(sharing.proved for sharing in whole.values())
+    known, proved = {(p, sharing.apps): sharing for p, sharing in whole.items()}, True
     gains_rps = {
         p: [loads[p].bound_rps(k) for k in range(min(limit, whole[p].apps) + 1)] for p in whole
     }
@@ -196,14 +199,14 @@ def _allot(gains_rps: dict[int, list[float]], limit: int) -> list[tuple[int, int
     return best[min(used for used in best if best[used][0] >= most_rps * (1 - 1e-12))][1]
 
 
-def _admit_all(loads: Loads, budget: Budget) -> Packing:
+def _admit_all(loads: PartLoads, budget: Budget) -> Sharing:
     """As much load as an app for each would admit, on the fewest apps."""
     count, most_rps = len(loads.rates_rps), loads.admitted_rps(loads.rates_rps)
     sizes = np.minimum(loads.rates_rps, loads.capacity_rps)
     bins = np.full(count, loads.capacity_rps)
-    packed = np.arange(count) if DalaModel.needs_solver() else first_fit(sizes, bins)
+    packed = first_fit(sizes[:, None], bins[:, None])
     assert packed is not None  # there is a bin for each
-    best, enough_rps = loads.packing(int(packed.max()) + 1, packed), most_rps - loads.tolerance_rps
+    best, enough_rps = loads.sharing(int(packed.max()) + 1, packed), most_rps - loads.tolerance_rps
     fewest = bisect_left(range(best.apps), True, key=lambda k: loads.bound_rps(k) >= enough_rps)
     low, proved = fewest, fewest
     while low < best.apps:
@@ -216,23 +219,21 @@ def _admit_all(loads: Loads, budget: Budget) -> Packing:
     return replace(best, proved=best.apps == proved)
 
 
-def _admit_most(loads: Loads, apps: int, budget: Budget, least_rps: float = 0) -> Packing:
+def _admit_most(loads: PartLoads, apps: int, budget: Budget, least_rps: float = 0) -> Sharing:
     """The most load on this many apps. It counts as proved if they cannot admit `least_rps`."""
     enough_rps = loads.bound_rps(apps) - loads.tolerance_rps
     bins = np.full(apps, loads.capacity_rps)
     even = balance(loads.rates_rps, bins, lambda f: enough_rps - loads.admitted_rps(f), budget)
-    best, proved = loads.packing(apps, even), False
-    if DalaModel.needs_solver():
-        best = replace(best, admitted_rps=0.0)
+    best, proved = loads.sharing(apps, even), False
     if best.admitted_rps < enough_rps and loads.suit_highs(apps):
         model = DalaModel(loads, apps, least_rps)
         solved, proved = model.maximise(model.admitted, budget)
         if solved is not None:
-            best = max(best, loads.packing(apps, solved), key=lambda each: each.admitted_rps)
+            best = max(best, loads.sharing(apps, solved), key=lambda each: each.admitted_rps)
     return replace(best, proved=proved or best.admitted_rps >= enough_rps)
 
 
-def _least_cpu(loads: Loads, given: Packing, budget: Budget) -> Packing:
+def _least_cpu(loads: PartLoads, given: Sharing, budget: Budget) -> Sharing:
     """The same apps and no less load, with the least CPU: min_cpu carries as much as it can."""
     apps, least_rps = given.apps, given.admitted_rps - loads.tolerance_rps
     most_free_rps = np.minimum(evenest_fills(loads.rates_rps, apps), loads.free_rps).sum()
@@ -241,16 +242,14 @@ def _least_cpu(loads: Loads, given: Packing, budget: Budget) -> Packing:
         short_rps = most_free_rps - loads.tolerance_rps - np.minimum(fills, loads.free_rps).sum()
         return short_rps if loads.admitted_rps(fills) >= least_rps else np.inf
 
-    found = [] if DalaModel.needs_solver() else [loads.packing(apps, given.app_of)]
-    if found and gap(given.fills_rps) > 0:
+    found = [loads.sharing(apps, given.app_of)]
+    if gap(given.fills_rps) > 0:
         even = balance(loads.rates_rps, np.full(apps, loads.capacity_rps), gap, budget)
-        found.append(loads.packing(apps, even))
+        found.append(loads.sharing(apps, even))
     proved = any(gap(each.fills_rps) <= 0 for each in found)
     if not proved and loads.suit_highs(apps):
         model = DalaModel(loads, apps, given.admitted_rps)
         solved, optimal = model.maximise(model.free, budget)
-        if solved is not None and gap((packing := loads.packing(apps, solved)).fills_rps) < np.inf:
-            found, proved = [*found, packing], optimal or gap(packing.fills_rps) <= 0
-    if not found:
-        raise NoPlanError("The solver found no solution of DalaModel within the limit.")
+        if solved is not None and gap((sharing := loads.sharing(apps, solved)).fills_rps) < np.inf:
+            found, proved = [*found, sharing], optimal or gap(sharing.fills_rps) <= 0
     return replace(min(found, key=lambda each: gap(each.fills_rps)), proved=proved)

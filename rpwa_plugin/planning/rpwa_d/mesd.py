@@ -7,7 +7,7 @@ apps can be packed on it, it is optimal. If not, HiGHS chooses among ways to fil
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from math import inf
@@ -16,12 +16,12 @@ import numpy as np
 import pyomo.core as pyo
 from scipy.optimize import linear_sum_assignment
 
+from rpwa_plugin.planning.catalogue import Offer
 from rpwa_plugin.planning.delays import Floats, Ints
-from rpwa_plugin.planning.highs import Model, Outcome, Rows, constraint, solve_model
-from rpwa_plugin.planning.packing import SLACK, balance, fills_of, first_fit, most_that_fit
+from rpwa_plugin.planning.limits import TINY, within
+from rpwa_plugin.planning.milp.program import Model, Outcome, Rows, constraint, solve_model
+from rpwa_plugin.planning.packing import balance, fills_of, first_fit, most_that_fit
 from rpwa_plugin.planning.problem import Budget
-from rpwa_plugin.planning.rpwa_d.dala import SizedApp
-from rpwa_plugin.scenario.model import Scenario, ServerModel
 
 _MAX_PATTERNS = 2500
 _MAX_NODES = 500
@@ -34,21 +34,20 @@ class MesdModel(Model, pyo.ConcreteModel):
     buys[site, model] is the paper's x. runs[app, site] is its y, with a server known by its site.
     """
 
-    heuristics_keep = (
-        "one_server_per_site server_capacity all_apps_run server_count tied_models cost_limit"
-    )
-
-    def __init__(
-        self, scenario: Scenario, names: Sequence[str], sized: Sequence[SizedApp], most_cost: float
-    ) -> None:
+    def __init__(self, part: "Subproblem", offers: Mapping[Offer, float], most_cost: float) -> None:
+        """`offers` has the stock of each model."""
         super().__init__()
-        self.site_names, self.sized, self.most_cost = names, sized, most_cost
-        self.catalogue = list(scenario.servers.values())
-        self.apps, self.sites = range(len(sized)), range(len(names))
+        self.part, self.most_cost, self.catalogue, self.stock = (
+            part,
+            most_cost,
+            list(offers),
+            offers,
+        )
+        self.apps, self.sites = range(len(part.sizes)), range(len(part.site_costs))
         self.models = range(len(self.catalogue))
         self.buys = pyo.Var(self.sites, self.models, domain=pyo.Binary)
         self.runs = pyo.Var(self.apps, self.sites, domain=pyo.Binary)
-        prices = (scenario.server_cost(names[s], self.catalogue[m].name) for s, m in self.buys)
+        prices = (float(part.site_costs[s]) + self.catalogue[m].price for s, m in self.buys)
         self.cost = sum(price * x for price, x in zip(prices, self.buys.values(), strict=True))
         self.rules = pyo.ConstraintList(rule=self.build())
 
@@ -59,9 +58,11 @@ class MesdModel(Model, pyo.ConcreteModel):
 
     @constraint("sites")
     def server_capacity(self, site: int) -> Rows:
-        """(35): Σ the app's GHz × runs ≤ Σ the model's GHz × buys, and each runs ≤ Σ buys."""
-        ghz = sum(self.catalogue[m].cpu_ghz * self.buys[site, m] for m in self.models)
-        yield sum(self.sized[a].cpu_ghz * self.runs[a, site] for a in self.apps) <= ghz
+        """(35): Σ the app's GHz × runs ≤ Σ the model's GHz × buys, and so for each `Limit`."""
+        for limit, sizes in enumerate(self.part.sizes.T.tolist()):
+            has = (min(model.capacity[limit], sum(sizes) * 1e3) for model in self.catalogue)
+            room = sum(amount * self.buys[site, m] for m, amount in enumerate(has))
+            yield sum(sizes[a] * self.runs[a, site] for a in self.apps) <= room
         is_open = sum(self.buys[site, :])
         yield from (self.runs[app, site] <= is_open for app in self.apps)
 
@@ -73,16 +74,15 @@ class MesdModel(Model, pyo.ConcreteModel):
     @constraint("models")
     def server_count(self, model: int) -> Rows:
         """(32): Σ buys ≤ count. The paper lists each server, and we count those of a model."""
-        if (count := self.catalogue[model].count) is not None:
+        if (count := self.stock[self.catalogue[model]]) < inf:
             yield sum(self.buys[site, model] for site in self.sites) <= count
 
     @constraint("models")
-    def tied_models(self, model: int) -> Rows:
+    def model_sites(self, model: int) -> Rows:
         """buys = 0 where the site may not have the model."""
-        if (only := self.catalogue[model].sites) is not None:
-            yield from (
-                self.buys[s, model] == 0 for s in self.sites if self.site_names[s] not in only
-            )
+        for site, offers in enumerate(self.part.offers or ()):
+            if self.catalogue[model] not in offers:
+                yield self.buys[site, model] == 0
 
     @constraint()
     def cost_limit(self) -> Rows:
@@ -95,17 +95,17 @@ class MesdModel(Model, pyo.ConcreteModel):
 class Subproblem:
     """What one part of the network needs, and has."""
 
-    sizes_ghz: Floats  # by app
+    sizes: Floats  # [app, limit]: its CPU, and what it takes of the other limits
     site_costs: Floats
-    offers: Sequence[frozenset[str]] | None = None  # by site, its models; None if all have all
+    offers: Sequence[frozenset[Offer]] | None = None  # by site, its models; None if all have all
 
-    def allowed(self, models: Sequence[ServerModel]) -> np.ndarray | bool:
+    def allowed(self, models: Sequence[Offer]) -> np.ndarray | bool:
         """[server, site]: whether it may stand there."""
         if self.offers is None:
             return True
-        return np.array([[model.name in offer for offer in self.offers] for model in models])
+        return np.array([[model in offer for offer in self.offers] for model in models])
 
-    def cheapest_sites(self, models: Sequence[ServerModel]) -> Ints:
+    def cheapest_sites(self, models: Sequence[Offer]) -> Ints:
         """A site for each of these servers, which must have a way to stand together."""
         if self.offers is None:
             return np.argsort(self.site_costs, kind="stable")[: len(models)]
@@ -114,18 +114,15 @@ class Subproblem:
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    models: list[ServerModel]  # by server
+    models: list[Offer]  # by server
     server_of: Ints  # by app
 
 
 class Mesd:
     """The least cost for all parts of the network, which share the models' counts."""
 
-    def __init__(
-        self, parts: Sequence[Subproblem], models: Sequence[ServerModel], cost_per_ghz: float
-    ) -> None:
-        self.parts, self.cost_per_ghz = parts, cost_per_ghz
-        self.models = sorted(models, key=lambda model: -model.cpu_ghz)
+    def __init__(self, parts: Sequence[Subproblem], models: Sequence[Offer]) -> None:
+        self.parts, self.models = parts, sorted(models, key=lambda model: -model.cpu_ghz)
 
     def solve(self, budget: Budget, cost_to_beat: float = inf) -> tuple[list[Packing] | None, bool]:
         """A packing for each part, or None; and whether that answer is proved.
@@ -152,7 +149,7 @@ class Mesd:
             return inf
         return sum(
             part.site_costs[part.cheapest_sites(packing.models)].sum()
-            + self.cost_per_ghz * sum(model.cpu_ghz for model in packing.models)
+            + sum(model.price for model in packing.models)
             for part, packing in zip(self.parts, packings, strict=True)
         )
 
@@ -194,14 +191,18 @@ class PurchaseModel(Model, pyo.ConcreteModel):
             for p in self.parts
             for g, offer in enumerate(self.groups[p])
             for m in self.models
-            if mesd.models[m].name in offer
+            if mesd.models[m] in offer
         ]
         self.buys = pyo.Var(self.parts, self.models, domain=pyo.NonNegativeIntegers)
         self.opens = pyo.Var(list(sites), bounds=sites)
         self.stands = pyo.Var(offered, domain=pyo.NonNegativeReals)
-        self.ghz = sum(mesd.models[m].cpu_ghz * bought for (_, m), bought in self.buys.items())
+        totals = np.concatenate([part.sizes for part in mesd.parts]).sum(axis=0)
+        scale = totals[0] / np.maximum(totals, TINY)  # a server is as large as its scarcest limit
+        ghz = [float((scale * model.capacity).min()) for model in mesd.models]
+        self.ghz = sum(ghz[m] * bought for (_, m), bought in self.buys.items())
         site_cost = sum(cost * self.opens[p, g, cost] for p, g, cost in sites)
-        self.objective = pyo.Objective(expr=mesd.cost_per_ghz * self.ghz + site_cost)
+        price = sum(mesd.models[m].price * bought for (_, m), bought in self.buys.items())
+        self.objective = pyo.Objective(expr=price + site_cost)
 
     @constraint("parts")
     def one_server_per_site(self, part: int) -> Rows:
@@ -209,7 +210,7 @@ class PurchaseModel(Model, pyo.ConcreteModel):
         yield sum(self.buys[part, :]) == sum(self.opens[part, :, :])
 
     @constraint("parts")
-    def tied_models(self, part: int) -> Rows:
+    def model_sites(self, part: int) -> Rows:
         """buys = Σ stands over the groups that offer the model; Σ stands = Σ opens in a group."""
         for m in self.models if self.groups[part] else ():
             yield self.buys[part, m] == sum(self.stands[part, :, m])
@@ -233,25 +234,30 @@ class CountingModel(PurchaseModel):
 
     @constraint("parts")
     def room_for_apps(self, part: int) -> Rows:
-        """For the apps above each size: Σ places × buys ≥ their number, Σ GHz × buys ≥ theirs."""
-        sizes_ghz = self.mesd.parts[part].sizes_ghz
-        sizes = np.unique(sizes_ghz)
-        for least in sizes[np.unique(np.linspace(0, len(sizes) - 1, 40).astype(int))]:
-            large = np.sort(sizes_ghz[sizes_ghz >= least])[::-1]
-            places, ghz = 0, 0
-            for m, server in enumerate(self.mesd.models):
-                fit = most_that_fit(large, server.cpu_ghz)
-                places += fit * self.buys[part, m]
-                ghz += min(server.cpu_ghz, float(large[:fit].sum())) * self.buys[part, m]
-            yield places >= len(large)
-            yield ghz >= float(large.sum()) * (1 + self.margin) - SLACK
+        """By limit, for the apps above each size: Σ places × buys ≥ their number; so for its sum."""
+        apps = self.mesd.parts[part].sizes
+        holds = [within(apps, server.capacity) for server in self.mesd.models]
+        for limit, own in enumerate(apps.T):
+            sizes = np.unique(own)
+            for least in sizes[np.unique(np.linspace(0, len(sizes) - 1, 40).astype(int))]:
+                places, room = 0, 0
+                for m, server in enumerate(self.mesd.models):
+                    large = apps[(own >= least) & holds[m]]
+                    fit = min(map(most_that_fit, large.T, server.capacity))
+                    most = float(np.sort(large[:, limit])[::-1][:fit].sum())
+                    places += fit * self.buys[part, m]
+                    room += min(server.capacity[limit], most) * self.buys[part, m]
+                yield places >= int((own >= least).sum())
+                yield (
+                    room >= float(np.sort(own[own >= least])[::-1].sum()) * (1 + self.margin) - TINY
+                )
 
     def packings(self, budget: Budget) -> list[Packing] | None:
         """Once solved: the apps on the fleet that it buys, if a heuristic can pack them."""
         packings = []
         for p, part in enumerate(self.mesd.parts):
             fleet = [self.mesd.models[m] for m in self.models for _ in range(self.buys[p, m].value)]
-            server_of = _fit(part.sizes_ghz, np.array([m.cpu_ghz for m in fleet]), budget)
+            server_of = _fit(part.sizes, np.array([m.capacity for m in fleet]), budget)
             if server_of is None:
                 return None
             packings.append(_without_empty(fleet, server_of))
@@ -263,7 +269,7 @@ class PatternModel(PurchaseModel):
 
     def __init__(self, mesd: Mesd) -> None:
         super().__init__(mesd)
-        listed = [_patterns(part.sizes_ghz, mesd.models) for part in mesd.parts]
+        listed = [_patterns(part.sizes, mesd.models) for part in mesd.parts]
         self.class_of, self.patterns = zip(*listed, strict=True)  # by part
         keys = [(p, w) for p in self.parts for w in range(len(self.patterns[p]))]
         self.fills = pyo.Var(keys, domain=pyo.NonNegativeIntegers)
@@ -287,7 +293,7 @@ class PatternModel(PurchaseModel):
         """Where sizes had to be rounded up to fewer classes, nothing is proved."""
         outcome = solve_model(self, budget, max_nodes=_MAX_NODES)
         pairs = zip(self.class_of, self.mesd.parts, strict=True)
-        if any(class_of.max() + 1 < len(np.unique(part.sizes_ghz)) for class_of, part in pairs):
+        if any(class_of.max() + 1 < len(np.unique(part.sizes, axis=0)) for class_of, part in pairs):
             outcome = replace(outcome, bound=-inf, proved=False)
         if outcome.values is None:
             return None, outcome
@@ -302,50 +308,56 @@ class PatternModel(PurchaseModel):
         return packings, outcome
 
 
-def _without_empty(fleet: list[ServerModel], server_of: Ints) -> Packing:
+def _without_empty(fleet: list[Offer], server_of: Ints) -> Packing:
     used, server_of = np.unique(server_of, return_inverse=True)
     return Packing([fleet[server] for server in used], server_of)
 
 
 def _fit(sizes: Floats, capacities: Floats, budget: Budget) -> Ints | None:
     def overflow(fills: Floats) -> float:
-        return float(np.maximum(fills - capacities - SLACK, 0).sum())
+        return float(np.maximum(fills - capacities[:, 0] - TINY, 0).sum())
 
     if (server_of := first_fit(sizes, capacities)) is not None:
         return server_of
-    server_of = balance(sizes, capacities, overflow, budget)
-    return None if overflow(fills_of(sizes, server_of, len(capacities))) else server_of
+    server_of = balance(sizes[:, 0], capacities[:, 0], overflow, budget)
+    fills = np.array([fills_of(own, server_of, len(capacities)) for own in sizes.T])
+    return server_of if within(fills.T, capacities).all() else None
 
 
 def _patterns(
-    sizes: Floats, models: Sequence[ServerModel]
+    sizes: Floats, models: Sequence[Offer]
 ) -> tuple[Ints, list[tuple[int, tuple[int, ...]]]]:
     """Each app's size class, and the ways to fill a server: (model, apps of each class)."""
-    tops = np.unique(sizes)
+    tops, class_of = np.unique(sizes, axis=0, return_inverse=True)
+    class_of = class_of.ravel()
     while True:
-        class_of = np.searchsorted(tops, sizes)
         classes = list(zip(tops.tolist(), np.bincount(class_of).tolist(), strict=True))
         ways = (
             (m, taken)
             for m, model in enumerate(models)
-            for taken in _fillings(classes, model.cpu_ghz + SLACK)
+            for taken in _fillings(classes, [has + TINY for has in model.capacity])
         )
         if len(tops) <= 100:
             listed = list(islice(ways, _MAX_PATTERNS + 1))
             if len(listed) <= _MAX_PATTERNS or len(tops) == 1:
                 return class_of, listed
-        # Round up the classes that lose least by it.
-        loss = np.diff(tops) * np.bincount(class_of)[:-1]
-        tops = np.delete(tops, np.argsort(loss, kind="stable")[: 1 + len(tops) // 8])
+        # Round up, to the next one, the classes that lose least by it.
+        loss = (abs(np.diff(tops, axis=0)) / np.maximum(tops.max(axis=0), TINY)).sum(axis=1)
+        gone = np.argsort(loss * np.bincount(class_of)[:-1], kind="stable")[: 1 + len(tops) // 8]
+        class_of = np.searchsorted(np.delete(np.arange(len(tops)), gone), class_of)
+        tops = np.array([sizes[class_of == c].max(axis=0) for c in range(class_of.max() + 1)])
 
 
-def _fillings(classes: list[tuple[float, int]], room: float) -> Iterator[tuple[int, ...]]:
+def _fillings(
+    classes: list[tuple[list[float], int]], room: list[float]
+) -> Iterator[tuple[int, ...]]:
     """How many of each (size, count) fit together, with as many of the smallest as can be."""
     size, count = classes[-1]
-    most = min(count, int(room / size))
+    most = int(min(count, *(has / own for has, own in zip(room, size, strict=True) if own)))
     if len(classes) == 1:
         yield (most,)
         return
     for taken in range(most + 1):
-        for smaller in _fillings(classes[:-1], room - taken * size):
+        left = [has - taken * own for has, own in zip(room, size, strict=True)]
+        for smaller in _fillings(classes[:-1], left):
             yield (*smaller, taken)

@@ -1,18 +1,19 @@
 """The last tie-break: less load-weighted delay, at the same cost, admitted load and app sizes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from math import inf
 
 import numpy as np
 import pyomo.core as pyo
 from scipy.optimize import linear_sum_assignment
 
-from rpwa_plugin.errors import NoPlanError
+from rpwa_plugin.planning.catalogue import Offer
 from rpwa_plugin.planning.delays import Floats, Ints
-from rpwa_plugin.planning.highs import solve_model
-from rpwa_plugin.planning.packing import SLACK, fills_of
+from rpwa_plugin.planning.limits import TINY
+from rpwa_plugin.planning.milp.program import solve_model
+from rpwa_plugin.planning.packing import fills_of
 from rpwa_plugin.planning.problem import Budget, Instance, Problem
-from rpwa_plugin.planning.rpwa_d.dala import DalaModel, SizedApp
+from rpwa_plugin.planning.rpwa_d.dala import SizedApp
 from rpwa_plugin.planning.rpwa_d.mesd import MesdModel, Packing, Subproblem
 
 _ROUNDS = 8
@@ -31,24 +32,26 @@ class Placement:
         part: Subproblem,
         apps: Sequence[SizedApp],
         packing: Packing,
+        stock: Mapping[Offer, float],
     ) -> None:
+        self._stock = stock
         self._scenario = scenario = problem.scenario
         self.apps, self.sites = apps, [scenario.places[site] for site in sites]
         self.models, self.server_of = list(packing.models), packing.server_of.copy()
         self._part, self._site_costs = part, part.site_costs
         self.site_of = part.cheapest_sites(self.models)
         self._delays_ms = problem.delays_ms[:, sites]
-        self._rates_rps = {name: problem.rates_rps(name) for name in {a.kind.name for a in apps}}
+        self._rates_rps = {name: problem.rates_rps(name) for name in {a.type.name for a in apps}}
 
     def instances(self) -> Iterator[Instance]:
         for app, site in zip(self.apps, self.site_of[self.server_of], strict=True):
             aps = [self._scenario.access_points[ap] for ap in app.aps]
             admitted_rps = dict(zip(aps, self._admitted_rps(app).tolist(), strict=True))
-            yield Instance(app.kind.name, self.sites[site], app.cpu_ghz, admitted_rps)
+            yield Instance(app.type.name, self.sites[site], app.cpu_ghz, admitted_rps)
 
     def _admitted_rps(self, app: SizedApp) -> Floats:
         """The same fraction of each of the app's loads."""
-        rates = self._rates_rps[app.kind.name][app.aps]
+        rates = self._rates_rps[app.type.name][app.aps]
         fraction = app.capacity_rps / rates.sum()
         return rates if fraction > 1 - 1e-12 else rates * fraction
 
@@ -61,14 +64,8 @@ class Placement:
                 break
             before = self._total()
             self._swap_apps(budget)
-            for name in [] if DalaModel.needs_solver() else sorted(self._rates_rps):
+            for name in sorted(self._rates_rps):
                 self._swap_loads(name, budget)
-        if MesdModel.needs_solver():
-            model = MesdModel(self._scenario, self.sites, self.apps, most_cost=inf)
-            model.objective = pyo.Objective(expr=model.cost)
-            if solve_model(model, budget).values is None:
-                raise NoPlanError("The solver found no solution of MesdModel within the limit.")
-            self._read(model)
         ideal = self._weighted_delays().min(axis=1).sum()
         if self._total() > ideal + _GAIN and len(self.apps) * len(self.sites) <= _MAX_PLACES:
             self._least_delay(budget)
@@ -94,15 +91,14 @@ class Placement:
         )[1]
 
     def _swap_apps(self, budget: Budget) -> None:
-        capacities = np.array([model.cpu_ghz for model in self.models])
-        least = np.full(len(capacities), SLACK)  # no server is left empty
+        capacities = np.array([model.capacity for model in self.models])
+        least = np.full(len(capacities), TINY)  # no server is left empty
         delays = self._weighted_delays()[:, self.site_of]
-        sizes = np.array([app.cpu_ghz for app in self.apps])
-        _exchange(sizes, self.server_of, delays, least, capacities + SLACK, budget)
+        _exchange(self._part.sizes, self.server_of, delays, least, capacities + TINY, budget)
 
     def _swap_loads(self, type_name: str, budget: Budget) -> None:
         """An app that turns load away stays full, and any other stays within its capacity."""
-        chosen = [a for a, app in enumerate(self.apps) if app.kind.name == type_name]
+        chosen = [a for a, app in enumerate(self.apps) if app.type.name == type_name]
         apps = [self.apps[a] for a in chosen]
         aps = np.concatenate([app.aps for app in apps])
         app_of = np.repeat(np.arange(len(apps)), [len(app.aps) for app in apps])
@@ -110,18 +106,18 @@ class Placement:
         fills = fills_of(rates, app_of, len(apps))
         capacities = np.array([app.capacity_rps for app in apps])
         full = fills > capacities * (1 + 1e-12)
-        least = np.where(full, np.maximum(capacities, fills - rates.max() / 2), SLACK)
+        least = np.where(full, np.maximum(capacities, fills - rates.max() / 2), TINY)
         most = np.where(full, fills + rates.max() / 2, capacities * (1 + 1e-13))
         delays = rates[:, None] * self._delays_ms[np.ix_(aps, self.site_of[self.server_of[chosen]])]
-        _exchange(rates, app_of, delays, least, most, budget)
+        _exchange(rates[:, None], app_of, delays, least, most[:, None], budget)
         for a, app in enumerate(apps):
             app.aps = aps[app_of == a]
 
     def _least_delay(self, budget: Budget) -> None:
         """MESD again, with its cost as a limit and the load-weighted delay as the objective."""
         cost = self._site_costs[self.site_of].sum()
-        cost += self._scenario.cost_per_ghz * sum(server.cpu_ghz for server in self.models)
-        model = MesdModel(self._scenario, self.sites, self.apps, most_cost=float(cost))
+        cost += sum(server.price for server in self.models)
+        model = MesdModel(self._part, self._stock, most_cost=float(cost))
         delays = self._weighted_delays().tolist()
         delay = sum(delays[app][site] * runs for (app, site), runs in model.runs.items())
         model.objective = pyo.Objective(expr=delay)
@@ -139,11 +135,14 @@ class Placement:
 def _exchange(
     sizes: Floats, bin_of: Ints, delays: Floats, least: Floats, most: Floats, budget: Budget
 ) -> None:
-    """Give each item the move or swap, within the limits, that most lowers Σ delays[item, bin]."""
+    """Give each item the move or swap, within the limits, that most lowers Σ delays[item, bin].
+
+    `sizes` and `most` have a column for each limit. `least` is for the first.
+    """
     count, bins = delays.shape
-    partner_sizes = np.concatenate([sizes, np.zeros(bins)])  # a move is a swap with nothing
+    partner_sizes = np.pad(sizes, [(0, bins), (0, 0)])  # a move is a swap with nothing
     partner_bins = np.concatenate([bin_of, np.arange(bins)])
-    fills = fills_of(sizes, bin_of, bins)
+    fills = np.array([fills_of(own, bin_of, bins) for own in sizes.T]).T
     for item in range(count):
         if budget.spent:
             return
@@ -152,11 +151,11 @@ def _exchange(
         gain[:count] += delays[np.arange(count), bin_of] - delays[:, own]
         shift = sizes[item] - partner_sizes
         here, there = fills[own] - shift, fills[partner_bins] + shift
-        gain *= (least[own] <= here) & (here <= most[own])
-        gain *= (least[partner_bins] <= there) & (there <= most[partner_bins])
+        gain *= (least[own] <= here[:, 0]) & (here <= most[own]).all(axis=1)
+        gain *= (least[partner_bins] <= there[:, 0]) & (there <= most[partner_bins]).all(axis=1)
         partner = gain.argmax()
         if gain[partner] > _GAIN:
             bin_of[item] = partner_bins[item] = partner_bins[partner]
             if partner < count:
                 bin_of[partner] = partner_bins[partner] = own
-            fills = fills_of(sizes, bin_of, bins)
+            fills = np.array([fills_of(own, bin_of, bins) for own in sizes.T]).T

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning import make_plan
-from rpwa_plugin.planning.problem import Budget
+from rpwa_plugin.planning.catalogue import Catalogue
+from rpwa_plugin.planning.problem import Budget, Problem
 from rpwa_plugin.planning.rpwa_d.dala import Part, solve_dala
 from rpwa_plugin.planning.rpwa_d.mesd import Mesd, Subproblem
 from rpwa_plugin.scenario import ServerModel
@@ -44,8 +45,9 @@ def test_mesd_is_cheapest(sizes, site_costs, counts, per_ghz):
     costs = {f"ap{i}": cost for i, cost in enumerate(site_costs)}
     scenario = replace(line([1] * 3, 1, models, costs), cost_per_ghz=per_ghz)
     least = min(cost for cost, _ in placements(scenario, sizes))
-    order = Subproblem(np.array(sizes), np.sort(site_costs).astype(float))
-    packings, proved = Mesd([order], models, per_ghz).solve(Budget())
+    order = Subproblem(np.array(sizes)[:, None], np.sort(site_costs).astype(float))
+    offers = Catalogue(Problem(scenario, np.zeros((3, 3)))).offers
+    packings, proved = Mesd([order], offers).solve(Budget())
     assert proved
     if least == inf:
         assert packings is None

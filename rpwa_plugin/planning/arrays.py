@@ -1,0 +1,230 @@
+"""The problem as arrays.
+
+Every rate is turned into the GHz that it takes, its *size*. An app then needs the sizes of its
+loads, plus the *spare* GHz that the farthest of them asks for to meet its deadline.
+"""
+
+from collections.abc import Collection
+from copy import copy
+from functools import cached_property
+from math import inf
+
+import numpy as np
+
+from rpwa_plugin.planning.catalogue import Catalogue
+from rpwa_plugin.planning.delays import Floats, Ints
+from rpwa_plugin.planning.limits import TINY, footprints, within
+from rpwa_plugin.planning.problem import Problem
+from rpwa_plugin.planning.queueing import Queue
+
+EVERY = slice(None)  # in place of an array of sites
+_MAX_PATTERNS = 20_000
+_MAX_TABLE = 16_000_000  # pairs of load and site up to which the spare GHz are kept in a table
+_SAMPLE = 500_000  # pairs that are looked at for a rough figure
+_PIECES_AN_APP = 8
+_MOST_PIECES = 1000  # beyond the loads themselves, unless each would take over half an app
+
+
+class ProblemArrays:
+    """Types, loads and sites, each by number. An access point's number is its row in the delays.
+
+    Loads that nothing can serve are left out, and one that no app can take whole is cut to what an
+    app can take, unless loads may be split. If a server may fail, that app is at the second best
+    site. Types with no load are left out too, unless they are `kept`.
+    """
+
+    def __init__(
+        self, problem: Problem, catalogue: Catalogue | None = None, kept: Collection[str] = ()
+    ) -> None:
+        scenario = problem.scenario
+        self.problem, self.catalogue = problem, (catalogue := catalogue or Catalogue(problem))
+        self.aps, self.sites = len(scenario.access_points), len(catalogue.columns)
+        self.delays_ms = problem.delays_ms  # [access point or other place, site]
+        if self.sites < len(scenario.places):
+            self.delays_ms = np.ascontiguousarray(self.delays_ms[:, catalogue.columns])
+
+        types = list(scenario.types.values())
+        holds = within(footprints(catalogue.limits, types)[:, None], catalogue.capacity[:-1])
+        largest = holds[:, None] * catalogue.allowed * catalogue.ghz[:-1]
+        most = np.array([t.max_cpu_ghz * (t.max_instances != 0) for t in types])[:, None]
+        max_at = np.minimum(largest.max(axis=2, initial=0), most)  # [type, site]
+        rates_rps = np.array([problem.rates_rps(t.name) for t in types]).reshape(len(types), -1)
+        queue, nearest_ms, by_class = Queue.of_each(types), *self._nearest(max_at)
+        spare = np.array([queue.among(t).spare_ghz(nearest_ms) for t in range(len(types))])
+        rooms = np.sort(by_class[:, None] - spare, axis=2)  # [type, place, rank]
+        room = rooms[..., -1 - problem.survive]
+        self.cut_by_failure = (rates_rps > 0) & (rooms[..., -1] > np.maximum(room, 0) + TINY)
+        self.cut_by_failure &= room <= (TINY if problem.split else rates_rps / queue[2][:, None])
+
+        served = (rates_rps > 0) & (room > TINY)
+        chosen = served.any(axis=1) | np.array([t.name in kept for t in types], dtype=bool)
+        self.types = [app_type for app_type, it_is in zip(types, chosen, strict=True) if it_is]
+        self.queue, self.max_at = Queue.of_each(self.types), max_at[chosen]
+        self.rps_per_ghz, self.max_ghz = self.queue.rps_per_ghz, self.max_at.max(axis=1, initial=0)
+        self.footprint = np.pad(footprints(catalogue.limits, self.types), [(0, 1), (0, 0)])
+        self.min_ghz = self.footprint[:-1, 0]
+        self.max_instances = np.array([t.max_instances or inf for t in self.types], dtype=float)
+
+        served = served[chosen]
+        self.type, self.ap = served.nonzero()  # by load, as are the next ones
+        self.offered_rps, self.room = rates_rps[chosen][served], room[chosen][served]
+        size = self.offered_rps / self.rps_per_ghz[self.type]
+        self.size: Floats = np.where(
+            problem.split | (size <= self.room + TINY / 10), size, self.room
+        )
+        in_reach = spare < by_class[:, None]
+        self.least_spare = np.where(in_reach, spare, inf).min(axis=2)[chosen][served]
+        self.most_rps = float(self.size @ self.rps_per_ghz[self.type])
+        self.complete = served.sum() == (rates_rps > 0).sum() and (self.size == size).all()
+        self.whole, self.origin = self, np.arange(len(size))  # which `pieces` changes
+        self._number_loads()
+
+        self.usable_ghz = np.minimum(self.most_on_a_server(self.max_ghz), catalogue.ghz)
+        self.most_apps = self.most_on_a_server(np.ones(len(self.types)))
+
+    def _nearest(self, max_at: Floats) -> tuple[Floats, Floats]:
+        """The delays to the nearest sites, [place, n], and an app's most GHz there, [type, n].
+
+        Of the sites at which apps may be equally large, only the nearest counts, and the next
+        nearest if a server may fail.
+        """
+        classes, class_of = np.unique(max_at, axis=1, return_inverse=True)
+        delays, ranks = [], 1 + self.problem.survive
+        for c in range(classes.shape[1]):
+            own = self.delays_ms[:, EVERY if classes.shape[1] == 1 else class_of.ravel() == c]
+            if ranks == 1:
+                delays.append(own.min(axis=1, keepdims=True))
+            else:
+                own = np.pad(own, [(0, 0), (0, 1)], constant_values=inf)
+                delays.append(np.partition(own, 1, axis=1)[:, :2])
+        return np.hstack(delays), classes.repeat(ranks, axis=1)
+
+    def _number_loads(self) -> None:
+        self.loads = [np.flatnonzero(self.type == t) for t in range(len(self.types))]
+        self._table: Floats | None = None
+        if len(self.size) * self.sites <= _MAX_TABLE:
+            table = np.empty((len(self.size), self.sites))
+            for loads in np.array_split(np.arange(len(table)), 1 + table.size // 50_000):
+                table[loads] = self.spare(loads)
+            self._table = table
+
+    def pieces(self, origin: Ints, size: Floats) -> tuple["ProblemArrays", Ints]:
+        """Arrays whose loads are small pieces of these shares of loads, and each piece's share.
+
+        A search moves whole loads, so this is how it splits them.
+        """
+        whole, new = self.whole, copy(self.whole)
+        most_ghz = whole.catalogue.most_of(whole.catalogue.ghz)
+        apps = np.minimum(size, most_ghz) / whole.room[origin]
+        fineness = np.clip(_MOST_PIECES / max(apps.sum(), 1), 2, _PIECES_AN_APP)
+        counts = np.ceil(np.clip(apps * fineness, 1, _MOST_PIECES)).astype(int)
+        share = np.argsort(whole.type[origin], kind="stable")
+        share = share.repeat(counts[share])
+        new.origin = origin[share]
+        for name in ("type", "ap", "room", "least_spare"):
+            setattr(new, name, getattr(whole, name)[new.origin])
+        new.size = np.minimum((size / counts)[share], new.room)
+        new.offered_rps = new.size * new.rps_per_ghz[new.type]
+        new._number_loads()
+        return new, share
+
+    def spare(self, loads: Ints | int, sites: Ints | int | slice = EVERY) -> Floats:
+        """The spare GHz that these loads ask for at these sites, which are broadcast.
+
+        Out of reach it is above max_cpu, but finite, and grows with the delay: a search can still
+        tell nearer from farther.
+        """
+        if self._table is not None:
+            return self._table[loads, sites]
+        delays_ms, t = self.delays_ms[self.ap[loads], sites], self.type[loads]
+        max_ghz = self.max_at[t, sites]
+        t = t[..., None] if sites is EVERY else t
+        queue = self.queue.among(t)
+        spare = queue.spare_ghz(delays_ms)
+        beyond = self.max_ghz[t] * (1.1 + np.minimum(delays_ms / queue.deadline_ms, 9))
+        return np.where(spare < max_ghz, spare, beyond)
+
+    def reach(self, loads: Ints) -> np.ndarray:
+        """[load, site]: whether an app there can take the whole load, or with `split` any of it."""
+        t = self.type[loads]
+        max_ghz = self.max_at[t] if self.catalogue.differs_by_site else self.max_ghz[t, None]
+        if self.problem.split:
+            return self.spare(loads) < max_ghz
+        return self.spare(loads) <= max_ghz - self.size[loads, None] + TINY
+
+    def sample(self, t: int) -> Ints:
+        """All loads of a type, or on a large network enough of them for a rough figure."""
+        return self.loads[t][:: 1 + len(self.loads[t]) * self.sites // _SAMPLE]
+
+    @cached_property
+    def serves(self) -> np.ndarray:
+        """[type, site]: whether an app there could serve any load."""
+        found = np.zeros(self.max_at.shape, dtype=bool)
+        for t, loads in enumerate(self.loads):
+            aps = np.isin(np.arange(len(self.delays_ms)), self.ap[loads])[:, None]
+            nearest_ms = self.delays_ms.min(axis=0, where=aps, initial=inf)
+            found[t] = self.queue.among(t).spare_ghz(nearest_ms) < self.max_at[t]
+        return found
+
+    @property
+    def useful(self) -> np.ndarray:
+        """By site: whether it could serve any load, or has a server already."""
+        return self.serves.any(axis=0) | (self.catalogue.standing >= 0)
+
+    @cached_property
+    def tightest_first(self) -> list[int]:
+        """The types that have loads, by the part of an app that distance takes."""
+        types = [t for t, loads in enumerate(self.loads) if len(loads)]
+        parts = [self.spare(self.sample(t)).mean() / self.max_ghz[t] for t in types]
+        return [types[i] for i in np.argsort(parts, kind="stable")[::-1]]
+
+    def distance_matters(self, t: int) -> bool:
+        """Whether an app's site changes what it can carry by more than 2%."""
+        spare = self.spare(self.sample(t))
+        most = spare.max(axis=0)[self.useful].max()
+        return bool(most - spare.min() > 0.02 * (self.max_ghz[t] - spare.min()))
+
+    def from_site_ms(self, site: int | Ints) -> Floats:
+        """The delay to every site."""
+        return self.delays_ms[self.catalogue.columns[site]]
+
+    def near(self, centre: int, sites: Ints, rng: np.random.Generator) -> Ints:
+        """A random order of positions in `sites`, in which those near the centre come early."""
+        delays_ms = np.minimum(self.from_site_ms(centre)[sites], 1e6)
+        blur_ms = delays_ms.mean() / 10 + 1e-9
+        return ((delays_ms + blur_ms) * rng.uniform(0.1, 1, len(sites))).argsort()
+
+    def most_on_a_server(self, worth: Floats) -> Floats:
+        """For each model, a bound on the total worth of its apps, given the worth of each type."""
+        footprint = self.footprint[:-1]
+        most = np.zeros(len(self.catalogue.capacity))
+        for m, capacity in enumerate(self.catalogue.capacity[:-1]):
+            own = within(footprint, capacity) & (worth > 0)
+            by_limit = zip(footprint[own].T, capacity, strict=True)
+            most[m] = min(_knapsack(sizes, worth[own], has) for sizes, has in by_limit)
+        return most
+
+    def most_on_a_site(self, t: int) -> int:
+        """Apps of a type that a site needs at most. Two that fit in one are never better than it."""
+        halves = self.catalogue.ghz.max() // (self.max_ghz[t] / 2) + 1
+        fit = self.most_on_a_server(np.arange(len(self.types)) == t).max()
+        loads = inf if self.problem.split else len(self.loads[t])
+        return int(min(halves, fit, self.max_instances[t], loads))
+
+
+def _knapsack(sizes: Floats, worth: Floats, capacity: float) -> float:
+    """The most worth in any number of each item; a bound on it if the ways are too many."""
+    if capacity == inf or not sizes.all():
+        return inf
+    filled, gained = np.zeros(1), np.zeros(1)
+    for size, gain in sorted(set(zip(sizes.tolist(), worth.tolist(), strict=True))):
+        most = int((capacity + TINY) / size)
+        if len(filled) * most > _MAX_PATTERNS:
+            return float((worth / sizes).max() * (capacity + TINY))
+        counts = np.arange(most + 1)[:, None]
+        filled, gained = (filled + counts * size).ravel(), (gained + counts * gain).ravel()
+        order = np.flatnonzero(filled <= capacity + TINY)
+        order = order[np.argsort(filled[order])]
+        order = order[gained[order] >= np.maximum.accumulate(gained[order])]
+        filled, gained = filled[order], gained[order]
+    return float(gained.max())

@@ -1,0 +1,166 @@
+"""The one driver: the most load, and then an objective, for the cases that share a fleet.
+
+A limit on servers or cost makes the objective latency. A re-plan is a fleet that stands, with the
+objective disruption. `survive` adds a case for the failure of each server, and `split` cuts the
+loads into pieces.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from math import inf
+from threading import Event
+
+from rpwa_plugin.planning.arrays import ProblemArrays
+from rpwa_plugin.planning.catalogue import Catalogue
+from rpwa_plugin.planning.incumbent import LOAD_GAP, Incumbent
+from rpwa_plugin.planning.milp.exact import ExactModel
+from rpwa_plugin.planning.objectives import Cost, Disruption, Latency, Objective
+from rpwa_plugin.planning.problem import Budget, Problem
+from rpwa_plugin.planning.search.base import Search
+from rpwa_plugin.planning.search.cost import CostSearch
+from rpwa_plugin.planning.search.disruption import DisruptionSearch
+from rpwa_plugin.planning.search.failures import FailureSearch
+from rpwa_plugin.planning.search.latency import LatencySearch
+
+_SEARCHES = {Cost: CostSearch, Latency: LatencySearch, Disruption: DisruptionSearch}
+_CHECKED_PER_S = 40_000  # loads
+_STEPS_PER_LOAD = 30  # of search before the exact model: small scenarios get to their proof at once
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How a method divides its time between the search and the exact model."""
+
+    max_choices: float  # of load and slot, up to which the exact model is tried
+    exact_share: float  # of the time that is then left
+    all_or_nothing: bool = False  # whether a plan that turns load away is of no use
+
+
+QUICK = Effort(4000, 0.6)
+
+
+def objective_of(problem: Problem) -> Objective:
+    return (Latency if problem.limited else Cost)(ProblemArrays(problem))
+
+
+def solve(
+    objective: Objective, effort: Effort, on_news: Callable[[Incumbent], None] = lambda _: None
+) -> Incumbent:
+    """The best plan that the problem's budget finds, with its bounds."""
+    best, problem = Incumbent(objective, on_news), objective.arrays.problem
+    if not len(objective.arrays.size) and not objective.survivors:
+        return best
+    search = _SEARCHES[type(objective)](best)
+    search = FailureSearch(best, search) if problem.survive else search
+    budget = problem.budget.portion(0.96)
+    for simpler in _simpler_plans(best, budget):
+        search.take_over(simpler, budget.portion(0.1))
+    search.start(budget)
+    # Naming and checking the plan is part of the solve too.
+    cases = 1 + len(best.best.failover)
+    for each in (budget, problem.budget):
+        each.keep_back(cases * len(objective.arrays.size) / _CHECKED_PER_S)
+    search.relax(budget, thorough=effort.all_or_nothing)
+
+    def done() -> bool:
+        return best.proved or (effort.all_or_nothing and best.all_cannot_fit)
+
+    if not done() and ExactModel.size(objective.arrays) <= effort.max_choices:
+        steps = _STEPS_PER_LOAD * max(len(search.arrays.size), 50 * problem.survive)
+        search.improve(budget.portion(0.3, steps))
+        _solve_exactly(search, budget.portion(effort.exact_share), effort)
+    if not done():
+        search.improve(budget)
+    search.finish(problem.budget)
+    return best
+
+
+def _simpler_plans(best: Incumbent, budget: Budget) -> Iterator[Incumbent]:
+    """The plans for one option fewer, so that the option makes nothing worse than it must."""
+    problem = best.arrays.problem
+    if isinstance(best.objective, Disruption):
+        return
+    if problem.split:
+        yield solve(objective_of(replace(problem, split=False, budget=budget.portion(0.4))), QUICK)
+    elif problem.limited:
+        catalogue, too_tight = best.arrays.catalogue, False
+        for by_number in (True, False)[catalogue.most_bought() < catalogue.max_servers :]:
+            if not best.admits_most and not too_tight and budget.affords(0):
+                yield (plain := _without_limits(best, budget, by_number))
+                too_tight = plain.admits_all and best.all_cannot_fit
+    elif problem.survive:
+        yield solve(objective_of(replace(problem, survive=0, budget=budget.portion(0.25))), QUICK)
+
+
+def _without_limits(best: Incumbent, budget: Budget, by_number: bool) -> Incumbent:
+    """The plan with the fewest servers or the least cost, until it is clear whether that fits.
+
+    It gets all the steps that it would get alone.
+    """
+    problem, catalogue, clear = best.arrays.problem, best.arrays.catalogue, Event()
+
+    def watch(plain: Incumbent) -> None:
+        limit = catalogue.max_servers if by_number else catalogue.max_cost
+        if plain.bound_if_all > limit + 1e-6:
+            best.bound_if_all = inf
+        if (plain.admits_all and best.bound_if_all == inf) or (
+            plain.admits_most and catalogue.permits(plain.best.layout.fleet)
+        ):
+            clear.set()
+
+    steps = problem.budget.work_left + problem.budget.work_done
+    own = budget.portion(0.5 if by_number else 0.85, until=clear).uncharged(1, steps)
+    problem = replace(problem, servers=None, max_cost=None, budget=own)
+    prices = Catalogue(problem).by_number() if by_number else None
+    return solve(Cost(ProblemArrays(problem, prices)), QUICK, watch)
+
+
+def _solve_exactly(search: Search, budget: Budget, effort: Effort) -> None:
+    """Try to admit all. If that cannot be, find the most load; and then each goal in turn."""
+    best = search.incumbent
+    if not best.proved and not best.all_cannot_fit and not budget.spent:
+        share = 1 if best.admits_all or effort.all_or_nothing else 0.5
+        _meet_goals(search, exact_model(best, whole=True), budget.portion(share))
+    if best.admits_all or best.proved or effort.all_or_nothing or budget.spent:
+        return
+    model = exact_model(best, whole=False)
+    if not best.admits_most:
+        more_rps = best.admitted_rps * (1 + LOAD_GAP / 2)
+        model.program.minimise(*((-rps, columns) for rps, columns in model.admitted_rps))
+        outcome = model.program.solve(budget.portion(0.6), cutoff=-more_rps, on_step=best.report)
+        best.load_bound_rps = max(more_rps, -outcome.bound)
+        if outcome.values is not None:
+            search.adopt(*model.layouts(outcome.values), budget)
+    if best.admits_most and best.admitted_rps and not budget.spent:
+        model.program.row(*model.admitted_rps, lower=best.admitted_rps * (1 - 1e-9))
+        _meet_goals(search, model, budget)
+
+
+def exact_model(best: Incumbent, *, whole: bool) -> ExactModel:
+    """For plans that admit all load, if `whole`, or else for any."""
+    objective = best.objective
+    bounds = best.type_bounds if whole and not isinstance(objective, Disruption) else None
+    return ExactModel(best.arrays, whole, bounds, objective.by_load, objective.survivors)
+
+
+def _meet_goals(search: Search, model: ExactModel, budget: Budget) -> None:
+    """Look for a better value of each goal, while holding the goals before it."""
+    best, whole = search.incumbent, model.whole
+    goals = best.objective.goals(model, best.arrays.most_rps if whole else best.admitted_rps)
+    for goal, terms in enumerate(goals.terms):
+        model.program.minimise(*terms)
+        goals.tighten(best.best.layout)
+        while not ((best.admits_all or not whole) and best.is_least(goal)):
+            cutoff = best.cutoff(goal, if_all=whole)
+            outcome = model.program.solve(budget, cutoff=cutoff, on_step=best.report)
+            best.raise_bound(min(outcome.bound, cutoff), goal, if_all=whole)
+            if outcome.values is None:
+                break
+            layout, failover = model.layouts(outcome.values)
+            is_new = goals.tighten(layout)
+            search.adopt(layout, failover, Budget(budget.seconds_left + 0.1, 200))
+            if not is_new:
+                break
+        if whole and not best.admits_all:
+            return
+        model.program.row(*terms, upper=best.score[goal] + 1e-6)

@@ -1,0 +1,102 @@
+"""A researcher's own method: running its file, and checking the shape of its answer."""
+
+import sys
+import traceback
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from numbers import Real
+from pathlib import Path
+from types import ModuleType
+
+from rpwa_plugin.errors import InputError, RpwaError
+from rpwa_plugin.planning.problem import Instance, Problem, Solution
+
+Method = Callable[[Problem], Solution]
+
+
+def check_answer(method: str, answer: object) -> None:
+    """Raise InputError unless the answer has the shape of a Solution."""
+    if not isinstance(answer, Solution):
+        raise InputError(
+            f"{method} returned {type(answer).__name__}. "
+            "A method returns a rpwa_plugin.planning.Solution."
+        )
+    for place, fits, wanted in _shapes(answer):
+        if not fits:
+            raise InputError(f"In the Solution of {method}, {place} must be {wanted}.")
+
+
+def _shapes(answer: Solution) -> Iterator[tuple[str, bool, str]]:
+    """Each part, whether it has its shape, and that shape. A part follows the one that holds it."""
+
+    def by_name(value: object, kind: type) -> bool:
+        return isinstance(value, Mapping) and all(isinstance(v, kind) for v in value.values())
+
+    def listed(value: object) -> bool:
+        return isinstance(value, Collection) and not isinstance(value, str)
+
+    yield "servers", by_name(answer.servers, str), "a dict of the models' names by site"
+    yield "notes", listed(answer.notes), "a list of sentences"
+    for bound in ("lower_bound", "latency_bound_ms"):
+        yield bound, isinstance(getattr(answer, bound), Real | None), "a number or None"
+    yield "apps", listed(answer.apps), "a list"
+    for i, app in enumerate(answer.apps):
+        place = f"apps[{i}]"
+        yield place, isinstance(app, Instance), "an Instance"
+        yield f"{place}.type", isinstance(app.type, str), "a type's name"
+        yield f"{place}.site", isinstance(app.site, str), "a site's name"
+        yield f"{place}.cpu_ghz", isinstance(app.cpu_ghz, Real), "a number"
+        yield f"{place}.admitted_rps", by_name(app.admitted_rps, Real), "a dict of rates by name"
+
+
+def plug_in(file: Path, name: str) -> Method:
+    try:
+        source = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the method's file {file}: {error.strerror}.") from None
+    path = file.resolve()
+    module = _run_file(path, source)
+    function = getattr(module, name, None)
+    if not callable(function):
+        own = [
+            key
+            for key, value in vars(module).items()
+            if callable(value) and getattr(value, "__module__", None) == module.__name__
+        ]
+        raise InputError(
+            f"{file} has no function {name!r}. It defines: {', '.join(own) or 'none'}."
+        )
+
+    def solve(problem: Problem) -> Solution:
+        with _running(path):
+            return function(problem)
+
+    return solve
+
+
+@cache
+def _run_file(path: Path, source: bytes) -> ModuleType:
+    module = ModuleType(f"rpwa_method_{path.stem}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses and pickle look for it there
+    with _running(path):
+        exec(compile(source, path, "exec"), vars(module))
+    return module
+
+
+@contextmanager
+def _running(path: Path) -> Iterator[None]:
+    """Let a plug-in import its neighbours, and report its failure with its own last line."""
+    sys.path.append(str(path.parent))
+    try:
+        yield
+    except RpwaError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        place = f"{path}{lines[-1] if lines else ''}"
+        raise InputError(f"{place}: the method failed: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(path.parent))

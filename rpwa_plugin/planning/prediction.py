@@ -1,0 +1,125 @@
+"""What the queue model predicts for a plan, under its own demand and delays or under others."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from math import inf, isclose
+
+from rpwa_plugin.errors import InputError
+from rpwa_plugin.planning.delays import Floats, resolve_delays
+from rpwa_plugin.planning.plan import (
+    Assignment,
+    Failover,
+    Plan,
+    Served,
+    scenario_for,
+    shares_by_load,
+    with_loads,
+    without,
+)
+from rpwa_plugin.planning.queueing import Queue
+from rpwa_plugin.scenario.model import Scenario
+
+
+def app_loads_rps(plan: Plan) -> dict[str | None, float]:
+    """The admitted rate by app's name."""
+    loads: dict[str | None, float] = defaultdict(float)
+    for assignment in plan.assignments:
+        loads[assignment.app] += assignment.admitted_rps
+    return loads
+
+
+def times_in_apps_ms(scenario: Scenario, plan: Plan) -> dict[str, tuple[float, float]]:
+    """By app's name: the mean time in it, and the time that its type's deadline is on."""
+    found, loads_rps = {}, app_loads_rps(plan)
+    for app in plan.apps:
+        queue, state = Queue.of(scenario.types[app.type]), (app.cpu_ghz, loads_rps[app.name])
+        found[app.name] = queue.mean_ms(*state), queue.judged_ms(*state)
+    return found
+
+
+def repredict(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
+    """The same plan with `predicted_ms` for these delays: the round trip, and the time in the app.
+
+    It is inf for an app that cannot keep up. The plan's names must be the scenario's, which
+    `verify_plan` checks.
+    """
+    scenario = scenario_for(plan, scenario) if delays is None else scenario
+    delays_ms = resolve_delays(scenario, delays)
+    index = {name: i for i, name in enumerate(scenario.places)}
+    apps = {app.name: app for app in plan.apps}
+    in_app_ms = {app: judged_ms for app, (_, judged_ms) in times_in_apps_ms(scenario, plan).items()}
+
+    def predicted(load: Assignment) -> Assignment:
+        ms = None
+        if load.app is not None:
+            delay_ms = delays_ms.item(index[load.ap], index[apps[load.app].site])
+            ms = round(2 * delay_ms + in_app_ms[load.app], 9)
+        return Assignment(load.ap, load.type, load.app, load.offered_rps, load.admitted_rps, ms)
+
+    def with_its_part(load: Assignment) -> Assignment:
+        """A plan written by hand may give each share the whole load's offered rate."""
+        own = shares.get((load.ap, load.type), ())
+        if len(own) < 2 or not (admitted_rps := sum(share.admitted_rps for share in own)):
+            return load
+        offered_rps = scenario.demand_rps.get((load.ap, load.type), 0.0)
+        return replace(load, offered_rps=offered_rps * (load.admitted_rps / admitted_rps))
+
+    shares = shares_by_load(plan) if plan.split else {}
+    loads = tuple(predicted(with_its_part(x)) for x in plan.assignments)
+    pairs = zip(plan.assignments, loads, strict=True)
+    if plan.latency_bound_ms and any(
+        a.predicted_ms not in (None, b.predicted_ms) for a, b in pairs
+    ):
+        plan = replace(plan, latency_bound_ms=None)  # it was for other delays
+    failover = _each_failover(scenario, plan, lambda layout: repredict(scenario, layout, delays_ms))
+    return replace(plan, assignments=loads, failover=failover)
+
+
+def _each_failover(
+    scenario: Scenario, plan: Plan, change: Callable[[Plan], Plan]
+) -> dict[str, Failover]:
+    layouts = {site: change(without(scenario, plan, site)) for site in plan.failover}
+    return {site: Failover(layout.apps, layout.assignments) for site, layout in layouts.items()}
+
+
+def with_headroom(scenario: Scenario, percent: float) -> Scenario:
+    """The scenario with this much more of every load. `under_demand` takes its plan back."""
+    if not 0 <= percent < inf:
+        raise InputError(f"The headroom is {percent}. Give 0 or more.")
+    demand_rps = {load: rps * (1 + percent / 100) for load, rps in scenario.demand_rps.items()}
+    return replace(scenario, demand_rps=demand_rps)
+
+
+def under_demand(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
+    """Each load keeps its apps and their shares. One that the plan lacks is turned away."""
+    served: Served = {}
+    for load, own in shares_by_load(plan).items():
+        if (rps := scenario.demand_rps.get(load)) is not None:
+            offered_rps = sum(share.offered_rps for share in own)
+            admitted_rps = sum(share.admitted_rps for share in own)
+            if len(own) == 1 and (isclose(admitted_rps, offered_rps) or offered_rps == 0):
+                served[load] = {share.app: rps for share in own if share.app}
+            else:
+                served[load] = {x.app: x.admitted_rps * (rps / offered_rps) for x in own if x.app}
+    delays = resolve_delays(scenario, delays)
+    failover = _each_failover(scenario, plan, lambda layout: under_demand(scenario, layout, delays))
+    plan = repredict(
+        scenario,
+        with_loads(scenario, replace(plan, failover={}, latency_bound_ms=None), served),
+        delays,
+    )
+    return replace(plan, failover=failover)
+
+
+def mean_latency_ms(scenario: Scenario, plan: Plan) -> float | None:
+    """The predicted mean over all admitted requests, also of types with a percentile's deadline."""
+    times_ms, total_ms, total_rps = times_in_apps_ms(scenario, plan), 0.0, 0.0
+    for load in plan.assignments:
+        if load.app is not None and load.admitted_rps > 0:
+            mean_ms, judged_ms = times_ms[load.app]
+            if load.predicted_ms is None or mean_ms == inf:
+                return None
+            total_ms += load.admitted_rps * (load.predicted_ms - judged_ms + mean_ms)
+            total_rps += load.admitted_rps
+    return total_ms / total_rps if total_rps else None

@@ -1,0 +1,203 @@
+"""A new plan on the servers that stand, as near as it can be to the plan in force."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from itertools import count
+from time import perf_counter
+
+import numpy as np
+
+from rpwa_plugin.errors import InputError
+from rpwa_plugin.planning import driver
+from rpwa_plugin.planning.arrays import ProblemArrays
+from rpwa_plugin.planning.catalogue import NONE, Catalogue
+from rpwa_plugin.planning.delays import Floats, resolve_delays
+from rpwa_plugin.planning.milp.exact import Survivor
+from rpwa_plugin.planning.notes import Note
+from rpwa_plugin.planning.objectives import Disruption
+from rpwa_plugin.planning.plan import App, Plan, Served, scenario_for, shares_by_load, with_loads
+from rpwa_plugin.planning.prediction import under_demand, with_headroom
+from rpwa_plugin.planning.problem import Budget, Problem
+from rpwa_plugin.planning.solutions import shares_of, to_instances
+from rpwa_plugin.planning.verify import name_faults, verify_plan
+from rpwa_plugin.scenario.model import Scenario
+from rpwa_plugin.wording import listing
+
+__all__ = ["moved_loads", "replan"]
+
+_CHOICES_PER_S = 600  # HiGHS cannot be stopped at every step, and overruns on larger programs
+_BISECTIONS = 3  # of the headroom, where not all of it fits: it is found to an eighth
+_SAME_FRACTION = 1e-6
+
+
+def replan(
+    scenario: Scenario,
+    plan: Plan,
+    delays: Floats | None,
+    *,
+    dead_sites: Collection[str],
+    dead_apps: Collection[str],
+    used_names: Collection[str],
+    time_limit_s: float = 1.0,
+    headroom_percent: float | None = None,
+) -> Plan:
+    """Plan today's demand and delays on the servers of `plan` that stand.
+
+    In this order, it admits the most load, moves the fewest loads, starts the fewest apps, needs
+    the least change to the CPU of surviving apps, and leaves slack. What doesn't fit is turned
+    away. The status is "optimal" if the first four are proved and no step was cut short by
+    the time limit; such a plan is the same every time.
+
+    It plans for `headroom_percent` more of every load, by default the headroom of `plan`. If that
+    would cost real load, the new plan has less headroom, which it records and notes.
+    """
+    if not time_limit_s >= 0:
+        raise InputError(f"The time limit is {time_limit_s}. Give 0 or more.")
+    scenario = scenario_for(plan, scenario) if delays is None else scenario
+    if faults := [fault.message for fault in name_faults(scenario, plan)]:
+        raise InputError(f"The plan in force is not for this scenario. {listing(faults, ' ')}")
+    started, budget = perf_counter(), Budget(time_limit_s)
+    delays_ms = resolve_delays(scenario, delays)
+    wanted = plan.headroom_percent if headroom_percent is None else headroom_percent
+    servers = tuple(server for server in plan.servers if server.site not in dead_sites)
+    sites = {server.site for server in servers}
+    apps = tuple(app for app in plan.apps if app.site in sites and app.name not in dead_apps)
+    cost = round(sum((scenario.server_cost(s.site, s.model) for s in servers), 0.0), 9)
+    left = Plan("replan", "optimal", cost, None, 0, 0, servers, apps, plan.assignments)
+    left = replace(left, split=plan.split)
+
+    def attempt(percent: float, budget: Budget) -> Plan:
+        grown = with_headroom(scenario, percent)
+        new = with_loads(grown, left, _as_before(grown, left))
+        if new.admitted_fraction < 1 or verify_plan(grown, new, delays_ms):
+            problem = Problem(grown, delays_ms, budget=budget, split=plan.split)
+            effort = driver.Effort(_CHOICES_PER_S * time_limit_s, 0.8)
+            new = _least_disruption(
+                problem, left, effort, {*used_names, *(a.name for a in plan.apps)}
+            )
+        return under_demand(scenario, replace(new, headroom_percent=percent), delays_ms)
+
+    new = _most_headroom(attempt, wanted, plan, budget) if wanted != 0 else attempt(0.0, budget)
+    return replace(new, solve_seconds=round(perf_counter() - started, 4))
+
+
+def moved_loads(old: Plan, new: Plan) -> int:
+    """How many loads had an app in `old` that they don't have in `new`."""
+    had = {load: {x.app for x in own if x.app} for load, own in shares_by_load(old).items()}
+    has = shares_by_load(new)
+    return sum(bool(had.get(load, set()) - {x.app for x in own}) for load, own in has.items())
+
+
+def _most_headroom(
+    attempt: Callable[[float, Budget], Plan], wanted: float, old: Plan, budget: Budget
+) -> Plan:
+    """Headroom is a reserve for times like these, so it gives way before real load does.
+
+    The exception is a plan in force that already turns as much load away to keep its headroom.
+    """
+    full = attempt(wanted, budget.portion(0.5))
+    if full.admitted_fraction == 1:
+        return full
+    best = bare = attempt(0.0, budget.portion(0.6))
+    proved, enough = (
+        full.status == bare.status == "optimal",
+        bare.admitted_fraction - _SAME_FRACTION,
+    )
+    if full.admitted_fraction >= enough:
+        best, texts = full, []
+    elif old.headroom_percent >= wanted and (
+        full.admitted_fraction >= old.admitted_fraction - _SAME_FRACTION
+    ):
+        best, texts = full, [f"Load is turned away to keep {wanted:g}% headroom, as before."]
+    else:
+        for step in range(1, _BISECTIONS + 1):
+            if budget.spent:
+                proved = False
+                break
+            trial = attempt(best.headroom_percent + wanted / 2**step, budget.portion(0.5))
+            proved &= trial.status == "optimal"
+            best = trial if trial.admitted_fraction >= enough else best
+        texts = [
+            f"The headroom is {best.headroom_percent:g}%, not {wanted:g}%: "
+            "keeping it all would turn away load that fits without it."
+        ]
+    notes = *best.notes, *(Note(text, "headroom") for text in texts)
+    return replace(best, status="optimal" if proved else "feasible", notes=notes)
+
+
+def _as_before(scenario: Scenario, left: Plan) -> Served:
+    """The surviving apps, each admitting all of its share of the loads that it had."""
+    names, served = {app.name for app in left.apps}, {}
+    for load, own in shares_by_load(left).items():
+        if (rps := scenario.demand_rps.get(load)) is not None:
+            total = sum(x.admitted_rps for x in own)
+            parts = {x.app: x.admitted_rps / total if len(own) > 1 else 1 for x in own}
+            served[load] = {app: rps * part for app, part in parts.items() if app and app in names}
+    return served
+
+
+def _least_disruption(problem: Problem, left: Plan, effort: driver.Effort, taken: set[str]) -> Plan:
+    """`left` is what is left of the plan in force. New apps get names that are not `taken`."""
+    scenario, before = problem.scenario, _as_before(problem.scenario, left)
+    catalogue = Catalogue(problem, {s.site: s.model for s in left.servers}, buying=False)
+    arrays = ProblemArrays(problem, catalogue, kept={app.type for app in left.apps})
+    loads = [
+        (scenario.places[ap], arrays.types[t].name)
+        for ap, t in zip(arrays.ap, arrays.type, strict=True)
+    ]
+    had: dict[str, dict[int, float]] = {app.name: {} for app in left.apps}
+    for number, load in enumerate(loads):
+        for app, rps in before.get(load, {}).items():
+            had[app][number] = rps / scenario.demand_rps[load]
+    types = [app_type.name for app_type in arrays.types]
+    survivors = [
+        Survivor(
+            *(catalogue.site_names.index(app.site), types.index(app.type), app.cpu_ghz),
+            *(np.array(list(had[app.name]), dtype=np.intp), np.array(list(had[app.name].values()))),
+        )
+        for app in left.apps
+    ]
+    best = driver.solve(objective := Disruption(arrays, survivors), effort)
+    layout, apps, served = best.best.layout, [], {}
+    shares = shares_of(layout)
+    found = zip(
+        shares, to_instances(arrays, shares, objective.cpu_ghz(layout)[layout.apps]), strict=True
+    )
+    for own, new in sorted(found, key=lambda app: app[0].survivor % (len(survivors) + 1)):
+        unused = (name for n in count(1) if (name := f"{new.type}-{n}") not in taken)
+        old = None if own.survivor == NONE else left.apps[own.survivor]
+        is_same = old and abs(old.cpu_ghz - new.cpu_ghz) < 1e-9
+        name = old.name if old else next(unused)
+        apps.append(old if old and is_same else App(name, new.type, new.site, new.cpu_ghz))
+        taken.add(name)
+        for ap, rps in new.admitted_rps.items():
+            served.setdefault((ap, new.type), {})[name] = rps
+    for load, rps in scenario.demand_rps.items():  # one that is idle keeps an app for its return
+        near = (a for a in apps if rps == 0 and a.type == load[1])
+        near = (
+            a for a in near if problem.cpu_needed_ghz(a.type, a.site, {load[0]: 0}) <= a.cpu_ghz
+        )
+        if idle := max(near, key=lambda app: app.name in before.get(load, ()), default=None):
+            served[load] = {idle.name: 0.0}
+    is_exact = best.proved and not problem.split and not problem.budget.timed_out
+    new_plan = replace(left, apps=tuple(apps), status="optimal" if is_exact else "feasible")
+    new_plan = with_loads(scenario, new_plan, served)
+    return replace(new_plan, notes=_notes(new_plan, set(loads)))
+
+
+def _notes(plan: Plan, in_reach: Collection[tuple[str, str]]) -> tuple[Note, ...]:
+    if not plan.servers:
+        return (Note("No server stands, so all load is turned away.", "no_server"),)
+    shares = shares_by_load(plan).items()
+    short = [
+        k for k, own in shares if any(x.admitted_rps < x.offered_rps * (1 - 1e-9) for x in own)
+    ]
+    reasons = [
+        ("No server that stands can answer in time", "too_far", False),
+        ("Turned away in part or whole for want of room", "no_room", True),
+    ]
+    return tuple(
+        Note(f"{text}: {listing([f'{t} from {ap}' for ap, t in loads])}.", kind, loads=loads)
+        for text, kind, near in reasons
+        if (loads := [load for load in short if (load in in_reach) == near])
+    )

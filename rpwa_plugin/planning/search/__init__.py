@@ -1,0 +1,1 @@
+"""Local search: each move changes a `Layout`, and asks it what fits."""
