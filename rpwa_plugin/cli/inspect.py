@@ -73,6 +73,7 @@ def _type_row(app_type: Mapping[str, Any]) -> dict[str, str]:
         "deadline": f"{app_type['deadline_ms']:g} ms ({on})",
         "cycles": f"{app_type['cycles_per_request']:g}",
         "CPU": f"{app_type['min_cpu_ghz']:g} to {app_type['max_cpu_ghz']:g} GHz",
+        "memory": f"{app_type['memory_gb']:.4g} GB" if app_type["memory_gb"] else "",
         "most apps": str(app_type["max_instances"] or ""),
         "total load": f"{sum(app_type['demand_rps'].values()):g}/s",
         "image": app_type["image"] or "",
@@ -87,6 +88,7 @@ def _server_row(model: Mapping[str, Any]) -> dict[str, str]:
     return {
         "server": model["name"],
         "CPU": f"{model['cpu_ghz']:g} GHz",
+        "memory": f"{model['memory_gb']:.4g} GB" if "memory_gb" in model else "",
         "count": str(model["count"] or "no limit"),
         "only at": listing(model.get("sites", ()), most=6),
     }

@@ -28,7 +28,7 @@ class Limit:
 # An app takes more than its min_cpu if its loads ask for it, so CPU is also counted by load.
 MIN_CPU = Limit("min_cpu", "GHz", lambda app: app.min_cpu_ghz, lambda server: server.cpu_ghz)
 
-LIMITS: list[Limit] = []
+LIMITS = [Limit("memory", "GB", lambda app: app.memory_gb, lambda server: server.memory_gb)]
 
 
 def limits_of(scenario: Scenario) -> list[Limit]:

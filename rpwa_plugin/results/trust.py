@@ -56,6 +56,8 @@ def notes(
     yield from admitted_only(record.plan)
     used = {load.type for load in record.plan.assignments}
     yield from (f"{name} {caveat}" for name, caveat in record.caveats.items() if name in used)
+    if any(record.scenario.types[name].memory_gb for name in used):
+        yield "The plan accounts for the apps' memory, but the run neither limits nor measures it."
     lost = {sample.type for sample in record.offered.samples if sample.outcome == "lost"}
     if names := [
         name for name, k in record.scenario.types.items() if k.percentile and name in lost

@@ -92,6 +92,7 @@ def _scenario_facts(scenario: Scenario) -> dict[str, Any]:
                 "min_cpu_ghz": app_type.min_cpu_ghz,
                 "max_cpu_ghz": app_type.max_cpu_ghz,
                 "max_instances": app_type.max_instances,
+                "memory_gb": app_type.memory_gb,
                 "command": list(app_type.service.command) if app_type.service else None,
                 "image": str(app_type.service.image or "") or None if app_type.service else None,
                 "arrivals": "trace" if app_type.trace else app_type.arrivals,
@@ -104,6 +105,7 @@ def _scenario_facts(scenario: Scenario) -> dict[str, Any]:
         ],
         "servers": [
             {"name": name, "cpu_ghz": model.cpu_ghz, "count": model.count}
+            | ({"memory_gb": model.memory_gb} if model.memory_gb else {})
             | ({"sites": list(model.sites)} if model.sites else {})
             for name, model in scenario.servers.items()
         ],

@@ -201,6 +201,7 @@ def _app_type(
         sizes=sizes,
         request_bytes=keys.request_bytes,
         reply_bytes=keys.reply_bytes,
+        memory_gb=keys.memory,
     )
     if kind.trace and kind.trace.cycles and section["sizes"]:
         section["sizes"].error("the trace has a column of cycles. Remove that, or this key.")
@@ -259,7 +260,7 @@ def _servers(section: Section, scope: Scope) -> dict[str, ServerModel]:
         for site, item in tied.items():
             item.is_among(site, sites, "a site")
         if keys := entry.read(schema.ServerKeys):
-            models[name] = ServerModel(name, keys.cpu, keys.count, tuple(tied) or None)
+            models[name] = ServerModel(name, keys.cpu, keys.count, tuple(tied) or None, keys.memory)
     return models
 
 

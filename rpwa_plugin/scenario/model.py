@@ -144,6 +144,7 @@ class AppType:
     sizes: Literal["exponential", "constant"] | tuple[float, ...] = "exponential"  # or drawn
     request_bytes: int = FRAME_BYTES
     reply_bytes: int = FRAME_BYTES
+    memory_gb: float = 0.0  # of one app
 
     @property
     def messages(self) -> tuple[Message, Message]:
@@ -193,6 +194,7 @@ class ServerModel:
     cpu_ghz: float
     count: int | None = None  # None: no limit
     sites: tuple[str, ...] | None = None  # the only ones that may have it; None: all
+    memory_gb: float | None = None  # None: no limit
 
 
 @dataclass(frozen=True)

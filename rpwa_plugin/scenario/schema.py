@@ -197,6 +197,7 @@ class TypeKeys(BaseModel):
     min_cpu: Cpu = Field(description="the least that an app gets, such as 'min_cpu: 1.7GHz'")
     max_cpu: Cpu = Field(description="the most that an app gets, such as 'max_cpu: 1.9GHz'")
     max_instances: Count | None = None
+    memory: Annotated[float, _parsed_by(units.parse_memory_gb)] = 0.0
     rate: Amount = 0.0
     arrivals: Nested = None
     sizes: Nested = None
@@ -243,6 +244,7 @@ class UserKeys(BaseModel):
 
 class ServerKeys(BaseModel):
     cpu: Cpu = Field(description="its capacity, such as 'cpu: 6GHz'")
+    memory: Annotated[float, _parsed_by(units.parse_memory_gb, positive=True)] | None = None
     count: Count | None = None
     sites: Nested = None
 

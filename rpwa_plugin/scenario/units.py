@@ -52,6 +52,16 @@ def parse_bytes(text: str) -> int:
     return round(_amount(text, factors, "a size in bytes", "400 or 20kB"))
 
 
+def parse_memory_gb(text: str) -> float:
+    """`3GB` or `512 MiB`; also as Kubernetes writes them, `3G` and `512Mi`."""
+    factors = {
+        prefix + unit: str(Decimal(base) ** power / 10**9)
+        for power, prefix in enumerate("kmgt", 1)
+        for unit, base in {"b": 1000, "": 1000, "ib": 1024, "i": 1024}.items()
+    }
+    return _amount(text, factors, "an amount of memory", "3GB or 512MiB")
+
+
 def parse_length_km(text: str) -> float:
     return _amount(text, {"km": "1", "m": "1e-3", "mi": "1.609344"}, "a distance", "120km")
 

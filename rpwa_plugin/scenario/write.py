@@ -33,7 +33,10 @@ def scenario_yaml(scenario: Scenario) -> str:
         "demand": _demand(scenario.demand_rps),
         "servers": {
             name: _given(
-                cpu=_quantity(model.cpu_ghz, "GHz"), count=model.count, sites=_list(model.sites)
+                cpu=_quantity(model.cpu_ghz, "GHz"),
+                memory=_quantity(model.memory_gb, "GB"),
+                count=model.count,
+                sites=_list(model.sites),
             )
             for name, model in scenario.servers.items()
         },
@@ -85,6 +88,7 @@ def _app_type(app_type: AppType) -> dict[str, Any]:
         min_cpu=_quantity(app_type.min_cpu_ghz, "GHz"),
         max_cpu=_quantity(app_type.max_cpu_ghz, "GHz"),
         max_instances=app_type.max_instances,
+        memory=_quantity(app_type.memory_gb or None, "GB"),
         **(_service(app_type.service) if app_type.service else {}),
         arrivals=None if app_type.arrivals == "poisson" else as_key(app_type.arrivals),
         sizes=None if app_type.sizes == "exponential" else as_key(app_type.sizes),
