@@ -49,7 +49,7 @@ def _print_facts(file: str, facts: Mapping[str, Any]) -> None:
     if len(links) > _MOST_LINKS_SHOWN:
         print(f"and {len(links) - _MOST_LINKS_SHOWN} more, which --json lists")
     _print_table([_type_row(app_type) for app_type in facts.get("types", ())])
-    _print_table([_server_row(model) for model in facts.get("servers", ())])
+    _print_table([_server_row(model, facts["existing"]) for model in facts.get("servers", ())])
 
 
 def _link_row(link: Mapping[str, Any]) -> dict[str, str]:
@@ -84,13 +84,14 @@ def _type_row(app_type: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
-def _server_row(model: Mapping[str, Any]) -> dict[str, str]:
+def _server_row(model: Mapping[str, Any], existing: Mapping[str, str]) -> dict[str, str]:
     return {
         "server": model["name"],
         "CPU": f"{model['cpu_ghz']:g} GHz",
         "memory": f"{model['memory_gb']:.4g} GB" if "memory_gb" in model else "",
-        "count": str(model["count"] or "no limit"),
+        "count": "no limit" if model["count"] is None else str(model["count"]),
         "only at": listing(model.get("sites", ()), most=6),
+        "stands at": listing([s for s in existing if existing[s] == model["name"]], most=6),
     }
 
 

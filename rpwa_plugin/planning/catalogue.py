@@ -41,7 +41,8 @@ class Catalogue:
     def __init__(
         self, problem: Problem, standing: Mapping[str, str] | None = None, *, buying: bool = True
     ) -> None:
-        scenario, standing = problem.scenario, standing or {}
+        scenario = problem.scenario
+        standing = scenario.existing if standing is None else standing
         self.scenario, self.limits = scenario, limits_of(scenario)
         places: dict[Offer, list[int]] = defaultdict(list)
         for name, model in scenario.servers.items():

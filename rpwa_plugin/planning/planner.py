@@ -87,6 +87,7 @@ def make_plan(
             raise no_plan(verdict.after(opening), *reasons, *hints) from None
         raise
     check_answer(name, solution)
+    solution = replace(solution, servers={**scenario.existing, **solution.servers})
     _refuse(name, _misnamed(grown, solution, problem.split))
     plan = replace(
         _as_plan(grown, name, solution, perf_counter() - started),

@@ -131,13 +131,14 @@ class Problem:
 
     @cached_property
     def models_at(self) -> Mapping[str, Sequence[ServerModel]]:
-        """For each site, the models that are on offer there."""
+        """For each site, the models that are on offer there, or the one that stands there."""
         found: dict[str, list[ServerModel]] = {site: [] for site in self.scenario.sites}
         for model in self.scenario.servers.values():
             if model.count != 0:
                 for site in found.keys() if model.sites is None else found.keys() & model.sites:
                     found[site].append(model)
-        return found
+        existing, models = self.scenario.existing, self.scenario.servers
+        return found | {site: [models[name]] for site, name in existing.items()}
 
     @cached_property
     def sites(self) -> Ints:

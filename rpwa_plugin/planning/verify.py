@@ -108,11 +108,15 @@ def _within(value: float, least: float, most: float) -> bool:
 def _server_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
     for site, count in _repeated(server.site for server in plan.servers):
         yield f"{site} has {count} servers; a site holds one at most."
-    if plan.max_servers is not None and len(plan.servers) > plan.max_servers:
-        yield f"The plan buys {len(plan.servers)} servers; its limit is {plan.max_servers}."
+    bought = [s for s in plan.servers if scenario.existing.get(s.site) != s.model]
+    for server in (server for server in bought if server.site in scenario.existing):
+        stands = scenario.existing[server.site]
+        yield f"{server.site} has its {stands} already; the plan buys a {server.model} there."
+    if plan.max_servers is not None and len(bought) > plan.max_servers:
+        yield f"The plan buys {len(bought)} servers; its limit is {plan.max_servers}."
     if plan.max_cost is not None and not _within(plan.cost, -inf, plan.max_cost):
         yield f"The plan costs {plan.cost:.10g}; its limit is {plan.max_cost:.10g}."
-    for model, count in Counter(server.model for server in plan.servers).items():
+    for model, count in Counter(server.model for server in bought).items():
         limit = scenario.servers[model].count
         if limit is not None and count > limit:
             yield f"The plan buys {count} of server model {model}; its count is {limit}."
@@ -121,7 +125,7 @@ def _server_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
         used_ghz[app.site] += app.cpu_ghz
     for server in plan.servers:
         has_ghz, only = scenario.servers[server.model].cpu_ghz, scenario.servers[server.model].sites
-        if only is not None and server.site not in only:
+        if only is not None and server.site not in only and server in bought:
             yield f"Model {server.model} may stand only at {listing(only)}, not at {server.site}."
         if not _within(server.cpu_ghz, has_ghz, has_ghz):
             yield (

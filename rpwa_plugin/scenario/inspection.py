@@ -109,5 +109,6 @@ def _scenario_facts(scenario: Scenario) -> dict[str, Any]:
             | ({"sites": list(model.sites)} if model.sites else {})
             for name, model in scenario.servers.items()
         ],
+        "existing": dict(scenario.existing),
         "cost": {"per_ghz": scenario.cost_per_ghz, "sites": dict(scenario.site_cost)},
     }

@@ -18,6 +18,7 @@ from rpwa_plugin.scenario.names import Choices
 from rpwa_plugin.scenario.places import (
     listed_names,
     read_access_points,
+    read_existing,
     read_sites,
     with_named_hosts,
     without_transit,
@@ -108,15 +109,20 @@ def resolve_scenario(
         root.findings.stop(None, message)
     stated_rps = _demand(root["demand"], access_points, type_sections or None, folder)
     sites = read_sites(root["sites"], topology, access_points) if root["sites"] else access_points
-    scope = Scope(topology, access_points, type_sections or None, sites)
+    existing = read_existing(
+        root["existing"], topology, access_points, root["servers"].named() or None
+    )
+    scope = Scope(topology, access_points, type_sections or None, _and(sites, existing))
     cost = root["cost"].read(schema.CostKeys)
     site_cost = _site_costs(root["cost"]["sites"], scope)
     events = read_events_section(root["events"], scope)
     if topology and access_points and not root["access_points"]:
         named = _named_places(types.values(), stated_rps, site_cost, events, bool(root["sites"]))
         chosen = without_transit(topology, access_points, named, root.findings)
-        scope = replace(scope, access_points=chosen, sites=sites if root["sites"] else chosen)
-    servers = _servers(root["servers"], scope)
+        scope = replace(
+            scope, access_points=chosen, sites=_and(sites if root["sites"] else chosen, existing)
+        )
+    servers = _servers(root["servers"], scope, existing.values())
     users_rps = read_users(root["users"], scope, folder)
     root.findings.raise_errors()
     assert topology and access_points and scope.access_points and sites and cost
@@ -131,9 +137,9 @@ def resolve_scenario(
                 message = f"the trace sets the rates, so those in {keys} and 'demand' are ignored."
                 type_sections[name]["arrivals"].warn(message)
             stated_rps |= traced
-    listed_sites = tuple(sites) if root["sites"] else None
 
     def at(aps: Collection[str], with_all_nodes: Scenario | None = None) -> Scenario:
+        places = tuple(_and(sites if root["sites"] else aps, existing) or ())
         return Scenario(
             topology=topology,
             access_points=tuple(aps),
@@ -141,16 +147,24 @@ def resolve_scenario(
             demand_rps=_positive_loads(root, aps, rates, stated_rps),
             servers=servers,
             cost_per_ghz=cost.per_ghz,
-            site_cost={name: site_cost.get(name, cost.site) for name in listed_sites or aps},
+            site_cost={name: site_cost.get(name, cost.site) for name in places},
             source=root.findings.source,
             warnings=tuple(root.findings.warnings),
             events=events,
-            listed_sites=listed_sites,
+            listed_sites=places if root["sites"] or len(places) > len(aps) else None,
             with_all_nodes=with_all_nodes,
+            existing=existing,
         )
 
     left_some_out = len(scope.access_points) < len(access_points)
     return at(scope.access_points, at(access_points) if left_some_out else None)
+
+
+def _and(sites: Collection[str] | None, existing: Collection[str]) -> Collection[str] | None:
+    """Where a server stands is a site too."""
+    if sites is None or not existing:
+        return sites
+    return Choices([*sites, *existing], sites.why_not if isinstance(sites, Choices) else {})
 
 
 def _named_places(
@@ -249,7 +263,7 @@ def _positive_loads(
     return loads
 
 
-def _servers(section: Section, scope: Scope) -> dict[str, ServerModel]:
+def _servers(section: Section, scope: Scope, existing: Collection[str]) -> dict[str, ServerModel]:
     sites = scope.sites
     if isinstance(sites, Choices):  # by default they are the access points, whose cure is another
         cures = {name: why.replace("access_points", "sites") for name, why in sites.why_not.items()}
@@ -259,7 +273,7 @@ def _servers(section: Section, scope: Scope) -> dict[str, ServerModel]:
         tied = listed_names(entry["sites"])
         for site, item in tied.items():
             item.is_among(site, sites, "a site")
-        if keys := entry.read(schema.ServerKeys):
+        if keys := entry.read(schema.ExistingServerKeys if name in existing else schema.ServerKeys):
             models[name] = ServerModel(name, keys.cpu, keys.count, tuple(tied) or None, keys.memory)
     return models
 

@@ -212,6 +212,7 @@ class Scenario:
     listed_sites: tuple[str, ...] | None = None  # None: the access points
     # The same with its junctions and external nodes as access points, if the default left any out.
     with_all_nodes: "Scenario | None" = field(default=None, compare=False, repr=False)
+    existing: Mapping[str, str] = field(default_factory=dict)  # by site: the model that stands
     # Its own file and those that it names, which no output may replace.
     files: frozenset[Path] = field(default=frozenset(), compare=False, repr=False, kw_only=True)
 
@@ -236,4 +237,6 @@ class Scenario:
         return tuple(dict.fromkeys((*self.access_points, *self.sites)))
 
     def server_cost(self, site: str, model: str) -> float:
+        if self.existing.get(site) == model:
+            return 0.0
         return self.site_cost[site] + self.cost_per_ghz * self.servers[model].cpu_ghz

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.model import Link, Topology
-from rpwa_plugin.scenario.names import Choices
+from rpwa_plugin.scenario.names import Choices, parse_name
 from rpwa_plugin.scenario.schema import TopologyKeys
 from rpwa_plugin.scenario.section import Section
 from rpwa_plugin.scenario.topology import checked, delay_graph
@@ -13,13 +13,13 @@ from rpwa_plugin.wording import counted, listing
 
 
 def with_named_hosts(root: Section, topology: Topology) -> Topology:
-    """The topology in which each host in `access_points` or `sites` has a switch of its name.
+    """The topology in which each host that is named as a place has a switch of its name.
 
     That switch hangs on the host's link, so the link counts. It has no other, as hosts don't
     forward. The host itself moves behind it, so that its own traffic crosses the link too.
     """
     topology = _without_host_switches(topology)
-    named = root["access_points"].names() | root["sites"].names()
+    named = root["access_points"].names() | root["sites"].names() | root["existing"].named()
     default_ms = root["topology"].peek(TopologyKeys, "default_delay") or 0.0
     switches, links = set(topology.switches), {}
     for host, item in named.items():
@@ -149,6 +149,33 @@ def read_sites(
             f"Add a link, or remove the site.{_connect_hint(topology)}"
         )
     return _choices(topology, known, part, "sites") if len(known) == len(listed) else None
+
+
+def read_existing(
+    section: Section,
+    topology: Topology | None,
+    access_points: Collection[str] | None,
+    models: Collection[str] | None,
+) -> dict[str, str]:
+    """By switch, the model of the server that stands there."""
+    listed, found = section.named(), {}
+    known = _known(listed, topology) if topology else []
+    part = (
+        main_component(topology, access_points or known, section.findings)
+        if topology and known
+        else ()
+    )
+    for site in known:
+        entry = listed[site]
+        if site not in part:
+            entry.error(f"no path joins {site} to the access points. Add a link, or remove it.")
+        elif (
+            entry
+            and (model := entry.value(parse_name))
+            and entry.is_among(model, models, "a server model")
+        ):
+            found[site] = model
+    return found
 
 
 def _known(listed: dict[str, Section], topology: Topology) -> list[str]:

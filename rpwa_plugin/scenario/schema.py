@@ -85,6 +85,10 @@ def _command(value: object) -> tuple[str, ...]:
     return tuple(words)
 
 
+def _count_or_zero(text: str) -> int:
+    return units.parse_count(text) if units.parse_amount(text) else 0
+
+
 def _port(text: str) -> int:
     port = units.parse_count(text)
     if port > 65535:
@@ -154,6 +158,7 @@ class ScenarioKeys(BaseModel):
     demand: Nested = None
     users: Nested = None
     servers: Nested = Field(description="the models on offer, such as 'servers: {c6: {cpu: 6GHz}}'")
+    existing: Nested = None
     cost: Nested = None
     events: Nested = None
 
@@ -247,6 +252,12 @@ class ServerKeys(BaseModel):
     memory: Annotated[float, _parsed_by(units.parse_memory_gb, positive=True)] | None = None
     count: Count | None = None
     sites: Nested = None
+
+
+class ExistingServerKeys(ServerKeys):
+    """Of a model that stands somewhere, and so need not be for sale."""
+
+    count: Annotated[int, _parsed_by(_count_or_zero)] | None = None
 
 
 class CostKeys(BaseModel):

@@ -40,6 +40,7 @@ def scenario_yaml(scenario: Scenario) -> str:
             )
             for name, model in scenario.servers.items()
         },
+        **_given(existing=dict(scenario.existing) or None),
         "cost": {
             "per_ghz": _plain(scenario.cost_per_ghz),
             "sites": {name: _plain(cost) for name, cost in scenario.site_cost.items()},
