@@ -89,6 +89,7 @@ def _server_row(model: Mapping[str, Any], existing: Mapping[str, str]) -> dict[s
         "server": model["name"],
         "CPU": f"{model['cpu_ghz']:g} GHz",
         "memory": f"{model['memory_gb']:.4g} GB" if "memory_gb" in model else "",
+        "price": f"{model['price']:g}" if "price" in model else "",
         "count": "no limit" if model["count"] is None else str(model["count"]),
         "only at": listing(model.get("sites", ()), most=6),
         "stands at": listing([s for s in existing if existing[s] == model["name"]], most=6),

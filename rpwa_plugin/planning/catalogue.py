@@ -47,7 +47,7 @@ class Catalogue:
         places: dict[Offer, list[int]] = defaultdict(list)
         for name, model in scenario.servers.items():
             capacity = capacities(self.limits, model)
-            price = scenario.cost_per_ghz * model.cpu_ghz
+            price = scenario.model_price(name)
             for_sale = Offer(name, model.cpu_ghz, price, model.count, capacity)
             for site, models in problem.models_at.items() if buying else ():
                 if site not in standing and model in models:

@@ -106,6 +106,7 @@ def _scenario_facts(scenario: Scenario) -> dict[str, Any]:
         "servers": [
             {"name": name, "cpu_ghz": model.cpu_ghz, "count": model.count}
             | ({"memory_gb": model.memory_gb} if model.memory_gb else {})
+            | ({} if model.price is None else {"price": model.price})
             | ({"sites": list(model.sites)} if model.sites else {})
             for name, model in scenario.servers.items()
         ],

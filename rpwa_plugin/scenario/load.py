@@ -274,7 +274,9 @@ def _servers(section: Section, scope: Scope, existing: Collection[str]) -> dict[
         for site, item in tied.items():
             item.is_among(site, sites, "a site")
         if keys := entry.read(schema.ExistingServerKeys if name in existing else schema.ServerKeys):
-            models[name] = ServerModel(name, keys.cpu, keys.count, tuple(tied) or None, keys.memory)
+            models[name] = ServerModel(
+                name, keys.cpu, keys.count, tuple(tied) or None, keys.memory, keys.price
+            )
     return models
 
 

@@ -195,6 +195,7 @@ class ServerModel:
     count: int | None = None  # None: no limit
     sites: tuple[str, ...] | None = None  # the only ones that may have it; None: all
     memory_gb: float | None = None  # None: no limit
+    price: float | None = None  # None: by its GHz
 
 
 @dataclass(frozen=True)
@@ -239,4 +240,8 @@ class Scenario:
     def server_cost(self, site: str, model: str) -> float:
         if self.existing.get(site) == model:
             return 0.0
-        return self.site_cost[site] + self.cost_per_ghz * self.servers[model].cpu_ghz
+        return self.site_cost[site] + self.model_price(model)
+
+    def model_price(self, model: str) -> float:
+        own = self.servers[model]
+        return self.cost_per_ghz * own.cpu_ghz if own.price is None else own.price

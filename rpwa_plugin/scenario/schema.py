@@ -250,6 +250,7 @@ class UserKeys(BaseModel):
 class ServerKeys(BaseModel):
     cpu: Cpu = Field(description="its capacity, such as 'cpu: 6GHz'")
     memory: Annotated[float, _parsed_by(units.parse_memory_gb, positive=True)] | None = None
+    price: Amount | None = None
     count: Count | None = None
     sites: Nested = None
 

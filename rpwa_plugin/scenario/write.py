@@ -35,6 +35,7 @@ def scenario_yaml(scenario: Scenario) -> str:
             name: _given(
                 cpu=_quantity(model.cpu_ghz, "GHz"),
                 memory=_quantity(model.memory_gb, "GB"),
+                price=model.price and _plain(model.price),
                 count=model.count,
                 sites=_list(model.sites),
             )
