@@ -22,6 +22,8 @@ def partitions(items):
 
 
 def _models_at(scenario, site):
+    if site in scenario.existing:
+        return [scenario.servers[scenario.existing[site]]]
     return [m for m in scenario.servers.values() if m.sites is None or site in m.sites]
 
 
@@ -103,15 +105,23 @@ def least_cost(scenario):
     return min((cheapest_servers(scenario, ghz) for ghz in _ghz_by_site(scenario)), default=inf)
 
 
-def _fleets(scenario):
-    """(cost, GHz by site) of all that can be bought, the cheapest first."""
-    found = []
-    for models in product(*([None, *_models_at(scenario, site)] for site in scenario.sites)):
+def fleets(scenario, servers=None, max_cost=None):
+    """(cost, model by site) of all that can be had within these limits, the cheapest first."""
+    found, existing = [], scenario.existing
+    choices = ([None] * (s not in existing) + _models_at(scenario, s) for s in scenario.sites)
+    for models in product(*choices):
         fleet = {site: m for site, m in zip(scenario.sites, models, strict=True) if m}
-        if all(m.count is None or n <= m.count for m, n in Counter(fleet.values()).items()):
-            cost = sum(scenario.server_cost(site, m.name) for site, m in fleet.items())
-            found.append((cost, {site: m.cpu_ghz for site, m in fleet.items()}))
+        bought = {site: m for site, m in fleet.items() if site not in existing}
+        prices = (scenario.cost_per_ghz * m.cpu_ghz if m.price is None else m.price for m in bought.values())
+        cost = sum(prices) + sum(scenario.site_cost[site] for site in bought)
+        in_stock = all(m.count is None or n <= m.count for m, n in Counter(bought.values()).items())
+        if in_stock and len(bought) <= (servers or inf) and (max_cost is None or cost <= max_cost + 1e-9):
+            found.append((cost, fleet))
     return sorted(found, key=lambda fleet: fleet[0])
+
+
+def _holds(model, types):
+    return model.memory_gb is None or sum(t.memory_gb for t in types) <= model.memory_gb + 1e-9
 
 
 def least_cost_surviving(scenario):
@@ -120,18 +130,18 @@ def least_cost_surviving(scenario):
 
     def does(fleet, failed):
         return any(
-            failed not in used and all(ghz <= fleet.get(s, 0) + 1e-9 for s, ghz in used.items())
+            failed not in used and all(s in fleet and ghz <= fleet[s].cpu_ghz + 1e-9 for s, ghz in used.items())
             for used in plans
         )
 
     good = (
-        cost for cost, fleet in _fleets(scenario) if fleet and all(does(fleet, s) for s in fleet)
+        cost for cost, fleet in fleets(scenario) if fleet and all(does(fleet, s) for s in fleet)
     )
     return next(good, inf)
 
 
-def least_cost_split(scenario):
-    """For one type with max_instances. Whether load can flow to given apps is by Hall's theorem."""
+def most_load_split(scenario, fleet):
+    """For one type with max_instances. The most that flows to given apps is their least cut."""
     [kind] = scenario.types.values()
     delays, rates = (
         _shortest_delays(scenario),
@@ -148,21 +158,30 @@ def least_cost_split(scenario):
 
     def carries(apps, fleet, group):
         total = 0
-        for site, ghz in fleet.items():
+        for site, model in fleet.items():
+            ghz = model.cpu_ghz
             here = [(aps, spare, max(least, spare)) for s, aps, spare in apps if s == site]
             if (free := kind.service_rps(ghz) - sum(base for *_, base in here)) < -1e-6:
+                return -inf
+            if not _holds(model, [kind] * len(here)):
                 return -inf
             total += sum(base - spare for aps, spare, base in here if aps & group)
             total += min(free, sum(most - base for aps, _, base in here if aps & group))
         return total
 
-    for cost, fleet in _fleets(scenario):
-        usable = [app for app in kinds if app[0] in fleet]
-        for count in range(kind.max_instances):
-            for apps in combinations_with_replacement(usable, count + 1):
-                if all(carries(apps, fleet, g) >= sum(map(rates.get, g)) - 1e-6 for g in groups):
-                    return cost
-    return inf
+    usable, total = [app for app in kinds if app[0] in fleet], sum(rates.values())
+    counts = range(1, kind.max_instances + 1)
+    found = 0
+    for apps in (a for count in counts for a in combinations_with_replacement(usable, count)):
+        cuts = (total - sum(map(rates.get, g)) + carries(apps, fleet, g) for g in groups)
+        if (found := max(found, min(total, *cuts))) == total:
+            break
+    return found
+
+
+def least_cost_split(scenario):
+    total = sum(scenario.demand_rps.values()) - 1e-6
+    return next((c for c, fleet in fleets(scenario) if most_load_split(scenario, fleet) >= total), inf)
 
 
 def least_apps_and_ghz(scenario):
@@ -255,12 +274,12 @@ def _on_one_server(apps, ghz):
     return admitted_rps, 1e3 * queued + sum(ms * rps for ms, rps in trips)
 
 
-def best_within(scenario, servers=None, max_cost=None):
-    """The most requests/s, the least mean ms among those known, and whether all are known."""
-    delays, loads, answers = _shortest_delays(scenario), list(scenario.demand_rps), [(0, 0)]
+def whole_load_plans(scenario):
+    """A function that gives, for a fleet, (requests/s, their total ms or inf) of every plan."""
+    delays, loads = _shortest_delays(scenario), list(scenario.demand_rps)
 
     @cache
-    def at_site(site, here, ghz):
+    def at_site(site, here, model):
         """What each way to share these loads among apps gives, with the apps by type."""
         found = []
         for groups in partitions(list(here)):
@@ -272,29 +291,31 @@ def best_within(scenario, servers=None, max_cost=None):
                     )
                     for group in groups
                 ]
-                if answer := _on_one_server(apps, ghz):
+                fits = _holds(model, [kind for kind, _ in apps])
+                if fits and (answer := _on_one_server(apps, model.cpu_ghz)):
                     found.append((*answer, [kind.name for kind, _ in apps]))
         return found
 
-    for where in product([None, *scenario.sites], repeat=len(loads)):
-        sites = sorted(set(where) - {None})
-        if servers and len(sites) > servers:
-            continue
-        here = {s: tuple(k for k, w in zip(loads, where, strict=True) if w == s) for s in sites}
-        for models in product(*(_models_at(scenario, site) for site in sites)):
-            fleet = list(zip(sites, models, strict=True))
-            cost = sum(scenario.server_cost(site, model.name) for site, model in fleet)
-            if (max_cost is not None and cost > max_cost + 1e-9) or any(
-                m.count is not None and n > m.count for m, n in Counter(models).items()
-            ):
-                continue
-            for ways in product(*(at_site(s, here[s], model.cpu_ghz) for s, model in fleet)):
+    @cache
+    def on(fleet):
+        answers, models = [], dict(fleet)
+        for where in product([None, *models], repeat=len(loads)):
+            sites = sorted(set(where) - {None})
+            here = {s: tuple(k for k, w in zip(loads, where, strict=True) if w == s) for s in sites}
+            for ways in product(*(at_site(s, here[s], models[s]) for s in sites)):
                 apps = Counter(name for *_, names in ways for name in names)
                 if all(n <= (scenario.types[t].max_instances or inf) for t, n in apps.items()):
                     totals = [ms for _, ms, _ in ways]
-                    answers.append(
-                        (sum(w[0] for w in ways), inf if None in totals else sum(totals))
-                    )
+                    answers.append((sum(w[0] for w in ways), inf if None in totals else sum(totals)))
+        return answers
+
+    return lambda fleet: on(tuple(fleet.items()))
+
+
+def best_within(scenario, servers=None, max_cost=None):
+    """The most requests/s, the least mean ms among those known, and whether all are known."""
+    plans_on = whole_load_plans(scenario)
+    answers = [a for _, fleet in fleets(scenario, servers, max_cost) for a in plans_on(fleet)]
     most_rps = max(rps for rps, _ in answers)
     totals = [ms for rps, ms in answers if rps > most_rps - 1e-7]
     return most_rps, min(totals) / (most_rps or 1), inf not in totals

@@ -99,3 +99,21 @@ def sited_scenarios(draw, max_aps=3, max_types=2):
         servers={m.name: replace(m, sites=pick(some(sites)[:2], None)) for m in models},
         site_cost={site: pick(2, 0, 5, 9.5) for site in sites},
     )
+
+
+@st.composite
+def with_server_keys(draw, scenarios):
+    """With memory, prices and servers that stand. A larger model may be cheaper, or hold less."""
+    scenario = draw(scenarios)
+
+    def pick(*values):
+        return draw(st.sampled_from(values))
+
+    types = {n: replace(t, memory_gb=pick(3, 0, 1.5, 5)) for n, t in scenario.types.items()}
+    servers = {
+        name: replace(model, memory_gb=pick(4, None, 6, 3, 16), price=pick(None, None, 1.5, 4, 11, 0))
+        for name, model in scenario.servers.items()
+    }
+    sites = draw(st.permutations(scenario.sites))[: pick(0, 0, 1, 1, 2)]
+    existing = {site: pick(*servers) for site in sites}
+    return replace(scenario, types=types, servers=servers, existing=existing)

@@ -241,8 +241,13 @@ def _reasons(
     if 0 < worst_rps < rates.max():
         large = [problem.scenario.access_points[ap] for ap in part.aps[rates > worst_rps]]
         yield notes.too_large(worst_rps, large, cure, may_split=False)
-    if worst_rps < 0.99 * local_rps or worst_ghz == inf:
-        delays_ms = problem.delays_ms[np.ix_(part.aps, part.sites)]
+    delays_ms = problem.delays_ms[np.ix_(part.aps, part.sites)]
+    nearest_ms = delays_ms.min(axis=1)[rates > 0]
+    if len(far := part.aps[rates > 0][queue.spare_rps(nearest_ms) == inf]):
+        yield notes.too_far(declared, [problem.scenario.places[ap] for ap in far], server_ghz, local_ghz)
+    elif worst_rps <= 0 < local_rps and worst_ghz < inf:
+        yield notes.too_slow(declared, ghz, part.worst_ms, cure)
+    if worst_rps < 0.99 * capacity_rps(app_type, ghz, nearest_ms.min()) or (worst_ghz == inf and not len(far)):
         ap, site = np.unravel_index(delays_ms.argmax(), delays_ms.shape)
         a, b = (problem.scenario.places[end] for end in (part.aps[ap], part.sites[site]))
         leaves = ", which leaves too little of" if worst_rps <= 0 else ", out of"
