@@ -27,7 +27,7 @@ TOO_DEEP = f"nested deeper than {MAX_NESTING} levels."
 
 
 def place(source: object, line: int | None) -> str:
-    return f"{source}, line {line}" if line and line > 0 else str(source)
+    return f"{source}, line {line}" if line else str(source)
 
 
 class _RecordedError(InputError):

@@ -29,7 +29,7 @@ def points_table(document: dict[str, Any], findings: Findings) -> tuple[Layout, 
         Row([*(properties.get(key, "") for key in keys), *map(repr, position)], 0, is_data=True)
         for position, properties in points
     ]
-    return Layout(",", Row([*keys, "lon", "lat"], -1), len(keys) + 1, len(keys)), rows
+    return Layout(",", Row([*keys, "lon", "lat"], 0), len(keys) + 1, len(keys)), rows
 
 
 def _points(

@@ -99,7 +99,8 @@ def located_rows(
     """Each row under the header with its position. Rows that are left out get a warning."""
     header, unknown, commented = layout.header, [], []
     for row in rows:
-        if row.line <= header.line or row.cells == header.cells or is_sum(row, findings):
+        is_above = 0 < row.line <= header.line  # GeoJSON's rows are on no line
+        if is_above or row.cells == header.cells or is_sum(row, findings):
             continue
         if row.is_comment or not fits(row, header, layout.delimiter, findings):
             if is_degrees(row.at(layout.lat)) and row.is_comment:  # or a site named #1
