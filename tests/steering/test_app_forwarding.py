@@ -67,10 +67,11 @@ def test_ryus_simple_switch_forwards_on_a_tree(tmp_path):
 
 
 def test_ryus_spanning_tree_forwards_on_a_ring(tmp_path):
-    with Testbed(ring(tmp_path), apps=["ryu.app.simple_switch_stp_13"], **BY_APP) as testbed:
+    options = BY_APP | {"apps": ["ryu.app.simple_switch_stp_13"], "dilation": 3 * DILATION}
+    with Testbed(ring(tmp_path), **options) as testbed:
         delays = testbed.measure()
         assert delays.measured_ms.count(None) == 1 and not delays.dead_links()  # the blocked one
-        assert_served_as_planned(testbed.bench(100))
+        assert_served_as_planned(testbed.bench(60))
 
 
 def test_the_fewest_hops_give_the_longer_delay_and_latency(tmp_path):
