@@ -18,11 +18,11 @@ from time import perf_counter
 from rpwa_plugin.wording import share
 
 
-def measure(*arguments: object) -> tuple[float, float, bytes]:
-    """Seconds, peak MB and output of one command."""
+def measure(*arguments: object, checkout: Path | None = None) -> tuple[float, float, bytes]:
+    """Seconds, peak MB and output of one command, by the code of a checkout."""
     command = [sys.executable, "-m", "rpwa_plugin", *map(str, arguments)]
     started = perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=checkout) as process:
         assert process.stdout
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)

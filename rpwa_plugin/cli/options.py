@@ -80,7 +80,7 @@ Check = Annotated[
 ]
 _METHODS = (
     "How to plan: rpwa-d, delay-aware, mip, dbc, random, busiest, k-median, or your own as "
-    "file.py:function.  [default: rpwa-d; delay-aware if an option needs it]"
+    "file.py:function.  [default: rpwa-d; delay-aware if an option or a key needs it]"
 )
 _WORK_LIMIT = (
     "Limit the search by steps, not time, so that the same seed gives the same plan. "
@@ -118,9 +118,10 @@ class Planning:
 
     def __post_init__(self) -> None:
         from rpwa_plugin.planning import check_method
+        from rpwa_plugin.planning.options import chosen_method
 
         with redirect_stdout(sys.stderr):  # a plug-in may print as it is loaded
-            check_method(self.keywords()["method"], **self.options())
+            check_method(chosen_method(self.method, vars(self)), **self.options())
 
     def options(self) -> dict[str, Any]:
         """Those that change what the plan must achieve, if they are given."""
@@ -142,10 +143,10 @@ class Planning:
 
     def keywords(self) -> dict[str, Any]:
         """For `make_plan`."""
-        from rpwa_plugin.planning.options import chosen_method
+        from rpwa_plugin.planning.options import DEFAULT_METHOD
 
         return {
-            "method": chosen_method(self.method, vars(self)),
+            "method": DEFAULT_METHOD if self.method is None else self.method,
             "time_limit_s": self.time_limit,
             "work_limit": self.work_limit,
             "headroom_percent": self.headroom,

@@ -40,7 +40,7 @@ def solve_live(
     from rpwa_plugin.planning.notes import Note
     from rpwa_plugin.planning.options import chosen_method
 
-    method, stop = chosen_method(method, options), stop or threading.Event()
+    method, stop = chosen_method(method, options, scenario), stop or threading.Event()
     with _stop_on_interrupt(stop), _display(method) as show, redirect_stdout(sys.stderr):
         try:
             plan = make_plan(scenario, method, on_progress=show, stop=stop, **options)

@@ -54,10 +54,11 @@ class ProblemArrays:
         rooms = np.sort(by_class[:, None] - spare, axis=2)  # [type, place, rank]
         room = rooms[..., -1 - problem.survive]
         self.cut_by_failure = (rates_rps > 0) & (rooms[..., -1] > np.maximum(room, 0) + TINY)
-        self.cut_by_failure &= room <= (TINY if problem.split else rates_rps / queue[2][:, None])
+        wanted = TINY if problem.split else rates_rps / queue.rps_per_ghz[:, None]
+        self.cut_by_failure &= room <= wanted
 
         served = (rates_rps > 0) & (room > TINY)
-        chosen = served.any(axis=1) | np.array([t.name in kept for t in types], dtype=bool)
+        chosen = served.any(axis=1) | (max_at.any(axis=1) & [t.name in kept for t in types])
         self.types = [app_type for app_type, it_is in zip(types, chosen, strict=True) if it_is]
         self.queue, self.max_at = Queue.of_each(self.types), max_at[chosen]
         self.rps_per_ghz, self.max_ghz = self.queue.rps_per_ghz, self.max_at.max(axis=1, initial=0)
@@ -69,9 +70,8 @@ class ProblemArrays:
         self.type, self.ap = served.nonzero()  # by load, as are the next ones
         self.offered_rps, self.room = rates_rps[chosen][served], room[chosen][served]
         size = self.offered_rps / self.rps_per_ghz[self.type]
-        self.size: Floats = np.where(
-            problem.split | (size <= self.room + TINY / 10), size, self.room
-        )
+        is_whole = problem.split | (size <= self.room + TINY / 10)
+        self.size: Floats = np.where(is_whole, size, self.room)
         in_reach = spare < by_class[:, None]
         self.least_spare = np.where(in_reach, spare, inf).min(axis=2)[chosen][served]
         self.most_rps = float(self.size @ self.rps_per_ghz[self.type])
@@ -102,6 +102,7 @@ class ProblemArrays:
     def _number_loads(self) -> None:
         self.loads = [np.flatnonzero(self.type == t) for t in range(len(self.types))]
         self._table: Floats | None = None
+        self._columns: dict[int, Floats] = {}
         if len(self.size) * self.sites <= _MAX_TABLE:
             table = np.empty((len(self.size), self.sites))
             for loads in np.array_split(np.arange(len(table)), 1 + table.size // 50_000):
@@ -143,6 +144,14 @@ class ProblemArrays:
         spare = queue.spare_ghz(delays_ms)
         beyond = self.max_ghz[t] * (1.1 + np.minimum(delays_ms / queue.deadline_ms, 9))
         return np.where(spare < max_ghz, spare, beyond)
+
+    def spare_at(self, site: int) -> Floats:
+        """By load. A search asks for the same few sites again and again, so those are kept."""
+        if site not in self._columns:
+            if len(self._columns) * len(self.size) > _MAX_TABLE / 4:
+                self._columns.clear()
+            self._columns[site] = self.spare(np.arange(len(self.size)), site)
+        return self._columns[site]
 
     def reach(self, loads: Ints) -> np.ndarray:
         """[load, site]: whether an app there can take the whole load, or with `split` any of it."""
@@ -205,7 +214,7 @@ class ProblemArrays:
         return most
 
     def most_on_a_site(self, t: int) -> int:
-        """Apps of a type that a site needs at most. Two that fit in one are never better than it."""
+        """Apps of a type that a site needs at most. Two that fit in one are never better."""
         halves = self.catalogue.ghz.max() // (self.max_ghz[t] / 2) + 1
         fit = self.most_on_a_server(np.arange(len(self.types)) == t).max()
         loads = inf if self.problem.split else len(self.loads[t])

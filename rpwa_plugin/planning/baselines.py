@@ -28,9 +28,7 @@ _STARTS = 10
 
 def _offered_rps(arrays: ProblemArrays) -> Floats:
     problem = arrays.problem
-    return np.sum([problem.rates_rps(name) for name in problem.scenario.types], axis=0)[
-        : arrays.aps
-    ]
+    return np.sum(list(map(problem.rates_rps, problem.scenario.types)), axis=0)[: arrays.aps]
 
 
 def _first_free(arrays: ProblemArrays, order: Ints, count: int) -> Ints:

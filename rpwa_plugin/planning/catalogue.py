@@ -11,13 +11,14 @@ from functools import reduce
 from math import ceil, gcd, inf
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
+from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.limits import capacities, limits_of
 from rpwa_plugin.planning.problem import Problem
 
 NONE = -1  # no app, no model, no site
+_MAX_COST = 1e15
 
 
 @dataclass(frozen=True)
@@ -58,27 +59,34 @@ class Catalogue:
         self.models = sorted(places, key=lambda model: model.cpu_ghz)
         self.columns: Ints = np.unique([c for own in places.values() for c in own] or problem.sites)
         self.site_names = [scenario.places[column] for column in self.columns]
-        self.site_cost = np.array(
-            [0 if site in standing else scenario.site_cost[site] for site in self.site_names], float
-        )
+        costs = [scenario.site_cost[site] * (site not in standing) for site in self.site_names]
+        self.site_cost = np.array(costs, dtype=float)
         self.allowed = np.zeros((len(self.columns), len(self.models)), dtype=bool)
         for m, offer in enumerate(self.models):
             self.allowed[:, m] = np.isin(self.columns, places[offer])
         self.differs_by_site = not self.allowed.all()
-        self.ghz = np.array([*(model.cpu_ghz for model in self.models), 0], dtype=float)
-        self.price = np.array([*(model.price for model in self.models), 0], dtype=float)
-        self.capacity = np.array(
-            [*(m.capacity for m in self.models), [0] * len(self.limits)], float
-        )
-        self.counted = np.array([*(not model.stands for model in self.models), False])
-        self.standing = np.where(self.allowed & ~self.counted[:-1], range(len(places)), NONE).max(
-            axis=1, initial=NONE
-        )
+        listed = [*self.models, Offer("", 0.0, 0.0, 0, (0.0,) * len(self.limits), stands=True)]
+        self.ghz, self.price = np.array([(m.cpu_ghz, m.price) for m in listed], float).T.copy()
+        self.capacity = np.array([model.capacity for model in listed], dtype=float)
+        self.counted = np.array([not model.stands for model in listed])  # towards --servers
+        stands = np.where(self.allowed & ~self.counted[:-1], range(len(places)), NONE)
+        self.standing = stands.max(axis=1, initial=NONE)  # the fleet that is there in any case
         counts = [model.count or inf for model in self.models]
         self.stock = np.minimum(counts, self.allowed.sum(axis=0)).astype(int)
         self.max_servers = inf if problem.servers is None else problem.servers
         self.max_cost = inf if problem.max_cost is None else problem.max_cost
         self.cost_step = common_step(np.concatenate([self.site_cost, self.price]))
+
+    def check_costs(self) -> None:
+        """Raise InputError for a cost that no solver can work with."""
+        names = [f"the cost of site {name}" for name in self.site_names]
+        names += [f"the price of server {model.name}" for model in self.models]
+        for name, cost in zip(names, [*self.site_cost, *self.price[:-1]], strict=True):
+            if cost >= _MAX_COST:
+                raise InputError(
+                    f"{self.scenario.source}: this method cannot plan with {name}, {cost:g}. Give "
+                    f"costs below {_MAX_COST:g}, in a larger unit. To rule out a site, use `sites`."
+                )
 
     @property
     def limited(self) -> bool:
@@ -95,17 +103,14 @@ class Catalogue:
     def named(self, fleet: Ints) -> dict[str, str]:
         """The model's name by site, with the servers that stand."""
         fleet = np.maximum(fleet, self.standing)
-        return {
-            self.site_names[s]: self.models[fleet[s]].name for s in np.flatnonzero(fleet != NONE)
-        }
+        sites = np.flatnonzero(fleet != NONE)
+        return {self.site_names[site]: self.models[fleet[site]].name for site in sites}
 
     def numbered(self, servers: Mapping[str, str]) -> Ints:
         """The reverse. A server that is not on offer at its site is left out."""
         given = np.array([servers.get(site) for site in self.site_names])[:, None]
         matches = self.allowed & (given == np.array([m.name for m in self.models], dtype=object))
-        return np.maximum(
-            (matches * np.arange(1, len(self.models) + 1)).sum(axis=1) - 1, self.standing
-        )
+        return np.maximum(matches @ np.arange(1, len(self.models) + 1) - 1, self.standing)
 
     def left(self, fleet: Ints) -> Ints:
         """By model, the stock that a fleet leaves."""
@@ -136,6 +141,8 @@ class Catalogue:
         models = order[suits[:, order].argmax(axis=1)]
         if (self.left(models) >= 0).all():
             return models
+        from scipy.optimize import linear_sum_assignment  # slow to import
+
         units = np.repeat(np.arange(len(self.stock)), np.minimum(self.stock, len(suits)))
         price = self.price[units] / (self.price.max() or 1) + 1e-9 * units
         return units[linear_sum_assignment(np.where(suits[:, units], price, inf))[1]]

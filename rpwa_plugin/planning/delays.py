@@ -49,9 +49,8 @@ def declared_delays(scenario: Scenario) -> Floats:
     delays_ms = np.zeros((len(links),) * 2)  # by rank
     delays_ms[: len(core), : len(core)] = _dijkstra(links, core, list(range(len(core))))
     for n, switch in enumerate(reversed(bypassed), len(core)):
-        via = (
-            delays_ms[rank[list(links[switch])], :n] + np.array([*links[switch].values()])[:, None]
-        )
+        to_ms = np.array(list(links[switch].values()))[:, None]
+        via = to_ms + delays_ms[rank[list(links[switch])], :n]
         delays_ms[n, :n] = delays_ms[:n, n] = via.min(axis=0, initial=np.inf)
     return delays_ms[np.ix_(rank[places], rank[places])]
 
@@ -76,10 +75,8 @@ def _bypass(links: list[dict[int, float]]) -> list[int]:
     The others' delays stay the same, and a switch's own follow from its last neighbours' in one
     step. On 5,000 switches that is ten times as fast as Dijkstra from each. Returns them in order.
     """
-    waiting, gone = (
-        sorted((len(own), switch) for switch, own in enumerate(links)),
-        dict[int, None](),
-    )
+    waiting = sorted((len(own), switch) for switch, own in enumerate(links))
+    gone: dict[int, None] = {}
     while len(links) - len(gone) > _CORE and waiting[0][0] <= _MAX_NEIGHBOURS:
         count, switch = heappop(waiting)
         if switch not in gone and count == len(own := links[switch]):

@@ -24,6 +24,7 @@ from rpwa_plugin.planning.search.latency import LatencySearch
 
 _SEARCHES = {Cost: CostSearch, Latency: LatencySearch, Disruption: DisruptionSearch}
 _CHECKED_PER_S = 40_000  # loads
+_CHOICES_PER_S, _CHOICES_PER_STEP = 15_000, 3
 _STEPS_PER_LOAD = 30  # of search before the exact model: small scenarios get to their proof at once
 
 
@@ -50,6 +51,7 @@ def solve(
     best, problem = Incumbent(objective, on_news), objective.arrays.problem
     if not len(objective.arrays.size) and not objective.survivors:
         return best
+    objective.arrays.catalogue.check_costs()
     search = _SEARCHES[type(objective)](best)
     search = FailureSearch(best, search) if problem.survive else search
     budget = problem.budget.portion(0.96)
@@ -65,7 +67,7 @@ def solve(
     def done() -> bool:
         return best.proved or (effort.all_or_nothing and best.all_cannot_fit)
 
-    if not done() and ExactModel.size(objective.arrays) <= effort.max_choices:
+    if not done() and exact_model_fits(objective.arrays, effort, budget):
         steps = _STEPS_PER_LOAD * max(len(search.arrays.size), 50 * problem.survive)
         search.improve(budget.portion(0.3, steps))
         _solve_exactly(search, budget.portion(effort.exact_share), effort)
@@ -73,6 +75,12 @@ def solve(
         search.improve(budget)
     search.finish(problem.budget)
     return best
+
+
+def exact_model_fits(arrays: ProblemArrays, effort: Effort, budget: Budget) -> bool:
+    """A solver cannot be stopped in its first LP, so that must fit in the budget."""
+    most = min(budget.seconds_left * _CHOICES_PER_S, budget.work_left * _CHOICES_PER_STEP)
+    return not budget.spent and ExactModel.size(arrays) <= min(effort.max_choices, most)
 
 
 def _simpler_plans(best: Incumbent, budget: Budget) -> Iterator[Incumbent]:

@@ -84,7 +84,7 @@ class Layout:
     def fits(
         self, sites: Ints | int, added: Floats | float = 0.0, models: Ints | int | None = None
     ) -> np.ndarray:
-        """Whether the servers, or these models in their place, keep the limits with so much more."""
+        """Whether these servers, or other models there, keep every limit with so much more."""
         capacity = self.catalogue.capacity[self.fleet[sites] if models is None else models]
         return within(self.reserved[sites] + added, capacity)
 
@@ -132,9 +132,8 @@ class Layout:
     def room_for_app(self, t: int, sites: Ints, models: Ints) -> Floats:
         """The most CPU that a new app can have there with these models, or 0 if it doesn't fit."""
         arrays, free = self.arrays, self.catalogue.ghz[models] - self.used[sites]
-        fits = (free >= arrays.min_ghz[t] - TINY / 2) & self.fits(
-            sites, arrays.footprint[t], models
-        )
+        fits = self.fits(sites, arrays.footprint[t], models)
+        fits &= free >= arrays.min_ghz[t] - TINY / 2
         return np.minimum(free, arrays.max_ghz[t]) * fits
 
     def places(self, load: int, *, new: bool = True) -> tuple[Ints, Ints, Floats]:
@@ -214,7 +213,7 @@ class Layout:
         for place, sign in ((self.site[app], -1), (site, 1)):
             self.reserved[place] += sign * self.arrays.footprint[self.type[app]]
             self.used[place] += sign * self.cpu[app]
-        self.site[app] = site
+        self.site[app], self.survivor[app] = site, NONE  # elsewhere, it is a new app
         self.refresh(app)
 
     def refresh(self, app: int) -> None:

@@ -4,22 +4,16 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from rpwa_plugin.planning import baselines, driver
-from rpwa_plugin.planning.arrays import ProblemArrays
 from rpwa_plugin.planning.incumbent import LOAD_GAP, Candidate, Incumbent
 from rpwa_plugin.planning.layout import Layout
 from rpwa_plugin.planning.milp.exact import ExactModel
 from rpwa_plugin.planning.milp.shares import fewest_shares
 from rpwa_plugin.planning.notes import Note, no_plan
-from rpwa_plugin.planning.objectives import Latency, Objective
+from rpwa_plugin.planning.objectives import Objective
 from rpwa_plugin.planning.problem import Instance, Problem, Progress, Solution
 from rpwa_plugin.planning.reasons import beyond_any_app, why_no_load, why_turned_away
-from rpwa_plugin.planning.sizing import size_for_latency
 from rpwa_plugin.planning.solutions import (
-    from_instances,
-    layout_of,
     shares_of,
     to_instances,
 )
@@ -45,16 +39,17 @@ def mip(problem: Problem) -> Solution:
         if not arrays.complete:
             reasons = [why.about(t.name) for t in types for why in beyond_any_app(arrays, t)]
             raise no_plan(impossible, *reasons, _PARTLY)
+    tried = driver.exact_model_fits(arrays, effort, problem.budget)
     best = driver.solve(objective, effort, _report)
     if effort.all_or_nothing and not best.admits_all:
         verdict = "No plan that admits all load was found within the limit; one may still exist."
         verdict = impossible if best.all_cannot_fit else Note(verdict, "none_found")
         raise no_plan(verdict, *_why_not_all(best), _PARTLY)
     answer = _answer(best)
-    if not answer.optimal and (choices := ExactModel.size(arrays)) > effort.max_choices:
+    if not answer.optimal and not tried:
         text = (
-            f"The exact model would have about {choices:,} binary variables, too many to solve. "
-            "The plan is from local search and the bound from a relaxation."
+            f"The exact model would have about {ExactModel.size(arrays):,} binary variables, too "
+            "many for the limits. The plan is from local search and the bound from a relaxation."
         )
         answer = replace(answer, notes=[*answer.notes, Note(text, "model_too_large")])
     return answer
@@ -79,21 +74,6 @@ def _baseline(name: str, problem: Problem) -> Solution:
 
 
 random, busiest, k_median = (partial(_baseline, name) for name in baselines.RULES)
-
-
-def sized_for_latency(problem: Problem, solution: Solution) -> Solution:
-    """The solution as it is, if it breaks a limit."""
-    arrays = ProblemArrays(problem)
-    if not {app.site for app in solution.apps} <= {*arrays.catalogue.site_names}:
-        return solution
-    fleet = arrays.catalogue.numbered(solution.servers)
-    layout = layout_of(arrays, fleet, from_instances(arrays, solution.apps))
-    as_given = np.isclose(layout.admitted_rps, solution.admitted_rps, rtol=1e-6, atol=0)
-    if not (as_given and layout.holds):
-        return solution
-    size_for_latency(layout)
-    sized = _solution(Latency(arrays), Candidate(layout))
-    return replace(solution, servers=sized.servers, apps=sized.apps)
 
 
 def _solution(objective: Objective, candidate: Candidate) -> Solution:
@@ -168,6 +148,5 @@ def _why_not_all(best: Incumbent) -> list[Note]:
         for t, bound in zip(best.arrays.types, best.type_bounds, strict=True)
         if t.max_instances is not None and bound.apps > t.max_instances
     ]
-    return too_few or [
-        why.after("In the best plan found, ") for why in why_turned_away(best.best.layout)
-    ]
+    found = why_turned_away(best.best.layout)
+    return too_few or [why.after("In the best plan found, ") for why in found]

@@ -37,6 +37,10 @@ class Note(str):
         return Note(f"{type_name}: {self}", self.kind, **self.fields | {"type": type_name})
 
 
+def as_note(text: object) -> Note:
+    return text if isinstance(text, Note) else Note(text)
+
+
 def no_plan(verdict: Note, *reasons: Note) -> NoPlanError:
     error = NoPlanError("\n  ".join([verdict, *reasons]))
     error.notes = verdict, *reasons
@@ -107,6 +111,15 @@ def too_far(app_type: AppType, aps: Collection[str], server_ghz: float, local_gh
     return Note(text, "too_far", aps=aps, **also.fields)
 
 
+def taken_sites(scenario: Scenario, notes: Iterable[Note]) -> Iterator[Note]:
+    """If a note asks for a larger server, where that cannot go."""
+    reasons = [why for note in notes for why in note.fields.get("reasons", [note])]
+    larger = (r.kind in ("no_server_holds", "no_room") or "server_ghz" in r.fields for r in reasons)
+    if scenario.existing and any(larger):
+        text = f"No other server can go where one stands, at {listing(scenario.existing)}: name a"
+        yield Note(f"{text} larger model in `existing`, or add a switch to `sites`.", "taken_sites")
+
+
 def unused_cpu(scenario: Scenario, plan: Plan) -> Iterator[Note]:
     """For a user's plan within a limit, where the built-in methods leave no CPU idle."""
     free_ghz = {server.site: server.cpu_ghz for server in plan.servers}
@@ -136,15 +149,14 @@ def better_site(scenario: Scenario, types: Collection[str]) -> Iterator[Note]:
     largest_ghz = max((m.cpu_ghz for m in scenario.servers.values() if m.count != 0), default=0)
     for app_type in (app_type for name, app_type in scenario.types.items() if name in types):
         rates_rps = np.array([scenario.demand_rps.get((ap, app_type.name), 0.0) for ap in aps])
-        room_rps = Queue.of(app_type).capacity_rps(
-            min(app_type.max_cpu_ghz, largest_ghz), delays_ms
-        )
+        app_ghz = min(app_type.max_cpu_ghz, largest_ghz)
+        room_rps = Queue.of(app_type).capacity_rps(app_ghz, delays_ms)
         most_rps = np.minimum(rates_rps[nearest_first].cumsum(axis=0), room_rps).max(axis=0)
         best, now_rps = most_rps.argmax(), most_rps[: len(aps)].max()
         if most_rps[best] > 1.1 * now_rps > 0:
             yield Note(
-                f"Servers stand only at access points, where one app of {app_type.name} carries up to "
-                f"{now_rps:.4g} requests/s. At {everywhere.places[best]} it would carry "
+                f"Servers stand only at access points, where one app of {app_type.name} carries "
+                f"up to {now_rps:.4g} requests/s. At {everywhere.places[best]} it would carry "
                 f"{most_rps[best]:.4g}: list in `sites` all switches that may have a server.",
                 "better_site",
                 site=everywhere.places[best],

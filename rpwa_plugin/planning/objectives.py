@@ -121,7 +121,8 @@ class Disruption(Objective):
         given_up = np.bincount(layout.site, wanted, len(layout.fleet)) - layout.capacity
         change = (wanted - 2 * had_ghz) @ (had_ghz > 0) + np.maximum(given_up, 0).sum()
         started = np.count_nonzero((layout.type != NONE) & (layout.survivor == NONE))
-        return np.count_nonzero(self.had & ~kept), started, float(change + self.had_ghz.sum())
+        moved = np.count_nonzero(self.had & ~kept)
+        return float(moved), float(started), float(change + self.had_ghz.sum())
 
     def goals(self, model: ExactModel, admitted_rps: float) -> Goals:
         return DisruptionGoals(model, self.had, self.had_ghz)

@@ -10,6 +10,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from rpwa_plugin.errors import InputError
+from rpwa_plugin.scenario.model import Scenario
 
 BASELINES = ("random", "busiest", "k-median")
 OWN = "your own"
@@ -40,11 +41,13 @@ def given(options: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def chosen_method(method: Any, options: Mapping[str, Any]) -> Any:
-    """The method if one is given; else rpwa-d, or the first that takes all these options."""
-    if method is not None and method is not DEFAULT_METHOD:
+def chosen_method(method: Any, options: Mapping[str, Any], scenario: Scenario | None = None) -> Any:
+    """The method if one is given; else rpwa-d, or the first that suits the options and scenario."""
+    if method is not None and not isinstance(method, _Unchosen):
         return method
     takers = [TAKEN_BY[name] for name in given(options)]
+    if scenario and scenario.beyond_the_paper:
+        takers.append(("delay-aware", "mip"))
     return max((m for m in _METHODS if m != OWN), key=lambda m: sum(m in each for each in takers))
 
 

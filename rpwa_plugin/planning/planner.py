@@ -13,7 +13,15 @@ from typing import Any
 
 from rpwa_plugin.errors import InputError, InvalidPlanError, NoPlanError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.notes import Note, better_site, burstier, no_plan, unused_cpu
+from rpwa_plugin.planning.notes import (
+    Note,
+    as_note,
+    better_site,
+    burstier,
+    no_plan,
+    taken_sites,
+    unused_cpu,
+)
 from rpwa_plugin.planning.options import DEFAULT_METHOD, OWN, check_options, chosen_method
 from rpwa_plugin.planning.own_method import Method, check_answer, plug_in
 from rpwa_plugin.planning.plan import App, Failover, Plan, Served, Server, Status, with_loads
@@ -59,7 +67,8 @@ def make_plan(
     With neither limit, the whole solve has 10 s. With `work_limit` alone, the same seed gives the
     same plan. Once `stop` is set, the method returns the best plan that it has.
 
-    The method is rpwa-d by default. With `servers` or `max_cost` it is delay-aware, and the plan
+    The method is rpwa-d by default, or delay-aware for a scenario with `memory`, `existing` or
+    `price`. With `servers` or `max_cost` it is delay-aware, and the plan
     admits the most load within these limits, at the least mean latency. With `split` or `survive`
     it is delay-aware too: a load may then go to several apps, or any one server may fail.
     """
@@ -67,7 +76,7 @@ def make_plan(
 
     options: dict[str, Any] = {"servers": servers, "max_cost": max_cost, "solver": solver}
     options |= {"split": bool(split), "survive": survive}
-    method = chosen_method(method, options)
+    method = chosen_method(method, options, scenario)
     _check_numbers(time_limit_s, work_limit, seed)
     check_method(method, **options)
     name, solve = _load_method(method)
@@ -82,7 +91,9 @@ def make_plan(
             solution = solve(problem)
     except NoPlanError as error:
         opening = f"With {headroom_percent:g}% headroom: " if headroom_percent else ""
-        if (hints := list(better_site(grown, grown.types))) or opening:
+        if (
+            hints := [*taken_sites(grown, error.notes), *better_site(grown, grown.types)]
+        ) or opening:
             verdict, *reasons = error.notes or [Note(str(error))]
             raise no_plan(verdict.after(opening), *reasons, *hints) from None
         raise
@@ -90,7 +101,7 @@ def make_plan(
     solution = replace(solution, servers={**scenario.existing, **solution.servers})
     _refuse(name, _misnamed(grown, solution, problem.split))
     plan = replace(
-        _as_plan(grown, name, solution, perf_counter() - started),
+        _as_plan(grown, name, solution),
         split=problem.split,
         max_servers=None if servers is None else int(servers),
         max_cost=None if max_cost is None else float(max_cost),
@@ -98,19 +109,18 @@ def make_plan(
     _refuse(name, [fault.message for fault in verify_plan(grown, plan, delays_ms)])
     # What an app carries at its best site says little of RPWA-D, which plans for the worst.
     notes = [*plan.notes, *better_site(grown, () if name == "rpwa-d" else _beyond_one_app(plan))]
-    notes += burstier(scenario.types.values())
+    notes += (*taken_sites(grown, map(as_note, plan.notes)), *burstier(scenario.types.values()))
     if problem.limited and name not in METHODS:
         notes += unused_cpu(scenario, plan)
-    if headroom_percent == 0:
-        return repredict(scenario, replace(plan, notes=tuple(notes)), delays_ms)
-    if plan.admitted_fraction < 1:
+    if headroom_percent and plan.admitted_fraction < 1:
         text = (
             f"These rates include {headroom_percent:g}% headroom. Load is turned away to keep it: "
             "less headroom may admit more."
         )
         notes.append(Note(text, "headroom"))
-    plan = replace(plan, notes=tuple(notes), headroom_percent=headroom_percent)
-    return under_demand(scenario, plan, delays_ms)
+    plan = replace(plan, notes=tuple(notes), headroom_percent=headroom_percent or 0.0)
+    plan = (under_demand if headroom_percent else repredict)(scenario, plan, delays_ms)
+    return replace(plan, solve_seconds=round(perf_counter() - started, 4))
 
 
 def with_spare_cpu(problem: Problem, solution: Solution) -> Solution:
@@ -120,7 +130,7 @@ def with_spare_cpu(problem: Problem, solution: Solution) -> Solution:
     is traded for another model if that is faster within the limits, or as fast and cheaper.
     A solution that breaks its scenario is returned as it is, for the planner to name its faults.
     """
-    from rpwa_plugin.planning.methods import sized_for_latency
+    from rpwa_plugin.planning.solutions import sized_for_latency
 
     check_answer("the method", solution)
     faults = _misnamed(problem.scenario, solution, problem.split)
@@ -165,7 +175,7 @@ def _misnamed(scenario: Scenario, solution: Solution, split: bool) -> list[str]:
     return faults
 
 
-def _as_plan(scenario: Scenario, method: str, solution: Solution, seconds: float) -> Plan:
+def _as_plan(scenario: Scenario, method: str, solution: Solution) -> Plan:
     order = {name: i for i, name in enumerate(scenario.places)}
     numbers: Counter[str] = Counter()
 
@@ -192,8 +202,8 @@ def _as_plan(scenario: Scenario, method: str, solution: Solution, seconds: float
     servers = tuple(Server(site, model, scenario.servers[model].cpu_ghz) for site, model in bought)
     status: Status = "optimal" if solution.optimal else "feasible"
     cost = round(solution.cost(scenario), 9)
-    notes = tuple(note if isinstance(note, Note) else Note(note) for note in solution.notes)
-    plan = Plan(method, status, cost, None, 0, round(seconds, 4), servers, apps, (), notes)
+    notes = tuple(map(as_note, solution.notes))
+    plan = Plan(method, status, cost, None, 0, 0, servers, apps, (), notes)
     plan = with_loads(scenario, plan, served)
     failover, in_plan = {}, numbers.copy()
     for site in sorted(solution.failover, key=order.__getitem__):

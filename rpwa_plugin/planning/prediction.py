@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from math import inf, isclose
 
+import numpy as np
+
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
 from rpwa_plugin.planning.plan import (
@@ -38,39 +40,39 @@ def times_in_apps_ms(scenario: Scenario, plan: Plan) -> dict[str, tuple[float, f
     return found
 
 
+def predictions_ms(scenario: Scenario, plan: Plan, delays_ms: Floats) -> list[float | None]:
+    """For each assignment: the round trip, and the time in the app that the deadline is on."""
+    index = {name: i for i, name in enumerate(scenario.places)}
+    times_ms, by_app = times_in_apps_ms(scenario, plan), {}
+    for app in plan.apps:
+        by_app[app.name] = ms = 2 * delays_ms[:, index[app.site]] + times_ms[app.name][1]
+        np.copyto(ms, np.minimum(ms, 1e12).round(9), where=(ms > 1e-3) & (ms < 1e12))
+    return [by_app[x.app].item(index[x.ap]) if x.app else None for x in plan.assignments]
+
+
 def repredict(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
-    """The same plan with `predicted_ms` for these delays: the round trip, and the time in the app.
+    """The same plan with `predicted_ms` for these delays.
 
     It is inf for an app that cannot keep up. The plan's names must be the scenario's, which
     `verify_plan` checks.
     """
     scenario = scenario_for(plan, scenario) if delays is None else scenario
     delays_ms = resolve_delays(scenario, delays)
-    index = {name: i for i, name in enumerate(scenario.places)}
-    apps = {app.name: app for app in plan.apps}
-    in_app_ms = {app: judged_ms for app, (_, judged_ms) in times_in_apps_ms(scenario, plan).items()}
 
-    def predicted(load: Assignment) -> Assignment:
-        ms = None
-        if load.app is not None:
-            delay_ms = delays_ms.item(index[load.ap], index[apps[load.app].site])
-            ms = round(2 * delay_ms + in_app_ms[load.app], 9)
-        return Assignment(load.ap, load.type, load.app, load.offered_rps, load.admitted_rps, ms)
-
-    def with_its_part(load: Assignment) -> Assignment:
+    def offered_rps(load: Assignment) -> float:
         """A plan written by hand may give each share the whole load's offered rate."""
         own = shares.get((load.ap, load.type), ())
         if len(own) < 2 or not (admitted_rps := sum(share.admitted_rps for share in own)):
-            return load
-        offered_rps = scenario.demand_rps.get((load.ap, load.type), 0.0)
-        return replace(load, offered_rps=offered_rps * (load.admitted_rps / admitted_rps))
+            return load.offered_rps
+        part = load.admitted_rps / admitted_rps
+        return scenario.demand_rps.get((load.ap, load.type), 0.0) * part
 
     shares = shares_by_load(plan) if plan.split else {}
-    loads = tuple(predicted(with_its_part(x)) for x in plan.assignments)
-    pairs = zip(plan.assignments, loads, strict=True)
-    if plan.latency_bound_ms and any(
-        a.predicted_ms not in (None, b.predicted_ms) for a, b in pairs
-    ):
+    pairs = list(zip(plan.assignments, predictions_ms(scenario, plan, delays_ms), strict=True))
+    loads = tuple(
+        Assignment(x.ap, x.type, x.app, offered_rps(x), x.admitted_rps, ms) for x, ms in pairs
+    )
+    if any(x.predicted_ms is not None and x.predicted_ms != ms for x, ms in pairs):
         plan = replace(plan, latency_bound_ms=None)  # it was for other delays
     failover = _each_failover(scenario, plan, lambda layout: repredict(scenario, layout, delays_ms))
     return replace(plan, assignments=loads, failover=failover)
@@ -104,11 +106,8 @@ def under_demand(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
                 served[load] = {x.app: x.admitted_rps * (rps / offered_rps) for x in own if x.app}
     delays = resolve_delays(scenario, delays)
     failover = _each_failover(scenario, plan, lambda layout: under_demand(scenario, layout, delays))
-    plan = repredict(
-        scenario,
-        with_loads(scenario, replace(plan, failover={}, latency_bound_ms=None), served),
-        delays,
-    )
+    plan = with_loads(scenario, replace(plan, failover={}, latency_bound_ms=None), served)
+    plan = repredict(scenario, plan, delays)
     return replace(plan, failover=failover)
 
 

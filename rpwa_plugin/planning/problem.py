@@ -97,8 +97,8 @@ class Budget:
         return shares
 
     def keep_back(self, seconds: float) -> None:
-        """End this much earlier, for work that must follow. Half of the time stays in any case."""
-        self._ends_at -= min(seconds, self.seconds_left / 2)
+        """End this much earlier, for work that must follow. A third stays in any case."""
+        self._ends_at -= min(seconds, self.seconds_left * 2 / 3)
 
     def report(self, progress: Progress) -> None:
         if self._on_progress is not None:

@@ -20,18 +20,20 @@ class Queue(NamedTuple):
     deadline_ms: Any
     tail_factor: Any  # the time in the app that the deadline is on, as a multiple of the mean
     rps_per_ghz: Any
+    least_spare_rps: Any  # however long the deadline: less would be lost in rounding
 
     @classmethod
     def of(cls, app_type: AppType) -> "Queue":
-        return cls(app_type.deadline_ms, app_type.tail_factor, app_type.service_rps(1))
+        least_rps = app_type.service_rps(1e-7 * min(app_type.max_cpu_ghz, 100))
+        return cls(app_type.deadline_ms, app_type.tail_factor, app_type.service_rps(1), least_rps)
 
     @classmethod
     def of_each(cls, types: Iterable[AppType]) -> "Queue":
-        return cls(*np.array([cls.of(app_type) for app_type in types]).reshape(-1, 3).T)
+        return cls(*np.array([cls.of(app_type) for app_type in types]).reshape(-1, 4).T)
 
     def among(self, types: Ints | int) -> "Queue":
         """These of the types of `of_each`."""
-        return Queue(self.deadline_ms[types], self.tail_factor[types], self.rps_per_ghz[types])
+        return Queue(*(field[types] for field in self))
 
     def spare_rps(self, delay_ms: Floats | float) -> Floats:
         """The spare rate that a load at this one-way delay asks for: μ − Λ ≥ tail / (δ − 2h).
@@ -40,7 +42,7 @@ class Queue(NamedTuple):
         """
         in_app_ms = np.maximum(self.deadline_ms - 2 * np.asarray(delay_ms), 0.0)
         with np.errstate(divide="ignore"):
-            return 1e3 * self.tail_factor / in_app_ms
+            return np.maximum(1e3 * self.tail_factor / in_app_ms, self.least_spare_rps)
 
     def spare_ghz(self, delay_ms: Floats | float) -> Floats:
         return self.spare_rps(delay_ms) / self.rps_per_ghz

@@ -1,6 +1,7 @@
 """Why a layout turns load away, and what would help."""
 
 from collections.abc import Iterator
+from itertools import compress
 from math import inf
 
 import numpy as np
@@ -100,8 +101,11 @@ def beyond_any_app(arrays: ProblemArrays, app_type: AppType) -> Iterator[Note]:
                 continue
             each_rps = queue.capacity_rps(app_ghz, own_ms)
             apps = np.ceil(rates_rps[own] / servable_rps[own]).sum()
-            may_split = apps <= (app_type.max_instances or inf) and bool(
-                (each_rps @ (site_ghz // np.maximum(app_ghz, 1e-9)) >= rates_rps[own].sum()).all()
+            t = np.arange(len(arrays.types)) == _number(arrays, app_type)
+            places = (catalogue.allowed * arrays.most_on_a_server(t)[:-1]).max(axis=1)
+            all_rps = each_rps @ np.minimum(site_ghz // np.maximum(app_ghz, 1e-9), places)
+            may_split = apps <= (app_type.max_instances or inf) and min(all_rps) >= sum(
+                rates_rps[own]
             )
             yield notes.too_large(servable_rps[own].max(), named(own), cure, may_split)
 
@@ -123,12 +127,14 @@ def _binding_limits(layout: Layout, t: int) -> list[Note]:
         found.append(Note(text, "max_cost"))
     all_bought = catalogue.stock - left == [model.count or inf for model in catalogue.models]
     all_bought &= within(arrays.footprint[t], catalogue.capacity[:-1])
-    if sold_out := [
-        catalogue.models[m] for m in np.flatnonzero(all_bought & catalogue.allowed[free].any(0))
-    ]:
-        names = listing([f"{model.name} ({model.count})" for model in sold_out])
+    sold_out = list(compress(catalogue.models, all_bought & catalogue.allowed[free].any(axis=0)))
+    unsold = {
+        name: 0 for name, model in arrays.problem.scenario.servers.items() if model.count == 0
+    }
+    if counts := {model.name: model.count for model in sold_out} | unsold:
+        names = listing([f"{name} ({count})" for name, count in counts.items()])
         text = f"The servers on offer are all in use: raise the count of {names}."
-        found.append(Note(text, "count", models=[model.name for model in sold_out]))
+        found.append(Note(text, "count", models=list(counts)))
     if not found:
         more = choices(["CPU", *(limit.name for limit in catalogue.limits[1:])], "and")
         when = " once one has failed" if arrays.problem.survive else ""

@@ -71,10 +71,8 @@ def replan(
         new = with_loads(grown, left, _as_before(grown, left))
         if new.admitted_fraction < 1 or verify_plan(grown, new, delays_ms):
             problem = Problem(grown, delays_ms, budget=budget, split=plan.split)
-            effort = driver.Effort(_CHOICES_PER_S * time_limit_s, 0.8)
-            new = _least_disruption(
-                problem, left, effort, {*used_names, *(a.name for a in plan.apps)}
-            )
+            taken = {*used_names, *(app.name for app in plan.apps)}
+            new = _least_disruption(problem, left, _CHOICES_PER_S * time_limit_s, taken)
         return under_demand(scenario, replace(new, headroom_percent=percent), delays_ms)
 
     new = _most_headroom(attempt, wanted, plan, budget) if wanted != 0 else attempt(0.0, budget)
@@ -99,10 +97,8 @@ def _most_headroom(
     if full.admitted_fraction == 1:
         return full
     best = bare = attempt(0.0, budget.portion(0.6))
-    proved, enough = (
-        full.status == bare.status == "optimal",
-        bare.admitted_fraction - _SAME_FRACTION,
-    )
+    proved = full.status == bare.status == "optimal"
+    enough = bare.admitted_fraction - _SAME_FRACTION
     if full.admitted_fraction >= enough:
         best, texts = full, []
     elif old.headroom_percent >= wanted and (
@@ -136,62 +132,46 @@ def _as_before(scenario: Scenario, left: Plan) -> Served:
     return served
 
 
-def _least_disruption(problem: Problem, left: Plan, effort: driver.Effort, taken: set[str]) -> Plan:
+def _least_disruption(problem: Problem, left: Plan, max_choices: float, taken: set[str]) -> Plan:
     """`left` is what is left of the plan in force. New apps get names that are not `taken`."""
     scenario, before = problem.scenario, _as_before(problem.scenario, left)
     catalogue = Catalogue(problem, {s.site: s.model for s in left.servers}, buying=False)
     arrays = ProblemArrays(problem, catalogue, kept={app.type for app in left.apps})
-    loads = [
-        (scenario.places[ap], arrays.types[t].name)
-        for ap, t in zip(arrays.ap, arrays.type, strict=True)
-    ]
-    had: dict[str, dict[int, float]] = {app.name: {} for app in left.apps}
-    for number, load in enumerate(loads):
-        for app, rps in before.get(load, {}).items():
-            had[app][number] = rps / scenario.demand_rps[load]
     types = [app_type.name for app_type in arrays.types]
-    survivors = [
-        Survivor(
-            *(catalogue.site_names.index(app.site), types.index(app.type), app.cpu_ghz),
-            *(np.array(list(had[app.name]), dtype=np.intp), np.array(list(had[app.name].values()))),
-        )
-        for app in left.apps
-    ]
-    best = driver.solve(objective := Disruption(arrays, survivors), effort)
-    layout, apps, served = best.best.layout, [], {}
-    shares = shares_of(layout)
-    found = zip(
-        shares, to_instances(arrays, shares, objective.cpu_ghz(layout)[layout.apps]), strict=True
-    )
-    for own, new in sorted(found, key=lambda app: app[0].survivor % (len(survivors) + 1)):
+    loads = [(scenario.places[ap], types[t]) for ap, t in zip(arrays.ap, arrays.type, strict=True)]
+    old_apps, survivors = [app for app in left.apps if app.type in types], []
+    for app in old_apps:
+        own = [n for n, load in enumerate(loads) if app.name in before.get(load, ())]
+        parts = np.array([before[loads[n]][app.name] / scenario.demand_rps[loads[n]] for n in own])
+        site, t = catalogue.site_names.index(app.site), types.index(app.type)
+        survivors.append(Survivor(site, t, app.cpu_ghz, np.array(own, dtype=np.intp), parts))
+    best = driver.solve(Disruption(arrays, survivors), driver.Effort(max_choices, 0.8))
+    layout, apps, served = best.best.layout, [], Served()
+    found = to_instances(arrays, shares_of(layout), best.objective.cpu_ghz(layout)[layout.apps])
+    numbers = layout.survivor[layout.apps]
+    for i in np.argsort(numbers % (len(survivors) + 1), kind="stable"):  # the new ones come last
+        new, old = found[i], None if numbers[i] == NONE else old_apps[numbers[i]]
         unused = (name for n in count(1) if (name := f"{new.type}-{n}") not in taken)
-        old = None if own.survivor == NONE else left.apps[own.survivor]
-        is_same = old and abs(old.cpu_ghz - new.cpu_ghz) < 1e-9
-        name = old.name if old else next(unused)
-        apps.append(old if old and is_same else App(name, new.type, new.site, new.cpu_ghz))
-        taken.add(name)
+        taken.add(name := old.name if old else next(unused))
+        ghz = old.cpu_ghz if old and abs(old.cpu_ghz - new.cpu_ghz) < 1e-9 else new.cpu_ghz
+        apps.append(App(name, new.type, new.site, ghz))
         for ap, rps in new.admitted_rps.items():
             served.setdefault((ap, new.type), {})[name] = rps
-    for load, rps in scenario.demand_rps.items():  # one that is idle keeps an app for its return
-        near = (a for a in apps if rps == 0 and a.type == load[1])
-        near = (
-            a for a in near if problem.cpu_needed_ghz(a.type, a.site, {load[0]: 0}) <= a.cpu_ghz
-        )
-        if idle := max(near, key=lambda app: app.name in before.get(load, ()), default=None):
-            served[load] = {idle.name: 0.0}
+    for ap, name in (load for load, rps in scenario.demand_rps.items() if rps == 0):
+        near = [a for a in apps if problem.cpu_needed_ghz(name, a.site, {ap: 0}) <= a.cpu_ghz]
+        near.sort(key=lambda app: app.name not in before.get((ap, name), ()))
+        served[ap, name] = dict([(a.name, 0.0) for a in near if a.type == name][:1])  # to return to
     is_exact = best.proved and not problem.split and not problem.budget.timed_out
-    new_plan = replace(left, apps=tuple(apps), status="optimal" if is_exact else "feasible")
-    new_plan = with_loads(scenario, new_plan, served)
-    return replace(new_plan, notes=_notes(new_plan, set(loads)))
+    plan = replace(left, apps=tuple(apps), status="optimal" if is_exact else "feasible")
+    plan = with_loads(scenario, plan, served)
+    return replace(plan, notes=_notes(plan, set(loads)))
 
 
 def _notes(plan: Plan, in_reach: Collection[tuple[str, str]]) -> tuple[Note, ...]:
     if not plan.servers:
         return (Note("No server stands, so all load is turned away.", "no_server"),)
-    shares = shares_by_load(plan).items()
-    short = [
-        k for k, own in shares if any(x.admitted_rps < x.offered_rps * (1 - 1e-9) for x in own)
-    ]
+    cut = (x for x in plan.assignments if x.admitted_rps < x.offered_rps * (1 - 1e-9))
+    short = dict.fromkeys((x.ap, x.type) for x in cut)
     reasons = [
         ("No server that stands can answer in time", "too_far", False),
         ("Turned away in part or whole for want of room", "no_room", True),

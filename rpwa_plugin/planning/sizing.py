@@ -79,7 +79,8 @@ def at_server(layout: Layout, site: int, ghz: float | None = None) -> tuple[floa
 def best_spare(layout: Layout) -> Floats:
     """By app, once the servers' free CPU is shared out."""
     spare, capacity = np.maximum(layout.max_ghz - layout.load, layout.spare), layout.capacity
-    for site in np.flatnonzero(np.bincount(layout.site, layout.max_ghz, len(capacity)) > capacity):
+    scarce = np.bincount(layout.site, layout.max_ghz, len(capacity)) > capacity
+    for site in np.flatnonzero(scarce).tolist():
         apps = layout.apps_at(site)
         own = layout.type[apps], layout.load[apps], layout.spare[apps]
         spare[apps] = _shared(layout, *own, capacity[site])[0]
@@ -135,7 +136,8 @@ def size_apps(layout: Layout, site: int) -> None:
     """Even out each type's loads among a server's apps, and start more while that saves latency."""
     arrays, ghz = layout.arrays, layout.catalogue.ghz[layout.fleet[site]]
     while True:
-        apps, best, least = layout.apps_at(site), None, at_server(layout, site)[0] - GAIN
+        apps, best = layout.apps_at(site), None
+        least = at_server(layout, site)[0] * (1 - GAIN) - GAIN
         for t in np.unique(layout.type[apps]).tolist():
             own, others = apps[layout.type[apps] == t], apps[layout.type[apps] != t]
             most = len(own) + (layout.may_start(t) and layout.fits(site, arrays.footprint[t]))
@@ -151,9 +153,8 @@ def size_apps(layout: Layout, site: int) -> None:
                 )
                 cpu = np.maximum(load + spare, arrays.min_ghz[types])
                 if cpu.sum() <= ghz + TINY / 2 and (cpu <= arrays.max_ghz[types] + TINY / 2).all():
-                    queued = requests_in_app(
-                        load, _shared(layout, types, load, spare, ghz)[0]
-                    ).sum()
+                    spare = _shared(layout, types, load, spare, ghz)[0]
+                    queued = requests_in_app(load, spare).sum()
                     if queued < least:
                         best, least = groups, queued
         if best is None:

@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
+from math import isclose
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,8 @@ from rpwa_plugin.planning.arrays import ProblemArrays
 from rpwa_plugin.planning.catalogue import NONE
 from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.layout import Layout
-from rpwa_plugin.planning.problem import Instance
+from rpwa_plugin.planning.problem import Instance, Problem, Solution
+from rpwa_plugin.planning.sizing import best_spare, size_for_latency
 
 
 class Shares(NamedTuple):
@@ -55,7 +58,7 @@ def shares_of(layout: Layout) -> list[Shares]:
     for app in layout.apps.tolist():
         mine = layout.members(app)
         loads, number = np.unique(layout.arrays.origin[mine], return_inverse=True)
-        sizes = np.bincount(number, layout.size[mine], len(loads))
+        sizes = np.bincount(number, layout.size[mine], len(loads)).astype(float)
         found.append(Shares(layout.site[app], layout.type[app], loads, sizes, layout.survivor[app]))
     return found
 
@@ -69,9 +72,8 @@ def to_instances(arrays: ProblemArrays, apps: Sequence[Shares], cpu_ghz: Floats)
         aps = (places[ap] for ap in whole.ap[app.loads].tolist())
         ghz = max(float(f"{ghz:.14g}"), app_type.min_cpu_ghz)
         admitted_rps = dict(zip(aps, rates_rps.tolist(), strict=True))
-        found.append(
-            Instance(app_type.name, whole.catalogue.site_names[app.site], ghz, admitted_rps)
-        )
+        site = whole.catalogue.site_names[app.site]
+        found.append(Instance(app_type.name, site, ghz, admitted_rps))
     return found
 
 
@@ -94,3 +96,17 @@ def from_instances(arrays: ProblemArrays, apps: Sequence[Instance]) -> list[Shar
             sizes = np.array(list(own.values())) / whole.rps_per_ghz[t]
             found.append(Shares(sites[app.site], t, loads, sizes))
     return found
+
+
+def sized_for_latency(problem: Problem, solution: Solution) -> Solution:
+    """The solution as it is, if it breaks a limit."""
+    arrays = ProblemArrays(problem)
+    if not {app.site for app in solution.apps} <= {*arrays.catalogue.site_names}:
+        return solution
+    fleet = arrays.catalogue.numbered(solution.servers)
+    layout = layout_of(arrays, fleet, from_instances(arrays, solution.apps))
+    if not (isclose(layout.admitted_rps, solution.admitted_rps, rel_tol=1e-6) and layout.holds):
+        return solution
+    size_for_latency(layout)
+    apps = to_instances(arrays, shares_of(layout), (layout.load + best_spare(layout))[layout.apps])
+    return replace(solution, servers=arrays.catalogue.named(layout.fleet), apps=apps)

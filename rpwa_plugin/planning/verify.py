@@ -8,9 +8,14 @@ from typing import Literal
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning.delays import Floats, resolve_delays
-from rpwa_plugin.planning.limits import LIMITS
+from rpwa_plugin.planning.limits import limits_of
 from rpwa_plugin.planning.plan import Plan, admitted_fraction, scenario_for, shares_by_load, without
-from rpwa_plugin.planning.prediction import app_loads_rps, mean_latency_ms, repredict
+from rpwa_plugin.planning.prediction import (
+    app_loads_rps,
+    mean_latency_ms,
+    predictions_ms,
+    repredict,
+)
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.wording import listing, share
 
@@ -102,7 +107,8 @@ def _repeated(names: Iterable[str]) -> list[tuple[str, int]]:
 
 
 def _within(value: float, least: float, most: float) -> bool:
-    return least - TOLERANCE <= value <= most + TOLERANCE  # false for NaN
+    slack = TOLERANCE + 1e-12 * min(abs(value), 1e300)
+    return least - slack <= value <= most + slack  # false for NaN
 
 
 def _server_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
@@ -140,7 +146,7 @@ def _server_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
 
 
 def _limit_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
-    for limit in LIMITS:
+    for limit in limits_of(scenario)[1:]:
         taken: dict[str, float] = defaultdict(float)
         for app in plan.apps:
             taken[app.site] += limit.app_takes(scenario.types[app.type])
@@ -173,8 +179,10 @@ def _app_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
 def _load_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
     shares = shares_by_load(plan)
     for ap, name in dict.fromkeys([*scenario.demand_rps, *shares]):
-        own, who = shares.get((ap, name), []), f"{name} from {ap}"
-        offered_rps, stated = scenario.demand_rps.get((ap, name), 0.0), [x.offered_rps for x in own]
+        own, offered_rps = shares.get((ap, name), []), scenario.demand_rps.get((ap, name), 0.0)
+        if len(own) == 1 and 0 <= own[0].admitted_rps <= own[0].offered_rps == offered_rps:
+            continue
+        who, stated = f"{name} from {ap}", [x.offered_rps for x in own]
         admitted_rps = sum(x.admitted_rps for x in own)
         if not own:
             yield f"{who} has no assignment. To turn it away, give it the app null."
@@ -215,39 +223,30 @@ def _delay_faults(scenario: Scenario, plan: Plan, delays_ms: Floats) -> Iterator
     index = {name: i for i, name in enumerate(scenario.places)}
     apps = {app.name: app for app in plan.apps}
     loads_rps = app_loads_rps(plan)
-    recomputed = repredict(scenario, plan, delays_ms)
-    bound_ms, mean_ms = plan.latency_bound_ms, mean_latency_ms(scenario, recomputed)
-    if bound_ms and mean_ms and bound_ms > mean_ms * (1 + TOLERANCE) + 1e-9:
-        message = f"The bound of {bound_ms:.6g} ms is above the mean latency of {mean_ms:.6g} ms."
-        yield Fault("deadline", message)
-    for stated, load in zip(plan.assignments, recomputed.assignments, strict=True):
-        if load.app is None or load.predicted_ms is None:
+    if bound_ms := plan.latency_bound_ms:
+        mean_ms = mean_latency_ms(scenario, repredict(scenario, plan, delays_ms)) or inf
+        if bound_ms > mean_ms * (1 + TOLERANCE) + 1e-9:
+            message = f"The bound of {bound_ms:.6g} ms is above the mean of {mean_ms:.6g} ms."
+            yield Fault("deadline", message)
+    for load, ms in zip(plan.assignments, predictions_ms(scenario, plan, delays_ms), strict=True):
+        if load.app is None or ms is None:
             continue
-        app, who = apps[load.app], f"{load.type} from {load.ap}"
-        deadline_ms = scenario.types[load.type].deadline_ms
-        if delays_ms[index[load.ap], index[app.site]] == inf:
-            yield Fault("route", f"{who} has no route to {app.name} at {app.site}.")
-        elif load.predicted_ms == inf:
+        app, deadline_ms = apps[load.app], scenario.types[load.type].deadline_ms
+        if cut_off := ms == inf and delays_ms[index[load.ap], index[app.site]] == inf:
+            fault = f"has no route to {app.name} at {app.site}"
+        elif ms == inf:
             can_rps = scenario.types[app.type].service_rps(app.cpu_ghz)
-            yield Fault(
-                "deadline",
-                f"{who} waits without end: {app.name} gets {loads_rps[app.name]:g} requests/s "
-                f"and can finish {can_rps:g}.",
-            )
-        elif load.admitted_rps > 0 and load.predicted_ms > deadline_ms * (1 + TOLERANCE):
-            yield Fault(
-                "deadline",
-                f"{who} takes {load.predicted_ms:.7g} ms at {app.name}; "
-                f"its deadline is {deadline_ms:g} ms.",
-            )
-        elif stated.predicted_ms is not None and not isclose(
-            stated.predicted_ms, load.predicted_ms, rel_tol=FIGURE_TOLERANCE
+            gets = f"{app.name} gets {loads_rps[app.name]:g} requests/s"
+            fault = f"waits without end: {gets} and can finish {can_rps:g}"
+        elif load.admitted_rps > 0 and ms > deadline_ms * (1 + TOLERANCE) + 1e-9:
+            fault = f"takes {ms:.7g} ms at {app.name}; its deadline is {deadline_ms:g} ms"
+        elif load.predicted_ms is not None and not isclose(
+            load.predicted_ms, ms, rel_tol=FIGURE_TOLERANCE
         ):
-            yield Fault(
-                "deadline",
-                f"{who} is predicted at {stated.predicted_ms:.4g} ms; "
-                f"these delays give {load.predicted_ms:.4g} ms.",
-            )
+            fault = f"is predicted at {load.predicted_ms:.4g} ms; these delays give {ms:.4g} ms"
+        else:
+            continue
+        yield Fault("route" if cut_off else "deadline", f"{load.type} from {load.ap} {fault}.")
 
 
 def check_deployable(

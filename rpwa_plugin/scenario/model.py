@@ -237,6 +237,13 @@ class Scenario:
         """The access points, then the other sites: the rows and columns of a delay matrix."""
         return tuple(dict.fromkeys((*self.access_points, *self.sites)))
 
+    @property
+    def beyond_the_paper(self) -> bool:
+        """Whether it has memory, prices or servers that stand, of which RPWA-D's paper has none."""
+        models = self.servers.values()
+        with_keys = any(m.memory_gb is not None or m.price is not None for m in models)
+        return with_keys or bool(self.existing) or any(t.memory_gb for t in self.types.values())
+
     def server_cost(self, site: str, model: str) -> float:
         if self.existing.get(site) == model:
             return 0.0

@@ -193,7 +193,7 @@ def run_command(task: Task, results: Path) -> list[str]:
 
 
 def _error_file(results: Path) -> Path:
-    return results.with_name("error.json")
+    return results.parent / "error.json"
 
 
 def run_outcome(status: int, log: str, results: Path) -> Outcome:

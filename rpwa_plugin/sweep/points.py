@@ -4,7 +4,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -95,27 +95,44 @@ class _TaskBuilder:
         layers = [self._sweep.fixed, *varied]
         return {key: it for layer in layers for key, it in layer.items() if is_setting(key, it)}
 
+    def _edit(self, varied: Sequence[Changes]) -> object:
+        """The key of a point's scenario in `_scenarios`, which has it from now on."""
+        layers, given = [self._sweep.fixed, *varied], self._given(varied)
+        file = setting("scenario", given["scenario"])
+        if file not in self._bases:
+            with _errors_at(given["scenario"]):
+                self._bases[file] = BaseScenario(locate(self._folder, file), self._sweep.path)
+        fields = [{k: it for k, it in layer.items() if not is_setting(k, it)} for layer in layers]
+        edit = (file, *(id(change) for layer in fields for change in layer.values()))
+        if edit not in self._scenarios:
+            self._scenarios[edit] = self._bases[file].changed(fields[0], fields[1:])
+            self.warnings |= dict.fromkeys(self._scenarios[edit].warnings)
+        return edit
+
     def _default_method(self) -> str:
         """One for all points that name none, or else an axis would change the method unseen."""
         options: dict[str, Any] = {}
-        methods = set()
+        methods, with_keys = set(), None
         for varied in product(*(axis.values() for axis in self._sweep.axes.values())):
             given = self._given(varied)
             if not given.keys() & {"method", "plan"}:
                 own = given_options({k: setting(k, given[k]) for k in TAKEN_BY if k in given})
                 options |= own
-                methods.add(chosen_method(None, own))
-        method = chosen_method(None, options)
+                with suppress(InputError):  # which `task` reports, with its point
+                    scenario = self._scenarios[self._edit(varied)]
+                    with_keys = scenario if scenario.beyond_the_paper else with_keys
+                    methods.add(chosen_method(None, own, scenario))
+        method = chosen_method(None, options, with_keys)
         if methods - {method}:
             message = (
-                f"the method is {method} also without {choices(options)}, so that the points can "
-                "be compared. To choose another, set or vary 'method'."
+                f"the method is {method} also without {choices(options or ['the server keys'])}, "
+                "so that the points can be compared. To choose another, set or vary 'method'."
             )
             self.warnings[f"{self._sweep.path}: {message}"] = None
         return method
 
     def task(self, varied: Sequence[Changes]) -> Task:
-        layers, given = [self._sweep.fixed, *varied], self._given(varied)
+        given = self._given(varied)
         settings: dict[str, Any] = {"seed": 0} | {
             key: setting(key, it) for key, it in given.items()
         }
@@ -124,10 +141,8 @@ class _TaskBuilder:
         settings.setdefault(
             "method", chosen_method(None, {}) if "plan" in settings else self._method
         )
-        file = settings.pop("scenario")
-        if file not in self._bases:
-            with _errors_at(given["scenario"]):
-                self._bases[file] = BaseScenario(locate(self._folder, file), self._sweep.path)
+        del settings["scenario"]
+        edit = self._edit(varied)
         if settings.get("forwarding") == "app" and not settings.get(APP):
             with _errors_at(given["forwarding"]):
                 raise InputError("needs an app to forward. Add the setting 'app'.")
@@ -139,11 +154,6 @@ class _TaskBuilder:
             with _errors_at(given[name]):  # only a worker knows whether it has a solver
                 method = settings["method"] if settings["method"] in METHODS else OWN
                 check_options(method, {name: settings[name]})
-        fields = [{k: it for k, it in layer.items() if not is_setting(k, it)} for layer in layers]
-        edit = (file, *(id(change) for layer in fields for change in layer.values()))
-        if edit not in self._scenarios:
-            self._scenarios[edit] = self._bases[file].changed(fields[0], fields[1:])
-            self.warnings |= dict.fromkeys(self._scenarios[edit].warnings)
         users = _users(settings, given)
         if users and (traced := [n for n, t in self._scenarios[edit].types.items() if t.trace]):
             message = f"random users do not change {listing(traced)}: a trace sets the rates."

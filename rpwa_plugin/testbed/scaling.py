@@ -11,6 +11,7 @@ import networkx as nx
 from rpwa_plugin.clock import Clock, Limit
 from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning import App, Assignment, Plan, make_plan
+from rpwa_plugin.planning.options import chosen_method
 from rpwa_plugin.planning.queueing import Queue
 from rpwa_plugin.scenario import Scenario
 from rpwa_plugin.scenario.events import states
@@ -80,7 +81,7 @@ def draft_plan(scenario: Scenario, method: str, **options: Any) -> Plan:
     The real plan can't serve: it needs measured delays, and links are dilated before that.
     """
     with suppress(NoPlanError):
-        quick = "rpwa-d" if method == "rpwa-d" else "delay-aware"
+        quick = "rpwa-d" if chosen_method(method, options, scenario) == "rpwa-d" else "delay-aware"
         options["solver"] = None
         if (plan := make_plan(scenario, quick, time_limit_s=_DRAFT_TIME_LIMIT_S, **options)).apps:
             return plan

@@ -112,10 +112,17 @@ def fleets(scenario, servers=None, max_cost=None):
     for models in product(*choices):
         fleet = {site: m for site, m in zip(scenario.sites, models, strict=True) if m}
         bought = {site: m for site, m in fleet.items() if site not in existing}
-        prices = (scenario.cost_per_ghz * m.cpu_ghz if m.price is None else m.price for m in bought.values())
+        prices = (
+            scenario.cost_per_ghz * m.cpu_ghz if m.price is None else m.price
+            for m in bought.values()
+        )
         cost = sum(prices) + sum(scenario.site_cost[site] for site in bought)
         in_stock = all(m.count is None or n <= m.count for m, n in Counter(bought.values()).items())
-        if in_stock and len(bought) <= (servers or inf) and (max_cost is None or cost <= max_cost + 1e-9):
+        if (
+            in_stock
+            and len(bought) <= (servers or inf)
+            and (max_cost is None or cost <= max_cost + 1e-9)
+        ):
             found.append((cost, fleet))
     return sorted(found, key=lambda fleet: fleet[0])
 
@@ -124,13 +131,31 @@ def _holds(model, types):
     return model.memory_gb is None or sum(t.memory_gb for t in types) <= model.memory_gb + 1e-9
 
 
+def least_cost_of_apps(scenario, apps):
+    """Of the cheapest fleet that holds these apps, wherever each may stand."""
+
+    def holds(model, here):
+        types = [scenario.types[app.type] for app in here]
+        return sum(app.cpu_ghz for app in here) <= model.cpu_ghz + 1e-9 and _holds(model, types)
+
+    for cost, fleet in fleets(scenario):
+        for sites in product(fleet, repeat=len(apps)):
+            at = {
+                site: [a for a, s in zip(apps, sites, strict=True) if s == site] for site in fleet
+            }
+            if all(holds(fleet[site], here) for site, here in at.items()):
+                return cost
+    return inf
+
+
 def least_cost_surviving(scenario):
     """Of the cheapest fleet that admits all load without any one of its servers, or inf."""
     plans = _ghz_by_site(scenario)
 
     def does(fleet, failed):
         return any(
-            failed not in used and all(s in fleet and ghz <= fleet[s].cpu_ghz + 1e-9 for s, ghz in used.items())
+            failed not in used
+            and all(s in fleet and ghz <= fleet[s].cpu_ghz + 1e-9 for s, ghz in used.items())
             for used in plans
         )
 
@@ -181,7 +206,9 @@ def most_load_split(scenario, fleet):
 
 def least_cost_split(scenario):
     total = sum(scenario.demand_rps.values()) - 1e-6
-    return next((c for c, fleet in fleets(scenario) if most_load_split(scenario, fleet) >= total), inf)
+    return next(
+        (c for c, fleet in fleets(scenario) if most_load_split(scenario, fleet) >= total), inf
+    )
 
 
 def least_apps_and_ghz(scenario):
@@ -306,7 +333,9 @@ def whole_load_plans(scenario):
                 apps = Counter(name for *_, names in ways for name in names)
                 if all(n <= (scenario.types[t].max_instances or inf) for t, n in apps.items()):
                     totals = [ms for _, ms, _ in ways]
-                    answers.append((sum(w[0] for w in ways), inf if None in totals else sum(totals)))
+                    answers.append(
+                        (sum(w[0] for w in ways), inf if None in totals else sum(totals))
+                    )
         return answers
 
     return lambda fleet: on(tuple(fleet.items()))

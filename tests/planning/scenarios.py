@@ -111,7 +111,9 @@ def with_server_keys(draw, scenarios):
 
     types = {n: replace(t, memory_gb=pick(3, 0, 1.5, 5)) for n, t in scenario.types.items()}
     servers = {
-        name: replace(model, memory_gb=pick(4, None, 6, 3, 16), price=pick(None, None, 1.5, 4, 11, 0))
+        name: replace(
+            model, memory_gb=pick(4, None, 6, 3, 16), price=pick(None, None, 1.5, 4, 11, 0)
+        )
         for name, model in scenario.servers.items()
     }
     sites = draw(st.permutations(scenario.sites))[: pick(0, 0, 1, 1, 2)]

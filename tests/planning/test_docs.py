@@ -12,8 +12,9 @@ import pytest
 
 from rpwa_plugin import planning
 from rpwa_plugin.cli import main
+from rpwa_plugin.planning import limits
 from rpwa_plugin.planning.milp.program import Model
-from rpwa_plugin.planning.rpwa_d import mesd
+from rpwa_plugin.planning.replan import replan
 from rpwa_plugin.scenario import load_scenario
 from tests.rigs import ROOT
 
@@ -39,7 +40,7 @@ def headline(output):
 def test_the_commands_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     (tmp_path / "local.py").write_text(blocks(page, "python")[1])
     sessions = re.findall(r"(?m)^\$ (rpwa .*)\n(.*)", "".join(blocks(page, "console")))
-    assert len(sessions) == 3
+    assert len(sessions) == 4
     for command, shown in sessions:
         monkeypatch.setattr(sys, "argv", shlex.split(command))
         with pytest.raises(SystemExit) as stop:
@@ -111,11 +112,27 @@ def test_the_page_and_the_docstrings_cite_the_same_equations():
     assert set().union(*on_page) == set().union(*in_code)
 
 
-def test_the_constraint_that_the_page_adds_is_kept(monkeypatch):
-    added = {}
-    exec(blocks(MODEL_PAGE, "python")[0], vars(mesd).copy(), added)
-    monkeypatch.setattr(mesd.MesdModel, *added.popitem(), raising=False)
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        *((method, {}) for method in planning.METHODS),
+        ("delay-aware", {"survive": 1, "split": True}),
+        ("mip", {"servers": 5}),
+    ],
+)
+def test_the_limit_that_the_page_adds_is_kept_by_every_method(method, options, monkeypatch):
     scenario = load_scenario(ROOT / "topologies/paper/ring15.yaml")
-    plan = planning.make_plan(scenario, "rpwa-d", work_limit=20_000)
-    assert (plan.cost, plan.status) == (48, "feasible")
-    assert list(Counter(app.site for app in plan.apps).values()) == [2] * 6
+    before = planning.make_plan(scenario, "delay-aware", work_limit=200)
+    monkeypatch.setattr(limits, "LIMITS", list(limits.LIMITS))
+    exec(blocks(MODEL_PAGE, "python")[0], vars(limits).copy())
+    assert "of places" in planning.verify_plan(scenario, before)[0].message
+    plan = planning.make_plan(scenario, method, work_limit=400, **options)
+    dead = {"dead_sites": [plan.servers[0].site], "dead_apps": (), "used_names": ()}
+    for layout in (
+        plan,
+        *plan.failover.values(),
+        replan(scenario, plan, None, **dead, time_limit_s=0.1),
+    ):
+        assert max(Counter(app.site for app in layout.apps).values()) == 2
+    if not options and method in ("rpwa-d", "mip", "delay-aware"):
+        assert (plan.cost, plan.status) == (48 if method == "rpwa-d" else 32, "optimal")

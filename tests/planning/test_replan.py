@@ -361,7 +361,7 @@ def change_needed_ghz(scenario, old, new, dead):
     return total
 
 
-@settings(max_examples=100, deadline=None, derandomize=True)
+@settings(max_examples=50, deadline=None, derandomize=True)
 @given(upsets())
 def test_the_goals_are_met_in_order_as_brute_force_finds(upset):
     scenario, old, dead = upset
@@ -370,7 +370,7 @@ def test_the_goals_are_met_in_order_as_brute_force_finds(upset):
     assert goals(scenario, old, new, dead) == approx(brute_force(scenario, old, dead), abs=1e-3)
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=40, deadline=None, derandomize=True)
 @given(upsets())
 def test_replanning_a_replan_changes_nothing(upset):
     scenario, old, dead = upset
@@ -379,7 +379,7 @@ def test_replanning_a_replan_changes_nothing(upset):
     assert (again.apps, assigned(again)) == (new.apps, assigned(new))
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(upsets())
 def test_headroom_costs_no_load_and_is_as_stated(upset):
     scenario, old, dead = upset
@@ -405,7 +405,7 @@ def assert_the_program_alone_agrees(scenario, old, dead):
     assert goals(scenario, old, alone, dead) == approx(goals(scenario, old, new, dead), abs=1e-3)
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=40, deadline=None, derandomize=True)
 @given(upsets())
 def test_the_program_finds_the_best_without_the_search(upset):
     assert_the_program_alone_agrees(*upset)

@@ -15,12 +15,15 @@ from rpwa_plugin.planning.milp.fleet import FleetModel
 from rpwa_plugin.planning.problem import Budget
 
 _NODES = 300
+_FEW = 40  # servers
 _SITES = 60  # the fleet model chooses among this many, or twice as many as a plan has
 _MAX_FLOWS = 2500  # of a ring model that is solved within a second
 
 
 def fleet_bound(prices: SitePrices, bounds: Sequence[TypeBound], budget: Budget) -> float:
     """A bound from the fleet model with the cuts of the prices."""
+    if prices.usual_servers > _FEW:  # it adds little to the bound on a large fleet
+        budget = budget.portion((_FEW / prices.usual_servers) ** 2)
     model, _, elsewhere = _fleet_model(prices, bounds, inf, cover=False)
     return max(prices.bound, min(model.program.solve(budget, max_nodes=_NODES).bound, elsewhere))
 
@@ -82,8 +85,7 @@ def _add_cut(model: FleetModel, cut: Cut) -> list[tuple[np.ndarray | float, Ints
     if cut.type is None:
         terms.append((model.arrays.catalogue.price[:-1], model.fleet))
     else:
-        terms.append(
-            (cut.price, (model.counts.apps if cut.by_app else model.counts.cpu)[:, cut.type])
-        )
+        own = model.counts.apps if cut.by_app else model.counts.cpu
+        terms.append((cut.price, own[:, cut.type]))
     model.program.row(*terms, lower=cut.total * (1 - 1e-7))
     return terms

@@ -46,9 +46,8 @@ class CostBounds:
     def count_partial(self, budget: Budget) -> None:
         """Bound the cost of admitting as much as the best plan, where that is not all."""
         if not (best := self._best).admits_all and not budget.spent:
-            model = FleetModel(
-                self._arrays, best.admission.type_bounds(best.enough_rps), cover=False
-            )
+            bounds = best.admission.type_bounds(best.enough_rps)
+            model = FleetModel(self._arrays, bounds, cover=False)
             best.raise_bound(model.program.solve(budget, max_nodes=FLEET_NODES).bound)
 
     def tighten(self, budget: Budget) -> None:
@@ -75,7 +74,7 @@ class CostBounds:
 
     def price_sites(self, budget: Budget) -> SitePrices | None:
         """Bound the cost by pricing the loads."""
-        arrays, bounds, own = self._arrays, self._best.type_bounds, budget.portion(0.35)
+        arrays, bounds, own = self._arrays, self._best.type_bounds, budget.portion(0.24)
         if own.spent or not (types := priced_types(arrays)):
             return None
         model = FleetModel(arrays, bounds, cover=False)

@@ -35,9 +35,8 @@ def _room(arrays: ProblemArrays, t: int, spare: Floats, *, whole: bool = True) -
     """The most load in an app that keeps this spare. Whole loads add up to a multiple of a step."""
     room, rate = arrays.max_ghz[t] - spare + TINY, arrays.rps_per_ghz[t]
     step = common_step(arrays.size[arrays.loads[t]] * rate) / rate
-    return (
-        np.floor(room / step + 1e-6) * step if step and whole and not arrays.problem.split else room
-    )
+    whole &= not arrays.problem.split
+    return np.floor(room / step + 1e-6) * step if step and whole else room
 
 
 def _by_radius(arrays: ProblemArrays, t: int, *, whole: bool = True) -> tuple[Ints, Floats, Floats]:
@@ -46,11 +45,7 @@ def _by_radius(arrays: ProblemArrays, t: int, *, whole: bool = True) -> tuple[In
     order = spare.argsort(axis=1)
     spare = np.take_along_axis(spare, order, 1)
     within = arrays.size[arrays.loads[t]][order].cumsum(axis=1)
-    return (
-        order,
-        spare,
-        np.maximum(np.minimum(within, _room(arrays, t, spare, whole=whole)), 1e-300),
-    )
+    return order, spare, np.clip(_room(arrays, t, spare, whole=whole), 1e-100, within)
 
 
 def least_shares(arrays: ProblemArrays, t: int) -> tuple[Floats, Floats]:
@@ -69,15 +64,15 @@ def least_shares(arrays: ProblemArrays, t: int) -> tuple[Floats, Floats]:
     return results[0], results[1]
 
 
-def counting_bound(arrays: ProblemArrays, t: int, *, by_distance: bool = False) -> TypeBound:
+def counting_bound(arrays: ProblemArrays, t: int) -> TypeBound:
     """A type's bound from its loads' least shares, from bin packing, and from distance.
 
-    On a large network each load is taken to fill an app at its nearest site, unless `by_distance`.
+    On a large network each load is taken to fill an app at its nearest site.
     """
     if not len(loads := arrays.loads[t]):
         return TypeBound(0, 0, 0, arrays.min_ghz[t], 0)
     sizes, spare = arrays.size[loads], arrays.least_spare[loads]
-    if by_distance or len(arrays.size) * arrays.sites <= _MAX_SORTED:
+    if len(arrays.size) * arrays.sites <= _MAX_SORTED:
         part, cpu_ghz = (share.min(axis=1).sum() for share in least_shares(arrays, t))
         apps = max(ceil(part - 1e-6), _far_apart(arrays.reach(loads)))
     else:
@@ -116,9 +111,7 @@ class AdmissionBound:
             apps[t] = min(apps[t], catalogue.most_of(on_a_server, failures))
             if apps[t] < len(loads) and len(loads) * arrays.sites <= _MAX_SORTED / len(apps):
                 self._app_ghz[t] = _by_radius(arrays, t, whole=False)[2].max()
-        load_ghz = np.minimum(
-            np.bincount(arrays.type, arrays.size, len(apps)), apps * self._app_ghz
-        )
+        load_ghz = np.bincount(arrays.type, arrays.size, len(apps)).clip(0, apps * self._app_ghz)
         self._type_rps = load_ghz * arrays.rps_per_ghz
         self.most_rps = 0.0  # the GHz on offer go to the types that admit most with them
         ghz = catalogue.most_of(arrays.usable_ghz, failures)

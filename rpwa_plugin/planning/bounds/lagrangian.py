@@ -82,7 +82,12 @@ class SitePrices:
             spare = arrays.least_spare[arrays.loads[t]]
             self._prices[t] = 1.15 * self._per_ghz * rings.sizes / (1 - spare / arrays.max_ghz[t])
             self._slopes[t] = np.zeros(len(spare))
+        # Each load of the tightest type starts with its share of the site that is cheapest for it.
+        reach = (tightest := self.rings[types[0]]).ring < tightest.count
+        each = (catalogue.site_cost + catalogue.price[:-1].min() / 2) / np.maximum(reach.sum(1), 1)
+        self._prices[types[0]] += np.where(reach, each[:, None], inf).min(axis=0)
         self.servers, self._fixed = 1, np.zeros(arrays.sites, dtype=bool)
+        self._most_apps = {t: own.most_apps for t, own in self.rings.items()}  # that a step tries
         self._use = np.zeros(arrays.sites)  # how often each was chosen of late
         self.cuts: list[Cut] = []
         self._best, self.regret = -inf, np.zeros(arrays.sites)  # what opening a site adds to it
@@ -97,12 +102,13 @@ class SitePrices:
             if rounds % _REVIEW == 0 or rounds in (5, 14):
                 core = self._review(_LEVELS, budget)
             if budget.spent:
-                return
+                break
             self._step(core, _FIRST_STEP * (_LAST_STEP / _FIRST_STEP) ** done, 0.97, budget)
             rounds += 1
             used = max(_used(budget.seconds_left, seconds), _used(budget.work_left, work))
-            done = max(rounds / _ROUNDS, used / 0.85)
-        self._review(_LAST_LEVELS, budget)
+            done = max(rounds / _ROUNDS, used / 0.97)
+        if rounds:  # the steps would be wasted without it, so it may take from the time for others
+            self._review(_LAST_LEVELS, self.arrays.problem.budget)
 
     @property
     def usual_servers(self) -> int:
@@ -141,7 +147,15 @@ class SitePrices:
         adapt. There are at least `extra` more than at the best prices.
         """
         dive = copy(self)
-        for name in ("_prices", "_slopes", "_need_prices", "_need_slopes", "_fixed", "_use"):
+        for name in (
+            "_prices",
+            "_slopes",
+            "_need_prices",
+            "_need_slopes",
+            "_fixed",
+            "_use",
+            "_most_apps",
+        ):
             setattr(dive, name, getattr(self, name).copy())
         dive.servers = max(self.servers, int(self._use.sum() + extra) if extra else 0)
         enough = int(self._use.sum() + rng.random()) + extra
@@ -168,10 +182,12 @@ class SitePrices:
     def _covered(self) -> bool:
         return all((r.ring[self._fixed] < r.count).any(axis=0).all() for r in self.rings.values())
 
-    def _offers(self, sites: Ints, levels: int, budget: Budget) -> Offers:
+    def _offers(self, sites: Ints, levels: int, budget: Budget, *, rough: bool) -> Offers:
         arrays, price, (per_app, per_ghz) = self.arrays, self._ghz_prices, self._need_prices
         profits = {
-            t: _profits(rings, sites, self._prices[t], price, levels, budget)
+            t: _profits(
+                rings, sites, self._prices[t], price, levels, budget, rough * self._most_apps[t]
+            )
             for t, rings in self.rings.items()
         }
         total = sum(map(np.sum, self._prices.values())) + (self._need_prices * self._needs).sum()
@@ -182,18 +198,16 @@ class SitePrices:
             gain = np.sum([each.bound[:, 1].max(axis=0) for each in profits.values()], axis=0)
             return Offers(total, gain, apps, np.ones(len(sites), dtype=np.intp), profits)
         apps, models = self._patterns
+        known = np.all([apps[:, t] < len(each.bound) for t, each in profits.items()], axis=0)
+        apps, models = apps[known], models[known]
         by_app = (per_ghz[:, None] - price) * self._loose_cpu() + per_app[:, None]
-        fixed = (
-            apps @ by_app
-            + arrays.catalogue.ghz[models, None] * price
-            - arrays.catalogue.price[models, None]
-        )
-        gains = fixed[:, :, None] + sum(each.bound[apps[:, t]] for t, each in profits.items())
+        catalogue = arrays.catalogue
+        fixed = apps @ by_app + catalogue.ghz[models, None] * price - catalogue.price[models, None]
+        gains = np.sum([each.bound[apps[:, t]] for t, each in profits.items()], axis=0)
+        gains += fixed[:, :, None]
         least = gains.min(axis=1)  # [pattern, site]
         if arrays.catalogue.differs_by_site:
-            least[
-                ~arrays.catalogue.allowed[sites].T[models]
-            ] = -arrays.catalogue.price.max()  # no more than no apps
+            least[~catalogue.allowed[sites].T[models]] = -catalogue.price.max()  # as if no apps
         best, site = least.argmax(axis=0), np.arange(len(sites))
         return Offers(total, least[best, site], apps[best], gains[best, :, site].argmin(1), profits)
 
@@ -213,7 +227,7 @@ class SitePrices:
         for sites in np.array_split(np.arange(count), 1 + count // 100):  # these fit in the cache
             if budget.spent:
                 return sites
-            offers = self._offers(sites, levels, budget)
+            offers = self._offers(sites, levels, budget, rough=False)
             gain[sites] = offers.gain
             for t, profits in offers.profits.items():
                 by_type[t][sites] = profits.bound[:, 1].max(axis=0)
@@ -245,13 +259,14 @@ class SitePrices:
         self, sites: Ints, step: float, memory: float, budget: Budget
     ) -> tuple[Ints, dict[int, Floats]]:
         """Move the prices. Return the apps and, by type, the loads of the sites that are chosen."""
-        offers = self._offers(sites, _LEVELS, budget)
+        offers = self._offers(sites, _LEVELS, budget, rough=True)
         net = self.arrays.catalogue.site_cost[sites] - offers.gain
         chosen = self._chosen(np.where(self._fixed[sites], -inf, net))
         apps, price, served = offers.apps[chosen], offers.ghz_price[chosen], {}
         self._use *= memory
         self._use[sites[chosen]] += 1 - memory
         for t, profits in offers.profits.items():
+            self._most_apps[t] = min(apps[:, t].max() + 1, self.rings[t].most_apps)
             served[t] = profits.served(chosen, apps[:, t], price)
             moved = self._moved(t, self._prices[t], self._slopes[t], served[t], step)
             self._prices[t], self._slopes[t] = moved
@@ -285,11 +300,17 @@ def priced_bound(arrays: ProblemArrays, t: int, bound: TypeBound, budget: Budget
 
 
 def _profits(
-    rings: Rings, sites: Ints, prices: Floats, per_ghz: Floats, levels: int, budget: Budget
+    rings: Rings,
+    sites: Ints,
+    prices: Floats,
+    per_ghz: Floats,
+    levels: int,
+    budget: Budget,
+    most_apps: int = 0,
 ) -> Profits:
     cells = len(rings.sizes) + rings.most_apps * rings.count * levels
     budget.spend(3 + len(sites) * cells / _CELLS_PER_STEP)
-    return Profits(rings, sites, prices, per_ghz, levels)
+    return Profits(rings, sites, prices, per_ghz, levels, most_apps)
 
 
 def _smoothed(old: Floats, new: Floats) -> Floats:

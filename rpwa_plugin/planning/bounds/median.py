@@ -9,8 +9,6 @@ Subgradient steps raise the price of an access point that no chosen site undercu
 of one which several do. The sites that are chosen on the way are good starts for swapping.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from rpwa_plugin.planning.arrays import ProblemArrays
@@ -43,7 +41,7 @@ class Medians:
         return float(self.rates_rps @ self.nearest_ms(sites))
 
     def swapped(self, sites: list[int], count: int, budget: Budget) -> list[int]:
-        """Add the best site until there are `count`, and then swap one for another while that helps."""
+        """Add the best site until there are `count`, and then swap sites while that helps."""
         rates_rps, delays_ms, near_ms = self.rates_rps, self.delays_ms, self.nearest_ms(sites)
         totals = rates_rps @ np.minimum(delays_ms, near_ms[:, None])  # with one more site, by site
         barred = np.where(np.isin(np.arange(len(totals)), self.free), 0, np.inf)
@@ -67,9 +65,8 @@ class Medians:
             budget.spend(0.3 + delays_ms.size / count / _CELLS_PER_STEP)
             (old, *sites), rest_ms = sites, near_ms.copy()
             own = np.flatnonzero(delays_ms[:, old] == near_ms)
-            rest_ms[own] = (
-                delays_ms[own[:, None], sites].min(axis=1, initial=np.inf) if sites else np.inf
-            )
+            others = np.array(sites, dtype=np.intp)
+            rest_ms[own] = delays_ms[own[:, None], others].min(axis=1, initial=np.inf)
             rest_ms = np.minimum(rest_ms, self.standing_ms)
             new = best(updated(near_ms, rest_ms))
             new_ms = np.minimum(rest_ms, delays_ms[:, new])
@@ -85,27 +82,24 @@ class LatencyBound:
 
     def __init__(self, arrays: ProblemArrays, admitted_rps: float) -> None:
         self._arrays, self._catalogue, self.admitted_rps = arrays, arrays.catalogue, admitted_rps
-        rates_rps = arrays.size * arrays.rps_per_ghz[arrays.type]
-        self.medians = Medians(arrays, np.bincount(arrays.ap, rates_rps, arrays.aps))
+        rates_rps = np.zeros(arrays.aps)
+        np.add.at(rates_rps, arrays.ap, arrays.size * arrays.rps_per_ghz[arrays.type])
+        self.medians = Medians(arrays, rates_rps)
         self.count = self._catalogue.most_bought()
         self._costs = self._catalogue.least_costs()[self.medians.free]
         self._delay = 0.0  # a bound on Σ rate × one-way delay
 
     @property
     def mean_ms(self) -> float:
-        """The round trips; the least time in apps that are idle; and the waiting that CPU forces."""
+        """The round trips, the time in idle apps, and the waiting that scarce CPU forces."""
         arrays = self._arrays
-        load_ghz = np.bincount(arrays.type, arrays.size)
+        load_ghz = np.array([arrays.size[loads].sum() for loads in arrays.loads])
         idle_ms = [arrays.queue.among(t).mean_ms(ghz, 0) for t, ghz in enumerate(arrays.max_ghz)]
-        admitted_rps = _cheapest(
-            np.array(idle_ms), load_ghz * arrays.rps_per_ghz, self.admitted_rps
-        )
-        total_ms = 2 * self._delay + admitted_rps @ idle_ms
+        by_type = _cheapest(np.array(idle_ms), load_ghz * arrays.rps_per_ghz, self.admitted_rps)
+        total_ms = 2 * self._delay + by_type @ idle_ms
         if self.admitted_rps >= arrays.most_rps * (1 - 1e-9):
-            most_ghz = min(
-                self._catalogue.most_of(arrays.usable_ghz), arrays.max_instances @ arrays.max_ghz
-            )
-            total_ms += 1e3 * fewest_waiting(load_ghz, arrays.max_ghz, most_ghz)
+            most = self._catalogue.most_of(arrays.usable_ghz), arrays.max_instances @ arrays.max_ghz
+            total_ms += 1e3 * fewest_waiting(load_ghz, arrays.max_ghz, min(most))
         return float(total_ms / self.admitted_rps * (1 - 1e-9))
 
     def _chosen(self, gains: Floats) -> Floats:
@@ -114,30 +108,24 @@ class LatencyBound:
         by_count[free[np.argsort(-gains[free], kind="stable")[: self.count]]] = 1
         if self._catalogue.max_cost == np.inf:
             return by_count
-        costs, by_cost = np.maximum(self._costs, 1e-300), np.zeros(len(gains))
-        by_cost[free] = (
-            _cheapest(-gains[free] / costs, costs, self._catalogue.max_cost + 1e-9) / costs
-        )
+        costs, by_cost = np.maximum(self._costs, 1e-100), np.zeros(len(gains))
+        by_cost[free] = _cheapest(-gains[free] / costs, costs, self._catalogue.max_cost + 1e-9)
+        by_cost[free] /= costs
         return min(by_count, by_cost, key=lambda each: each @ gains)
 
-    def improve(self, sites: Ints, budget: Budget) -> Iterator[Ints]:
-        """Raise the bound, from these sites. Yield each choice of sites that has less delay."""
+    def improve(self, sites: Ints, budget: Budget) -> Ints:
+        """Raise the bound, from these sites. Return the sites with the least delay."""
         medians, rates_rps = self.medians, self.medians.rates_rps
         known = medians.swapped(np.intersect1d(sites, medians.free).tolist(), self.count, budget)
         least, prices, tried = medians.total(known), medians.nearest_ms(known), set()
-        yield np.array(known, dtype=np.intp)
         step, stalled, rounds, undercut = _FIRST_STEP, 0, 0, np.empty_like(medians.delays_ms)
         while step > _LAST_STEP and not budget.spent:
             budget.spend(1 + undercut.size / _CELLS_PER_STEP)
-            np.maximum(
-                np.subtract(prices[:, None], medians.delays_ms, out=undercut), 0, out=undercut
-            )
-            gains = rates_rps @ undercut
-            chosen, admitted_rps = (
-                self._chosen(gains),
-                _cheapest(prices, rates_rps, self.admitted_rps),
-            )
-            bound, sites = admitted_rps @ prices - chosen @ gains, np.flatnonzero(chosen)
+            np.subtract(prices[:, None], medians.delays_ms, out=undercut)
+            gains = rates_rps @ np.maximum(undercut, 0, out=undercut)
+            admitted_rps = _cheapest(prices, rates_rps, self.admitted_rps)
+            sites = np.flatnonzero(chosen := self._chosen(gains))
+            bound = float(admitted_rps @ prices - chosen @ gains)
             stalled = 0 if bound > self._delay * (1 + 1e-7) else stalled + 1
             self._delay, rounds = max(self._delay, bound), rounds + 1
             if stalled > _PATIENCE:
@@ -149,17 +137,16 @@ class LatencyBound:
                 start = sites[np.argsort(-gains[sites])[: self.count]].tolist()
                 if medians.total(found := medians.swapped(start, self.count, budget)) < least:
                     known, least = found, medians.total(found)
-                    yield np.array(found, dtype=np.intp)
             near_ms = medians.nearest_ms(known)
-            gap = _cheapest(near_ms, rates_rps, self.admitted_rps) @ near_ms - bound
-            if not slopes.any() or (gap <= 1e-7 * bound and self._catalogue.max_cost == np.inf):
-                return
-            gap = min(
-                max(gap, 0.02 * bound * (self._catalogue.max_cost < np.inf)),
-                10 * abs(bound) + gap / 1e3,
-            )
+            gap = float(_cheapest(near_ms, rates_rps, self.admitted_rps) @ near_ms) - bound
+            if self._catalogue.max_cost < np.inf:  # then the known sites may cost too much
+                gap = max(gap, 0.02 * bound)
+            if not slopes.any() or gap <= 1e-7 * bound:
+                break
+            gap = min(gap, 10 * abs(bound) + gap / 1e3)  # they may leave some loads with no route
             prices = prices + step * gap / (rates_rps @ slopes**2) * slopes
             prices = np.clip(prices, 0, medians.standing_ms)
+        return np.array(known, dtype=np.intp)
 
 
 def _cheapest(prices: Floats, amounts: Floats, total: float) -> Floats:

@@ -1,6 +1,9 @@
 """The loads of a type as each site sees them, and what a site can earn if loads have prices."""
 
+from typing import Any
+
 import numpy as np
+from scipy.sparse import csr_array
 
 from rpwa_plugin.planning.arrays import ProblemArrays
 from rpwa_plugin.planning.delays import Floats, Ints
@@ -9,7 +12,7 @@ from rpwa_plugin.planning.limits import TINY, within
 
 _MAX_RINGS = 20
 _MAX_PATTERNS = 1500
-_IN_REACH = 0.9  # the part of all pairs of load and site above which a type is served from anywhere
+_IN_REACH = 0.5  # the part of all pairs of load and site above which a type is served from anywhere
 _THINNEST = 0.012  # of max_cpu: the mean width of a ring, if there are fewer
 _NEVER = 1e15  # the loss of an app whose radius is an empty ring
 
@@ -30,7 +33,7 @@ def server_patterns(arrays: ProblemArrays) -> tuple[Ints, Ints] | None:
         apps, fits = apps[fits.any(axis=1)], fits[fits.any(axis=1)]
         if len(apps) > _MAX_PATTERNS:
             return None
-    # A model is needless if one that is no dearer, and that its sites may have too, has all the CPU.
+    # A model is needless if its sites may have one that is no dearer and has CPU enough.
     ample = fits & ((apps @ arrays.max_ghz)[:, None] <= catalogue.ghz[:-1] + TINY)
     instead = np.triu(catalogue.price[:-1, None] <= catalogue.price[:-1], 1)
     fits &= ~(ample @ (instead & ~(~catalogue.allowed.T @ catalogue.allowed)))
@@ -45,21 +48,30 @@ class Rings:
     """
 
     def __init__(self, arrays: ProblemArrays, t: int) -> None:
-        loads, sites = arrays.loads[t], np.arange(arrays.sites)
+        loads = arrays.loads[t]
         self.sizes, self.min_ghz = arrays.size[loads], arrays.min_ghz[t]
-        self.max_ghz = arrays.max_at[t] + TINY  # by site
-        spare, reach = np.ascontiguousarray(arrays.spare(loads).T), arrays.reach(loads).T
-        least = spare.min()
-        width = spare.max(where=reach, initial=least) - least + TINY
+        self.max_ghz, self.most_apps = arrays.max_at[t] + TINY, arrays.most_on_a_site(t)
+        load, site = arrays.reach(loads).nonzero()
+        spare = arrays.spare(loads[load], site)
+        least, width = spare.min(), np.ptp(spare) + TINY
         self.count = min(_MAX_RINGS, 1 + int(width / (_THINNEST * arrays.max_ghz[t])))
         ring = self.count * np.sqrt((spare - least) / width)  # thinner where most apps end
+        ring = np.minimum(ring, self.count - 1).astype(np.intp)
         # [site, load]. It is `count` for a load that is out of reach.
-        self.ring = np.where(reach, np.minimum(ring, self.count - 1), self.count).astype(np.int8)
-        cells = np.full((self.count + 1) * len(sites), np.inf)
-        cell = self.ring.astype(np.intp) * len(sites) + sites[:, None]
-        np.minimum.at(cells, cell.ravel(), spare.ravel())
-        self.spare: Floats = cells.reshape(-1, len(sites))[:-1]  # [ring, site]: inf if it is empty
-        self.most_apps = arrays.most_on_a_site(t)
+        self.ring = np.full((arrays.sites, len(loads)), self.count, dtype=np.int8)
+        self.ring[site, load], cell = ring, ring * arrays.sites + site
+        self.spare = np.full((self.count, arrays.sites), np.inf)  # [ring, site]: inf if it is empty
+        np.minimum.at(self.spare.reshape(-1), cell, spare)
+        shape = self.spare.size, len(loads)
+        self._members = csr_array((np.ones(len(cell), np.float32), (cell, load)), shape)
+        self._last = np.zeros(0, dtype=np.intp), self._members
+
+    def members(self, sites: Ints) -> csr_array:
+        """[ring and site, load]: 1 where the load lies in that ring of one of these sites."""
+        if not np.array_equal(sites, self._last[0]):
+            rows = np.arange(self.count)[:, None] * len(self.ring) + sites
+            self._last = sites, self._members[rows.ravel()]
+        return self._last[1]
 
 
 class Profits:
@@ -69,76 +81,70 @@ class Profits:
     rents, the site earns at most the rent of all its room, plus what each load pays above the rent
     of the smallest app that reaches it. Dynamic programming finds the best radii against the
     lowest such bound, an app at a time, with `levels` rents to choose from.
+
+    With `most_apps`, it is an estimate for up to so many, in single precision, and proves nothing.
     """
 
     def __init__(
-        self, rings: Rings, sites: Ints, prices: Floats, per_ghz: Floats, levels: int
+        self,
+        rings: Rings,
+        sites: Ints,
+        prices: Floats,
+        per_ghz: Floats,
+        levels: int,
+        most_apps: int = 0,
     ) -> None:
+        real: Any = np.float32 if most_apps else np.float64
         self._rings, self._sites = rings, sites
-        self._order = np.argsort(-prices / rings.sizes, kind="stable")
+        self._order = np.argsort(-prices / rings.sizes)
         ranked = self._order[np.linspace(0, len(prices) - 1, levels).astype(int)]
         rents = np.unique(np.concatenate([prices[ranked] / rings.sizes[ranked], per_ghz, [0]]))
+        above = np.maximum(prices[:, None] - np.outer(rings.sizes, rents), 0)  # [load, rent]
+        paid = rings.members(sites) @ above.astype(real)
         # From here on, arrays are [radius, rent, GHz price, site].
-        self._above = above = self._paid_above(prices, rents)[:, :, None]
-        spare, rent, price = (
-            rings.spare[:, None, None, sites],
-            rents[:, None, None],
-            per_ghz[:, None],
-        )
-        empty = np.isinf(spare)
-        spare = np.where(empty, 0, spare)
-        one_app = np.maximum(rent - price, 0) * rings.max_ghz[sites]
-        one_app = one_app + np.minimum(rent - price, 0) * np.maximum(spare, rings.min_ghz)
-        one_app += above - rent * spare - _NEVER * empty
-        self._tables: list[Floats] = []  # by apps: for this radius and rent of the widest, at most
-        for _ in range(rings.most_apps):
-            if self._tables:
-                table = _running(np.maximum, self._tables[-1] - above)
-                table += one_app
-            else:
-                table = one_app.copy()
+        paid = paid.reshape(rings.count, len(sites), 1, -1).transpose(0, 3, 2, 1).copy()
+        self._above = above = _running(np.add, paid)  # by the loads out to each ring
+        spare, rent = rings.spare[:, None, None, sites].astype(real), rents[:, None, None]
+        surplus, empty = (rent - per_ghz[:, None]).astype(real), np.isinf(spare)
+        spare[empty] = 0
+        one_app = np.minimum(surplus, 0) * np.maximum(spare, real(rings.min_ghz))
+        one_app += np.maximum(surplus, 0) * rings.max_ghz[sites].astype(real)
+        one_app += above - (rent.astype(real) * spare + real(_NEVER) * empty)
+        self._tables = [one_app.copy()]  # by apps: for this radius and rent of the widest, at most
+        _running(np.minimum, self._tables[0].swapaxes(0, 1))
+        for _ in range(1, most_apps or rings.most_apps):
+            table = _running(np.maximum, self._tables[-1] - above)
+            table += one_app
             _running(np.minimum, table.swapaxes(0, 1))
             self._tables.append(table)
         bounds = [table[:, -1].max(axis=0) for table in self._tables]
         self.bound: Floats = np.array([np.zeros_like(bounds[0]), *bounds])
 
-    def _paid_above(self, prices: Floats, rents: Floats) -> Floats:
-        """What the loads out to each ring pay above each rent."""
-        rings, count = self._rings, len(self._sites)
-        shape = rings.count + 1, len(rents), count
-        level = np.searchsorted(rents, prices / rings.sizes, side="right") - 1
-        cell = rings.ring[self._sites].astype(np.intp) * len(rents) + level
-        cell = (cell * count + np.arange(count)[:, None]).ravel()
-        paid, ghz = (
-            np.bincount(cell, np.tile(each, count), np.prod(shape)).reshape(shape)[:-1]
-            for each in (prices, rings.sizes)
-        )
-        for sums in (paid, ghz):
-            _running(np.add, sums.swapaxes(0, 1)[::-1])
-        return _running(np.add, paid - rents[:, None] * ghz)
-
     def served(self, chosen: Ints, apps: Ints, price: Ints) -> Floats:
         """[site, load]: the part of each load that the best apps of these of the sites take."""
         rings, sites = self._rings, self._sites[chosen]
         ring, level = (np.full(len(chosen), size - 1) for size in self._above.shape[:2])
-        radii = []
+        radii = np.full((apps.max(initial=1), len(chosen)), -1)  # [app, site], the smallest first
         for count in range(apps.max(initial=0), 0, -1):
             i = np.flatnonzero(apps >= count)
             s, j, table = chosen[i], price[i], self._tables[count - 1]
             profit = table[:, level[i], j, s] - (apps[i] > count) * self._above[:, level[i], 0, s]
             inside = np.arange(rings.count)[:, None] <= ring[i]
-            ring[i] = np.where(inside, profit, -np.inf).argmax(axis=0)
+            radii[count - 1, i] = ring[i] = np.where(inside, profit, -np.inf).argmax(axis=0)
             least = table[ring[i], level[i], j, s]
             level[i] = (table[ring[i], :, j, s] <= least[:, None]).argmax(axis=1)
-            radii.append((i, ring[i]))
-        sizes, ring_of = rings.sizes[self._order], rings.ring[sites][:, self._order]
-        left = np.tile(sizes, (len(chosen), 1))
-        for i, radius in reversed(radii):  # the smallest app takes the best loads first
-            inside = left[i] * (ring_of[i] <= radius[:, None])
-            room = rings.max_ghz[sites[i]] - rings.spare[radius, sites[i]]
-            left[i] -= np.clip(room[:, None] - inside.cumsum(axis=1) + inside, 0, inside)
-        parts = np.empty_like(left)
-        parts[:, self._order] = 1 - left / sizes
+        ring_of = rings.ring[sites].take(self._order, axis=1)
+        pairs = np.flatnonzero(ring_of <= radii.max(axis=0, initial=-1).astype(np.int8)[:, None])
+        (site, rank), ring_of = np.divmod(pairs, len(self._order)), ring_of.ravel()[pairs]
+        sizes, first = rings.sizes[self._order[rank]], np.searchsorted(site, site)
+        left = sizes.copy()
+        for radius in radii:  # the smallest app takes the best loads first
+            inside = left * (ring_of <= radius[site])
+            room = rings.max_ghz[sites] - rings.spare[radius, sites]
+            before = inside.cumsum() - inside
+            left -= np.clip(room[site] - before + before[first], 0, inside)
+        parts = np.zeros((len(chosen), len(self._order)))
+        parts[site, self._order[rank]] = 1 - left / sizes
         return parts
 
 

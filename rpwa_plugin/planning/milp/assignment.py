@@ -49,7 +49,7 @@ class AssignmentModel(Model):
 
     @constraint()
     def one_app_per_load(self) -> None:
-        """(10), (11): Σ takes ≤ 1 for each load, or Σ part ≤ size if split; = if all is admitted."""
+        """(10), (11): for each load Σ takes ≤ 1, or if split Σ part ≤ size; = if `whole`."""
         columns, total = (self.part, self.sizes) if self.split else (self.takes, 1)
         self.program.rows((self.reach.T, columns.T), lower=self.whole * total, upper=total)
 

@@ -40,6 +40,7 @@ def write_model(problem: Problem, path: Path) -> str:
     """
     check_format(path)
     arrays = ProblemArrays(problem)
+    arrays.catalogue.check_costs()
     if not arrays.types:
         raise NoPlanError(f"No load can be served, so there is no model to write to {path}.")
     if (choices := ExactModel.size(arrays)) > _MAX_CHOICES:
@@ -90,9 +91,8 @@ def _column_names(model: ExactModel) -> list[str]:
     arrays, names = model.arrays, [f"x({c})" for c in range(model.program.width)]
     places, servers = _safe(arrays.problem.scenario.places), model.servers
     sites = [places[column] for column in arrays.catalogue.columns]
-    models, types = (
-        _safe(it.name for it in own) for own in (arrays.catalogue.models, arrays.types)
-    )
+    models = _safe(model.name for model in arrays.catalogue.models)
+    types = _safe(app_type.name for app_type in arrays.types)
 
     def name(word: str, columns: Ints, *axes: Sequence[str]) -> None:
         for column, labels in zip(columns.ravel().tolist(), product(*axes), strict=True):

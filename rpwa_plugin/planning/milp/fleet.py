@@ -65,7 +65,8 @@ class AppCounts(Model):
         for takes in self.arrays.footprint[:-1].T:
             for worth in [*((takes >= size) * 1.0 for size in np.unique(takes)), takes]:
                 most = self.arrays.most_on_a_server(worth)[self.models]
-                self.program.rows((worth, self.apps), (-most, self.servers), upper=0)
+                if most.max() < 1e7 * worth.max():  # or it is no limit in practice
+                    self.program.rows((worth, self.apps), (-most, self.servers), upper=0)
 
 
 class FleetModel(Model):
@@ -125,11 +126,8 @@ class SpareServerModel(Model):
 
     def __init__(self, arrays: ProblemArrays, bounds: Bounds, least_cost: float) -> None:
         self.arrays, self.others = arrays, FleetModel(arrays, bounds, cover=True)
-        self.program, self._least_cost, catalogue = (
-            self.others.program,
-            least_cost,
-            arrays.catalogue,
-        )
+        self.program, self._least_cost = self.others.program, least_cost
+        catalogue = arrays.catalogue
         self.site = self.program.columns(arrays.sites, upper=arrays.useful, integer=True)
         self.model = self.program.columns(len(catalogue.models), upper=1, integer=True)
         self.either = self.program.columns(arrays.sites, upper=1)

@@ -22,7 +22,6 @@ _STEPS_PER_NODE = 10  # a node of branch and bound takes about as long as this m
 _OPTIONS = {
     "output_flag": False,
     "threads": 1,
-    "mip_rel_gap": 0.0,
     "mip_abs_gap": 1e-7,
     "mip_feasibility_tolerance": 1e-7,
 }
@@ -148,12 +147,14 @@ class Program:
         *,
         max_nodes: float = inf,
         cutoff: float = inf,
+        gap: float = 0.0,
         on_step: Callable[[], None] | None = None,
         on_bounds: Callable[[float, float], None] | None = None,
     ) -> Outcome:
         """Solve until the budget is spent. `on_bounds` hears of the best objective and bound.
 
-        Solutions above `cutoff` are not looked for, and the bound says nothing of them.
+        Solutions above `cutoff` are not looked for, and the bound says nothing of them. HiGHS
+        stops within `gap` of the optimum, as a fraction.
         """
         if budget.spent:
             return Outcome(None, -inf, proved=False)
@@ -163,6 +164,7 @@ class Program:
             budget.spend(_STEPS_PER_NODE)
             return outcome
         highs = _loaded(matrix)
+        highs.setOptionValue("mip_rel_gap", gap)
         highs.setOptionValue("time_limit", budget.seconds_left)
         highs.setOptionValue("mip_max_nodes", int(min(nodes, highspy.kHighsIInf)))
 
@@ -177,7 +179,7 @@ class Program:
         highs.cbMipInterrupt.subscribe(poll)
         _run(highs)
         budget.spend(_STEPS_PER_NODE * max(1, highs.getInfo().mip_node_count))
-        return _outcome(highs)
+        return _outcome(highs, gap)
 
     def matrix(self, cutoff: float = inf) -> Matrix:
         """With a row for objective ≤ cutoff, because HiGHS ignores its objective_bound in a MIP."""
@@ -190,8 +192,13 @@ class Program:
             np.concatenate, zip(*self._rows, *last, strict=True)
         )
         starts = np.concatenate([[0], lengths]).cumsum()
-        rows = csr_array((values.astype(float), columns, starts), (len(lengths), self.width))
-        return Matrix(cost, lower, upper, integer > 0, rows, *(x.astype(float) for x in limits))
+        # Solvers refuse very large numbers, so a row that has any is scaled down.
+        largest = np.abs(np.nan_to_num(np.array(limits, float), posinf=0, neginf=0)).max(axis=0)
+        row = np.arange(len(lengths)).repeat(lengths)
+        np.maximum.at(largest, row, np.abs(values))
+        unit = np.maximum(largest / 1e9, 1)
+        rows = csr_array((values / unit[row], columns, starts), (len(lengths), self.width))
+        return Matrix(cost, lower, upper, integer > 0, rows, *(x / unit for x in limits))
 
 
 def _loaded(matrix: Matrix) -> Any:
@@ -221,16 +228,16 @@ def _run(highs: Any) -> None:
         highs.run()
 
 
-def _outcome(highs: Any) -> Outcome:
+def _outcome(highs: Any, gap: float) -> Outcome:
     status, info = highs.getModelStatus(), highs.getInfo()
     kinds = highspy.HighsModelStatus
     if status in (kinds.kInfeasible, kinds.kUnboundedOrInfeasible):  # our objectives are bounded
         return Outcome(None, inf, proved=True)
     found = info.primal_solution_status == highspy.kSolutionStatusFeasible
     values = np.array(highs.getSolution().col_value) if found else None
-    if status == kinds.kOptimal:
+    if status == kinds.kOptimal and not gap:
         return Outcome(values, info.objective_function_value, proved=True)
-    stopped = status in (kinds.kTimeLimit, kinds.kSolutionLimit, kinds.kInterrupt)
+    stopped = status in (kinds.kOptimal, kinds.kTimeLimit, kinds.kSolutionLimit, kinds.kInterrupt)
     return Outcome(values, info.mip_dual_bound if stopped else -inf, proved=False)
 
 

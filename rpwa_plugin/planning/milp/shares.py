@@ -31,11 +31,8 @@ def fewest_shares(
         asked, totals, room = arrays.spare(loads, sites), ghz.sum(axis=0), ghz.sum(axis=1)
         spare = (asked * (ghz > 0)).max(axis=1)
         room = room if cpu_ghz is None else np.maximum(cpu_ghz[own] - spare, room)
-        reach, program, flow = (
-            asked <= spare[:, None],
-            Program(),
-            np.zeros(ghz.shape, dtype=np.intp),
-        )
+        reach, program = asked <= spare[:, None], Program()
+        flow = np.zeros(ghz.shape, dtype=np.intp)
         flow[reach] = program.columns(int(reach.sum()))  # the part of the load
         program.rows((reach.T, flow.T), lower=1, upper=1)
         program.rows((reach * totals, flow), upper=room)

@@ -207,7 +207,7 @@ def _admit_all(loads: PartLoads, budget: Budget) -> Sharing:
     packed = first_fit(sizes[:, None], bins[:, None])
     assert packed is not None  # there is a bin for each
     best, enough_rps = loads.sharing(int(packed.max()) + 1, packed), most_rps - loads.tolerance_rps
-    fewest = bisect_left(range(best.apps), True, key=lambda k: loads.bound_rps(k) >= enough_rps)
+    fewest = bisect_left(range(best.apps), True, 1, key=lambda k: loads.bound_rps(k) >= enough_rps)
     low, proved = fewest, fewest
     while low < best.apps:
         apps = low if low == fewest else (low + best.apps) // 2  # the bound is usually met

@@ -37,12 +37,8 @@ class MesdModel(Model, pyo.ConcreteModel):
     def __init__(self, part: "Subproblem", offers: Mapping[Offer, float], most_cost: float) -> None:
         """`offers` has the stock of each model."""
         super().__init__()
-        self.part, self.most_cost, self.catalogue, self.stock = (
-            part,
-            most_cost,
-            list(offers),
-            offers,
-        )
+        self.part, self.most_cost = part, most_cost
+        self.catalogue, self.stock = list(offers), offers
         self.apps, self.sites = range(len(part.sizes)), range(len(part.site_costs))
         self.models = range(len(self.catalogue))
         self.buys = pyo.Var(self.sites, self.models, domain=pyo.Binary)
@@ -234,7 +230,7 @@ class CountingModel(PurchaseModel):
 
     @constraint("parts")
     def room_for_apps(self, part: int) -> Rows:
-        """By limit, for the apps above each size: Σ places × buys ≥ their number; so for its sum."""
+        """For the apps above each size in a limit, the servers have the places and the room."""
         apps = self.mesd.parts[part].sizes
         holds = [within(apps, server.capacity) for server in self.mesd.models]
         for limit, own in enumerate(apps.T):
@@ -248,9 +244,8 @@ class CountingModel(PurchaseModel):
                     places += fit * self.buys[part, m]
                     room += min(server.capacity[limit], most) * self.buys[part, m]
                 yield places >= int((own >= least).sum())
-                yield (
-                    room >= float(np.sort(own[own >= least])[::-1].sum()) * (1 + self.margin) - TINY
-                )
+                needed = float(np.sort(own[own >= least])[::-1].sum())
+                yield room >= needed * (1 + self.margin) - TINY
 
     def packings(self, budget: Budget) -> list[Packing] | None:
         """Once solved: the apps on the fleet that it buys, if a heuristic can pack them."""

@@ -29,7 +29,7 @@ from rpwa_plugin.wording import counted, listing
 
 def solve(problem: Problem) -> Solution:
     """DALA for each type, and then MESD."""
-    catalogue = Catalogue(problem)
+    (catalogue := Catalogue(problem)).check_costs()
     if len(remote := _remote_sites(problem, catalogue)):
         with suppress(NoPlanError):
             parts = _parts(problem, catalogue, without=remote)
@@ -77,6 +77,9 @@ def _place(
         return Solution({}, [], optimal=True)
     if not apps:
         raise no_plan(Note("RPWA-D admits no load.", "no_load"), *why)
+    for app_type in {app.type.name: app.type for app in apps}.values():
+        if unfit := notes.fits_no_server(app_type, catalogue):
+            raise no_plan(unfit.after(f"No server can run {app_type.name}: "))
     groups = {p: [app for app in apps if app.part == p] for p in sorted({a.part for a in apps})}
     subproblems = [_subproblem(catalogue, parts[p], group) for p, group in groups.items()]
     mesd = Mesd(subproblems, catalogue.offers)
@@ -86,9 +89,7 @@ def _place(
     servers: dict[str, str] = {}
     instances: list[Instance] = []
     for (p, group), part, packing in zip(groups.items(), subproblems, packings, strict=True):
-        taken = Counter(
-            model for other in packings if other is not packing for model in other.models
-        )
+        taken = Counter(m for other in packings if other is not packing for m in other.models)
         stock = {model: (model.count or inf) - taken[model] for model in catalogue.offers}
         placement = Placement(problem, parts[p].sites, part, group, packing, stock)
         placement.improve(problem.budget.portion(0.5))
@@ -153,7 +154,7 @@ def _subproblem(catalogue: Catalogue, part: Part, apps: Sequence[SizedApp]) -> S
 
 def _on_offer(catalogue: Catalogue, parts: Sequence[Part]) -> list[Offer]:
     sites = np.isin(catalogue.columns, np.concatenate([part.sites for part in parts]))
-    return list(compress(catalogue.models, catalogue.allowed[sites].any(axis=0)))
+    return list(compress(catalogue.models, catalogue.allowed[sites].sum(axis=0)))
 
 
 def _largest_ghz(catalogue: Catalogue, parts: Sequence[Part], app_type: AppType) -> float:
@@ -209,10 +210,8 @@ def _why_turned_away(
     short = np.flatnonzero(admitted < offered * (1 - 1e-9))
     if not len(short):
         return None
-    part, server_ghz = (
-        parts[short[offered[short].argmax()]],
-        _largest_ghz(catalogue, parts, app_type),
-    )
+    part = parts[short[offered[short].argmax()]]
+    server_ghz = _largest_ghz(catalogue, parts, app_type)
     unfit = notes.fits_no_server(app_type, catalogue)
     reasons = [unfit] if unfit else list(_reasons(problem, app_type, server_ghz, part, len(own)))
     return notes.turned_away(app_type.name, admitted.sum(), rates.sum(), reasons)
@@ -244,10 +243,13 @@ def _reasons(
     delays_ms = problem.delays_ms[np.ix_(part.aps, part.sites)]
     nearest_ms = delays_ms.min(axis=1)[rates > 0]
     if len(far := part.aps[rates > 0][queue.spare_rps(nearest_ms) == inf]):
-        yield notes.too_far(declared, [problem.scenario.places[ap] for ap in far], server_ghz, local_ghz)
+        aps = [problem.scenario.places[ap] for ap in far]
+        yield notes.too_far(declared, aps, server_ghz, local_ghz)
     elif worst_rps <= 0 < local_rps and worst_ghz < inf:
         yield notes.too_slow(declared, ghz, part.worst_ms, cure)
-    if worst_rps < 0.99 * capacity_rps(app_type, ghz, nearest_ms.min()) or (worst_ghz == inf and not len(far)):
+    if worst_rps < 0.99 * capacity_rps(app_type, ghz, nearest_ms.min()) or (
+        worst_ghz == inf and not len(far)
+    ):
         ap, site = np.unravel_index(delays_ms.argmax(), delays_ms.shape)
         a, b = (problem.scenario.places[end] for end in (part.aps[ap], part.sites[site]))
         leaves = ", which leaves too little of" if worst_rps <= 0 else ", out of"
@@ -263,9 +265,6 @@ def _reasons(
 def _why_no_servers(
     catalogue: Catalogue, parts: Sequence[Part], apps: Sequence[SizedApp], *, proved: bool
 ) -> Note:
-    for app in apps:
-        if unfit := notes.fits_no_server(app.type, catalogue):
-            return unfit.after(f"No server can run {app.type.name}: ")
     scenario, models = catalogue.scenario, _on_offer(catalogue, parts)
     sizes, sites = _subproblem(catalogue, parts[0], apps).sizes, sum(len(p.sites) for p in parts)
     largest = models[-1]

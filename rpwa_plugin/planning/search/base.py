@@ -76,9 +76,8 @@ class Search:
         """Without the least used servers, as far as --servers and --max-cost ask for that."""
         while not layout.catalogue.permits(layout.fleet):
             bought = np.flatnonzero(layout.catalogue.counted[layout.fleet])
-            layout.close(
-                bought[np.bincount(layout.site, layout.load, len(layout.used))[bought].argmin()]
-            )
+            served = np.bincount(layout.site, layout.load, len(layout.used))
+            layout.close(bought[served[bought].argmin()])
         return layout
 
     def fitted(self, layout: Layout) -> Layout:

@@ -77,7 +77,7 @@ class Greedy:
         """[site, model]: the CPU that a new app could have there with that model, or 0."""
         layout, capacity = self._layout, self._catalogue.capacity
         models, own = np.arange(len(capacity) - 1), layout.fleet[sites, None]
-        larger = (capacity[:-1] > capacity[:, None]).any(axis=2)[own[:, 0]]
+        larger = np.asarray((capacity[:-1] > capacity[:, None]).any(axis=2))[own[:, 0]]
         larger &= self._catalogue.in_stock(layout.fleet, sites)
         return layout.room_for_app(t, sites[:, None], models) * ((models == own) | larger)
 
@@ -139,15 +139,12 @@ class Greedy:
         least = arrays.min_ghz[arrays.type[waiting]].min()
         free = arrays.usable_ghz[layout.fleet] - layout.used
         short = 1.1 * arrays.size[waiting].sum() - free[free >= least].sum()
-        paid = np.where(layout.fleet[sites] == NONE, -self._catalogue.site_cost[sites], 0)
-        extra = (
-            self._catalogue.price[:-1]
-            - (paid + self._catalogue.price[layout.fleet[sites]])[:, None]
-        )
+        paid = np.where(layout.fleet[sites] == NONE, -catalogue.site_cost[sites], 0)
+        extra = catalogue.price[:-1] - (paid + catalogue.price[layout.fleet[sites]])[:, None]
         added = arrays.usable_ghz[:-1] - arrays.usable_ghz[layout.fleet[sites], None]
         left = np.clip(np.minimum(added, short) - cpu, 0, None)
         bought = np.maximum(extra - 0.95 * per_ghz * left, per_ghz * cpu)
-        present = np.arange(len(self._catalogue.models)) == layout.fleet[sites, None]
+        present = np.arange(len(catalogue.models)) == layout.fleet[sites, None]
         return np.where(present, per_ghz * cpu * (0.9 if short > 0 else 0.3), bought)
 
     def _fill_apps(self, t: int) -> None:
@@ -170,9 +167,8 @@ class Greedy:
             return False
         worth = (rooms[sites] > 0) * (arrays.usable_ghz[:-1] + rooms[sites])
         models = rooms.shape[1] - 1 - worth[:, ::-1].argmax(axis=1)  # the largest
-        fills, spares = self._fills(
-            waiting, sites, rooms[sites, models, None], np.zeros(len(sites))
-        )
+        rooms = rooms[sites, models, None]
+        fills, spares = self._fills(waiting, sites, rooms, np.zeros(len(sites)))
         if fills.max() <= TINY / 1e6:
             return False
         worth = fills[:, 0] * (1 + self._noise * self._rng.random(len(sites)))
@@ -184,7 +180,7 @@ class Greedy:
         return bool(len(loads))
 
     def _cut(self, loads: Ints, site: int, spare: float, room: float) -> Ints:
-        """Fill the room with loads that ask for this spare at most: whole ones, then part of the smallest left."""
+        """Fill the room with loads within `spare`: whole ones, then part of the smallest left."""
         size, taken, skipped = self._layout.size, [], []
         loads = loads[self._arrays.spare(loads, site) <= spare]
         for load in loads[np.argsort(-self._arrays.size[loads], kind="stable")].tolist():
@@ -237,9 +233,8 @@ def serve_nearest(layout: Layout) -> None:
             fits = np.flatnonzero(room >= (layout.size[load] - TINY / 2 if whole else 100 * TINY))
             if len(fits):
                 best = fits[arrays.delays_ms[arrays.ap[load], sites[fits]].argmin()]
-                layout.size[load] = (
-                    layout.size[load] if whole else min(layout.size[load], room[best])
-                )
+                if not whole:
+                    layout.size[load] = min(layout.size[load], room[best])
                 layout.join(load, apps[best], sites[best])
             elif (layout.type[apps] == t).all() and (
                 layout.room(apps) - layout.load[apps] - layout.spare[apps] < TINY

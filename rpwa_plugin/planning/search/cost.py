@@ -2,20 +2,21 @@
 
 from dataclasses import replace
 from functools import cached_property
+from time import monotonic
 
 import numpy as np
 
 from rpwa_plugin.planning.bounds.cost import CostBounds
 from rpwa_plugin.planning.bounds.lagrangian import SitePrices
+from rpwa_plugin.planning.catalogue import NONE
 from rpwa_plugin.planning.delays import Ints
 from rpwa_plugin.planning.incumbent import Candidate, Incumbent
 from rpwa_plugin.planning.layout import Layout
 from rpwa_plugin.planning.problem import Budget
-from rpwa_plugin.planning.rpwa_d import method as rpwa_d
 from rpwa_plugin.planning.search.base import PATIENCE, STEPS_PER_APP, Search
 from rpwa_plugin.planning.search.fleets import FleetMoves
 from rpwa_plugin.planning.search.priced_plan import priced_plan
-from rpwa_plugin.planning.search.repack import repacked, without_an_app
+from rpwa_plugin.planning.search.repack import Repacking, without_an_app
 from rpwa_plugin.planning.search.repair import Repair, change_fleet
 from rpwa_plugin.planning.solutions import from_instances, layout_of
 
@@ -28,7 +29,7 @@ _FRESH = 1.5  # steps that new fleets may use in vain, for each step of the othe
 _OTHER = 0.2  # the part of new fleets that need not be cheaper
 _PRICED = 0.4  # the part of new fleets whose sites the prices choose
 _ONE_MORE = 0.25  # and the part of those with a site more than the prices ask for
-_FEWER_APPS = 0.2
+_FEWER_APPS, _FEWER_APPS_IN_HASTE = 0.2, 0.6
 _LOADS_PER_S = 2500  # in a step on the whole plan
 _PAIRS_PER_S = 10e6  # of load and site, in a step that looks at them all
 
@@ -40,6 +41,7 @@ class CostSearch(Search):
         super().__init__(incumbent)
         self.bounds = CostBounds(incumbent, self.arrays)
         self._fresh_credit = 0.0  # steps that new fleets may still use in vain
+        self._whole_plan_s = len(self.arrays.size) / _LOADS_PER_S  # until one has taken longer
 
     @cached_property
     def fleets(self) -> FleetMoves:
@@ -52,7 +54,8 @@ class CostSearch(Search):
 
     def start(self, budget: Budget) -> None:
         super().start(budget)
-        self.bounds.count_servers()
+        if budget.affords(-np.inf):  # however late it is, unless the search was stopped
+            self.bounds.count_servers()
 
     def relax(self, budget: Budget, *, thorough: bool) -> None:
         best, bounds, steps = self.incumbent, self.bounds, _STEPS_PER_LOAD * len(self.arrays.size)
@@ -97,10 +100,22 @@ class CostSearch(Search):
             self.incumbent.offer(Candidate(layout), on_a_tie=True)
 
     def _try_rpwa_d(self, budget: Budget) -> None:
-        """Go on from RPWA-D's plan if it is better, and accept none that admits even slightly less."""
+        """Go on from RPWA-D's plan if it is better. From then on, no plan may admit less."""
         best, problem = self.incumbent, replace(self.arrays.problem, budget=budget)
         if best.proved or problem.split or not self._sees_all(budget.portion(0.5)):
             return
+        aps = self.arrays.aps
+        worst_ms = self.arrays.delays_ms[:aps, : sum(self.arrays.catalogue.columns < aps)].max(
+            initial=0
+        )
+        if (
+            best.admits_all
+            and worst_ms < np.inf
+            and np.inf in self.arrays.queue.spare_rps(worst_ms)
+        ):
+            return  # it would turn a type away whole
+        from rpwa_plugin.planning.rpwa_d import method as rpwa_d  # which is slow to import
+
         for found in rpwa_d.better_solutions(
             problem, self.arrays.catalogue, best.admitted_rps, self.best.cost
         ):
@@ -124,7 +139,7 @@ class CostSearch(Search):
 
     def _has_time(self, budget: Budget) -> bool:
         """Whether a step on the whole plan, such as pricing or a new fleet, could be finished."""
-        return budget.affords(len(self.arrays.size) / _LOADS_PER_S) and self._sees_all(budget)
+        return budget.affords(self._whole_plan_s) and self._sees_all(budget)
 
     def from_prices(self, prices: SitePrices, budget: Budget) -> None:
         """Offer plans on the sites that these prices suggest."""
@@ -149,7 +164,9 @@ class CostSearch(Search):
                     layout = self._on_priced_sites(prices, budget, int(rng.random() < _ONE_MORE))
                 else:
                     layout = self._on_new_fleet(budget, current.cost + allowance)
-            elif roomy and rng.random() < _FEWER_APPS:
+            elif best.admits_all and rng.random() < (
+                _FEWER_APPS if roomy else _FEWER_APPS_IN_HASTE
+            ):
                 layout = self._with_fewer_apps(budget)
             elif rng.random() < _REBUILD or not moves_fleets:
                 layout = self.ruin_and_recreate(budget)
@@ -182,8 +199,11 @@ class CostSearch(Search):
 
     def _on_priced_sites(self, prices: SitePrices, budget: Budget, extra: int) -> Layout | None:
         budget.spend()
+        started = monotonic()
         layout = priced_plan(prices, self.incumbent.type_bounds, self.rng, budget, extra)
-        return layout and self._repacked(layout, budget)
+        layout = layout and self._repacked(layout, budget)
+        self._whole_plan_s = max(self._whole_plan_s, 0.8 * (monotonic() - started))
+        return layout
 
     def _with_fewer_apps(self, budget: Budget) -> Layout | None:
         layout, fewest = self.current, [bound.apps for bound in self.incumbent.type_bounds]
@@ -194,9 +214,9 @@ class CostSearch(Search):
             return None
         t = self.rng.choice(len(odds), p=odds / odds.sum())
         fewer = without_an_app(layout, t, self.rng, budget)
-        return fewer and self._repacked(fewer, budget)
+        return fewer and self._repacked(fewer, budget, int((layout.used - fewer.used).argmax()))
 
-    def _repacked(self, layout: Layout, budget: Budget) -> Layout:
+    def _repacked(self, layout: Layout, budget: Budget, near: int = NONE) -> Layout:
         """Repacked, unless even servers with no GHz to spare would not beat the best plan."""
         catalogue, prices = layout.catalogue, self.bounds.prices
         needed_ghz = np.maximum(layout.cpu - 0.02 * layout.max_ghz, 0).sum()
@@ -206,7 +226,7 @@ class CostSearch(Search):
         sites = sites[: prices.usual_servers] if prices else sites  # others may be closed
         if sites.sum() + min(per_ghz, default=0) * needed_ghz > self.best.cost:
             return layout
-        return repacked(layout, prices.rings if prices else (), self.rng, budget)
+        return Repacking(prices.rings if prices else (), self.rng, budget).of(layout, near)
 
     def _built_on(self, fleet: Ints, budget: Budget, noise: float) -> Layout:
         """A plan that starts from these servers, and buys more if it must."""

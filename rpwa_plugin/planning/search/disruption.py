@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from rpwa_plugin.planning.catalogue import NONE
-from rpwa_plugin.planning.delays import Ints
+from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.incumbent import Candidate, Incumbent
 from rpwa_plugin.planning.layout import Layout
 from rpwa_plugin.planning.limits import TINY
@@ -19,6 +19,9 @@ from rpwa_plugin.planning.search.base import Search
 from rpwa_plugin.planning.sizing import admit_what_fits
 from rpwa_plugin.planning.solutions import Shares, layout_of
 
+_FREED = 30  # loads that a round frees at most, besides those of the apps that it empties
+_WORTH_MOVES = 0.01  # as a fraction of the load
+_LOAD_STEPS = 1500  # of the search for more load
 _PATIENCE = 2  # rounds without progress for each load, before the search ends
 
 
@@ -45,25 +48,41 @@ class DisruptionSearch(Search):
             if too_many or not layout.fits(layout.site[app]):
                 layout.stop(app)
         self._descend(layout := _without_idle(layout), budget)
-        self.offer(layout)
+        self._offer(layout)
+
+    def relax(self, budget: Budget, *, thorough: bool) -> None:
+        """Where load is turned away, look for clearly more of it, and then undo needless moves."""
+        before = self.best
+        self.admit_more(budget.portion(0.15, _LOAD_STEPS))
+        self.current = _without_idle(self.best)
+        if self.best is not before:
+            self.adopt(self.best, {}, budget.portion(0.3))
 
     def adopt(self, layout: Layout, failover: Mapping[int, Layout], budget: Budget) -> None:
-        self.offer(layout)
-        self._descend(layout := _without_idle(layout), budget)
-        self.incumbent.offer(Candidate(self._as_plan(layout)), on_a_tie=True)
+        self._offer(layout)
+        (layout := _without_idle(layout)).admit_whole()
+        self._descend(layout, budget)
+        self._offer(layout, on_a_tie=True)
 
     def offer(self, layout: Layout) -> None:
-        if self.incumbent.offer(Candidate(self._as_plan(layout))):
+        """From the search for more load, which moves loads freely."""
+        if layout.admits_all or layout.admitted_rps > self.incumbent.admitted_rps * (
+            1 + _WORTH_MOVES
+        ):
+            self._offer(layout)
+
+    def _offer(self, layout: Layout, on_a_tie: bool = False) -> None:
+        if self.incumbent.offer(Candidate(self._as_plan(layout)), on_a_tie=on_a_tie):
             self.current = _without_idle(self.best)
 
     def _as_plan(self, layout: Layout) -> Layout:
         """It admits what fits. Survivors without loads run on, where that turns no load away."""
         layout, had_ghz = layout.copy(), self._objective.had_ghz
         layout.fleet = layout.catalogue.standing.copy()
-        for app in np.flatnonzero((layout.type != NONE) & (layout.survivor == NONE)):
+        for app in np.flatnonzero((layout.type != NONE) & (layout.survivor == NONE)).tolist():
             free = self._free_survivors(layout, layout.type[app])
             if len(free := free[self._alike[free, 0] == layout.site[app]]):
-                had = self._objective.had[layout.arrays.origin[layout.members(app), None], free]
+                had = self._objective.had[layout.arrays.origin[layout.members(app)][:, None], free]
                 layout.survivor[app] = free[np.lexsort((had_ghz[free], had.sum(axis=0)))[-1]]
         layout.admit_whole()
         admit_what_fits(layout, had_ghz[layout.survivor])
@@ -79,104 +98,113 @@ class DisruptionSearch(Search):
         free[layout.survivor] = False
         return np.flatnonzero(free[:-1] if t is None else free[:-1] & (self._alike[:, 1] == t))
 
+    def _gains(self, layout: Layout, load: int) -> tuple[Ints, Ints, Floats, Floats]:
+        """The `places` of a waiting load, and the GHz of it that the layout would then admit more.
+
+        That counts what the app's other loads lose to it, and what apps that admit less with a GHz.
+        """
+        arrays, size, t = layout.arrays, layout.size[load], layout.arrays.type[load]
+        layout.free_slot()  # now, as it may lengthen the arrays by app
+        worth = (arrays.rps_per_ghz / arrays.rps_per_ghz[t])[layout.type]
+        lesser, used = (worth < 1) & (layout.type != NONE), layout.used
+        can_give = np.maximum(layout.cpu - np.maximum(arrays.min_ghz[layout.type], layout.spare), 0)
+        layout.used = used - np.bincount(layout.site, lesser * can_give, len(used))
+        apps, sites, room = layout.places(load)
+        most = np.where(layout.type[apps] == NONE, np.inf, layout.room(apps))
+        layout.used, before = used, layout.load[apps] + layout.spare[apps]
+        gain = np.minimum(room, size) - np.minimum(most - before, 0)
+        if lesser.any():
+            spare = np.maximum(layout.spare[apps], arrays.spare(load, sites))
+            cpu = np.maximum(layout.load[apps] + spare + np.minimum(room, size), arrays.min_ghz[t])
+            has = np.minimum(layout.cpu[apps], most) + np.maximum(-layout.site_excess[sites], 0)
+            least = np.ones(len(used))  # by site: the worth of the CPU that is given up first
+            np.minimum.at(
+                least, layout.site[lesser & (can_give > 0)], worth[lesser & (can_give > 0)]
+            )
+            gain -= np.maximum(cpu - has, 0) * least[sites]
+        return apps, sites, room, gain.round(9)
+
     def _place(self, layout: Layout, load: int) -> None:
         """Send a waiting load where the goals gain most, and then where most slack is left."""
-        arrays, had, size = layout.arrays, self._objective.had, layout.size[load]
-        apps, sites, room = layout.places(load)
-        survivor, is_new, own = (
-            layout.survivor[apps],
-            layout.type[apps] == NONE,
-            arrays.origin[load],
+        arrays, size, had = (
+            layout.arrays,
+            layout.size[load],
+            self._objective.had[layout.arrays.origin[load]],
         )
-        for free in sorted(
-            self._free_survivors(layout, arrays.type[load]), key=had[own].__getitem__
-        ):
+        apps, sites, room, gain = self._gains(layout, load)
+        survivor, is_new = layout.survivor[apps], layout.type[apps] == NONE
+        for free in sorted(self._free_survivors(layout, arrays.type[load]), key=had.__getitem__):
             survivor[is_new & (sites == self._alike[free, 0])] = free
-        short = np.minimum(layout.room(apps) - layout.load[apps] - layout.spare[apps], 0) * ~is_new
-        gain, stays = (np.minimum(room, size) - short).round(9), had[own, survivor]
         need = layout.load[apps] + size + np.maximum(layout.spare[apps], arrays.spare(load, sites))
-        had_ghz = self._objective.had_ghz[survivor]
+        had_ghz, stays = self._objective.had_ghz[survivor], had[survivor]
         growth = np.maximum(need - np.maximum(had_ghz, layout.cpu[apps]), 0) * (had_ghz > 0)
         busy = need / np.where(need <= had_ghz, had_ghz, np.maximum(need + room - size, TINY))
         order = np.lexsort((busy, growth.round(9), is_new & (survivor == NONE), ~stays, -gain))
-        if len(order) and (
-            gain[best := order[0]] > 0 or room[best] >= size or (stays[best] and gain[best] == 0)
-        ):
-            layout.join(load, apps[best], sites[best])
-            layout.survivor[layout.app_of[load]] = survivor[best]
+        for best in order[:1]:
+            if gain[best] > 0 or (gain[best] == 0 and (stays[best] or room[best] >= size)):
+                layout.join(load, apps[best], sites[best])
+                layout.survivor[layout.app_of[load]] = survivor[best]
 
-    def _descend(self, layout: Layout, budget: Budget) -> None:
-        """Place anew, the largest first, each load that waits, has moved, or has too little CPU."""
-        for rounds in range(4):
+    def _descend(self, layout: Layout, budget: Budget, loads: Ints | None = None) -> None:
+        """Place anew each of these loads that waits, has moved, or has too little CPU.
+
+        Those that wait come first, and the largest among them. They are placed in any case.
+        """
+        loads = np.arange(len(layout.size)) if loads is None else loads
+        rates_rps = (layout.size * layout.arrays.rps_per_ghz[layout.arrays.type])[loads]
+        loads = loads[np.lexsort((-rates_rps, layout.app_of[loads] != NONE))]
+        for rounds in range(3):
             before = layout.app_of.copy()
-            for load in self._unsettled(layout).tolist():
-                app = layout.app_of[load]
-                if app != NONE or rounds:
-                    budget.spend()
-                    if budget.spent:
-                        return
-                if app == NONE or self._is_unsettled(layout, np.array([load])).all():
+            for load in self._unsettled(layout, loads).tolist():
+                if (layout.app_of[load] != NONE or rounds) and budget.spent:
+                    return
+                budget.spend()
+                if len(self._unsettled(layout, np.array([load]))):
                     layout.assign([load], NONE)
                     self._place(layout, load)
             if (layout.app_of == before).all():
                 return
 
-    def _is_unsettled(self, layout: Layout, loads: Ints) -> np.ndarray:
+    def _unsettled(self, layout: Layout, loads: Ints) -> Ints:
         apps = layout.app_of[loads]
-        short = np.maximum(layout.app_excess, layout.site_excess[layout.site]) > TINY
+        short = np.maximum(layout.app_excess[apps], layout.site_excess[layout.site[apps]]) > TINY
         stays = self._objective.had[layout.arrays.origin[loads], layout.survivor[apps]]
-        return (apps == NONE) | short[apps] | ~stays
-
-    def _unsettled(self, layout: Layout) -> Ints:
-        """Those that wait come first."""
-        loads = np.flatnonzero(self._is_unsettled(layout, np.arange(len(layout.size))))
-        rates_rps = (layout.size * layout.arrays.rps_per_ghz[layout.arrays.type])[loads]
-        return loads[np.lexsort((-rates_rps, layout.app_of[loads] != NONE))]
+        return loads[(apps == NONE) | short | ~stays]
 
     def improve(self, budget: Budget) -> None:
         """Rebuild parts of the layout at random, until that has stopped helping."""
         best, failures, loads = self.incumbent, 0, len(self.arrays.whole.size)
         while failures < _PATIENCE * loads and not budget.spent and not best.proved:
-            before, layout = best.best, self.current.copy()
-            layout.admit_whole()
-            if not best.admits_most and self.rng.random() < 0.2:
-                layout = self.ruin_and_recreate(
-                    budget, self.arrays.tightest_first[failures % 2 :: 2]
-                )
-                layout.fleet = layout.catalogue.standing.copy()
-                self.offer(layout)
-                (layout := _without_idle(self._as_plan(layout))).admit_whole()
-            else:
-                self._rebuild(layout, budget)
-            self._descend(layout, budget)
-            plan = self._as_plan(layout)
-            failures = 0 if best.offer(Candidate(plan)) or best.best is not before else failures + 1
-            score = best.objective.score(plan)
-            if plan.admitted_rps >= best.enough_rps and not best.objective.better(
-                best.score, score
-            ):
+            (layout := self.current.copy()).admit_whole()
+            self._rebuild(layout, budget)
+            failures = 0 if best.offer(Candidate(plan := self._as_plan(layout))) else failures + 1
+            as_much = plan.admitted_rps >= best.enough_rps
+            if as_much and not best.objective.better(best.score, best.objective.score(plan)):
                 self.current = _without_idle(plan)
 
     def _rebuild(self, layout: Layout, budget: Budget) -> None:
-        """Empty a few apps, perhaps start one in their way, and place the loads that were freed."""
+        """Empty a few apps, and offer one site the loads that are freed, the nearest first."""
         arrays, rng, apps = layout.arrays, self.rng, layout.apps
-        unsettled = self._unsettled(layout)
+        unsettled = self._unsettled(layout, np.arange(len(layout.size)))
         seed = rng.choice(unsettled if len(unsettled) and rng.random() < 0.8 else len(layout.size))
         t, sites = arrays.type[seed], layout.servers
         site = rng.choice(sites[arrays.spare(seed, sites) < arrays.max_ghz[t]])
         near = apps[layout.site[apps] == site if rng.random() < 0.5 else layout.type[apps] == t]
         emptied = rng.permutation(near)[: rng.choice([0, 1, 1, 2])]
-        chosen = np.isin(arrays.type[unsettled], [t, *layout.type[emptied]])
-        chosen &= rng.random(len(unsettled)) < rng.choice([0.3, 1])
-        freed = np.concatenate([[seed], unsettled[chosen], *(layout.stop(app) for app in emptied)])
-        layout.assign(freed := np.unique(freed), NONE)
+        unsettled = unsettled[np.isin(arrays.type[unsettled], [t, *layout.type[emptied]])]
+        some = rng.permutation(unsettled)[: rng.integers(_FREED)]
+        freed = np.unique(np.concatenate([[seed], some, *(layout.stop(app) for app in emptied)]))
+        layout.assign(freed, NONE)
         if rng.random() < 0.6 and layout.may_start(t) and layout.fits(site, arrays.footprint[t]):
-            layout.start(site, np.array([seed]))
-        order = rng.random(len(freed)) if rng.random() < 0.5 else -layout.size[freed]
-        budget.spend(1 + len(freed))
-        for load in freed[np.argsort(order)].tolist():
+            own = layout.waiting(t)
+            own = own[np.argsort(arrays.spare(own, site), kind="stable")]
+            room = arrays.max_ghz[t] - arrays.spare(own, site)
+            layout.start(site, own[: max(1, np.sum(layout.size[own].cumsum() <= room))])
+        for load in rng.permutation(freed)[: None if rng.random() < 0.5 else 0].tolist():
             if layout.app_of[load] == NONE:
                 self._place(layout, load)
+        waiting = rng.permutation(np.flatnonzero(layout.app_of == NONE))[:_FREED]
+        self._descend(layout, budget, np.union1d(freed, waiting))
 
 
 def _without_idle(layout: Layout) -> Layout:

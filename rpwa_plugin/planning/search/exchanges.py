@@ -5,6 +5,8 @@ import numpy as np
 from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.layout import Layout
 
+_MANY = 100  # apps and servers
+
 
 class Exchanges:
     """Arrays are [row, column], or by column. A row is one of the app's loads, `mine`.
@@ -22,10 +24,13 @@ class Exchanges:
         apps = np.flatnonzero(layout.type == t)
         grow = grow and len(apps) < arrays.max_instances[t]
         fresh, apps = layout.sites_with_room(t) if grow else apps[:0], apps[apps != app]
+        if len(apps) + len(fresh) > _MANY:  # leave out those that none of the rows can reach
+            servers, near = layout.servers, np.zeros(arrays.sites, dtype=bool)
+            near[servers] = arrays.spare(mine[:, None], servers).min(axis=0) < arrays.max_ghz[t]
+            apps, fresh = apps[near[layout.site[apps]]], fresh[near[fresh]]
         none = np.zeros(len(apps) + len(fresh))
-        self.other = np.concatenate(
-            [layout.app_of[partners], apps, np.full(len(fresh), self._slot)]
-        )
+        new = np.full(len(fresh), self._slot)
+        self.other = np.concatenate([layout.app_of[partners], apps, new])
         self.sites = sites = layout.site[self.other]
         sites[len(sites) - len(fresh) :] = fresh
         self.size = np.concatenate([layout.size[partners], none])  # of what the app gets back

@@ -55,10 +55,10 @@ class FailureSearch(Search):
             best.raise_bound(self._plain_bound + self._catalogue.least_costs().min(), if_all=True)
             if not best.all_cannot_fit and not budget.spent:
                 model = SpareServerModel(arrays, best.type_bounds, self._plain_bound)
-                bound_by(model.program, best, budget.portion(0.15))
+                bound_by(model.program, best, budget.portion(0.4))
         elif best.admitted_rps:
             bound = LatencyBound(arrays, best.enough_rps)
-            *_, sites = bound.improve(self.best.servers, budget.portion(0.2))
+            sites = bound.improve(self.best.servers, budget.portion(0.2))
             best.raise_bound(bound.mean_ms)
             nearest = Layout(self.arrays)
             for site in sites:
@@ -78,9 +78,8 @@ class FailureSearch(Search):
     ) -> Candidate:
         """With all servers up, it admits what it does after the worst failure."""
         worst = min(after.values(), key=lambda it: it.admitted_rps, default=Layout(self.arrays))
-        layout = self._on(
-            plain if plain and plain.admits_all and worst.admits_all else worst, fleet
-        )
+        whole = plain and plain.admits_all and worst.admits_all
+        layout = self._on(plain if plain and whole else worst, fleet)
         if self._catalogue.limited and layout.admitted_rps >= self.incumbent.enough_rps:
             layout = self._on(self._plain.polished(layout, budget.portion(0.05)), fleet)
         return Candidate(layout, after)
@@ -152,9 +151,9 @@ class FailureSearch(Search):
             budget.spend()
             fleet = self._changed(current.layout.fleet)
             hopeless = not catalogue.limited and catalogue.cost(fleet) > tolerated
-            if not hopeless and (found := self._tried(fleet, current, budget)):
-                if best.offer(found) or best.objective.score(found.layout)[0] <= tolerated:
-                    current = found
+            found = None if hopeless else self._tried(fleet, current, budget)
+            if found and (best.offer(found) or best.objective.score(found.layout)[0] <= tolerated):
+                current = found
             best.report()
 
     def _prune(self, budget: Budget) -> None:
@@ -183,10 +182,8 @@ class FailureSearch(Search):
         for _ in range(rng.geometric(0.4)):
             servers = np.flatnonzero(fleet != NONE)
             free = np.flatnonzero((fleet == NONE) & arrays.useful)
-            site, luck = (
-                rng.choice(servers if len(servers) > 1 or not len(free) else free),
-                rng.random(),
-            )
+            site = rng.choice(servers if len(servers) > 1 or not len(free) else free)
+            luck = rng.random()
             if luck < 0.2 and len(servers) > 2:
                 fleet[site] = NONE
             elif luck < 0.6 and len(free) and fleet[site] != NONE:
@@ -216,19 +213,17 @@ class FailureSearch(Search):
         return bool((spare <= rooms).sum(axis=1).min() >= 2)
 
     def finish(self, budget: Budget) -> None:
-        """Shorten the delays with all servers up, and change that layout but little for a failure."""
+        """Polish the layout with all servers up, and change it but little for each failure."""
         layout, after = self.incumbent.best
         fleet = layout.fleet
         if not self.arrays.problem.split and after:
-            layout = self._on(
-                self._plain.polished(self._on(layout, fleet), budget.portion(0.4)), fleet
-            )
+            layout = self._plain.polished(self._on(layout, fleet), budget.portion(0.4))
+            layout = self._on(layout, fleet)
         failover = {}
         for site, own in after.items():
             near = None if budget.spent else self._refitted(layout, _less(fleet, site), budget)
-            failover[site] = (
-                near if near and near.admitted_rps >= layout.admitted_rps - 1e-9 else own
-            )
+            as_much = near and near.admitted_rps >= layout.admitted_rps - 1e-9
+            failover[site] = near if near and as_much else own
         failover = {site: self._on(own, _less(fleet, site)) for site, own in failover.items()}
         self.incumbent.offer(Candidate(layout, failover), on_a_tie=True)
 

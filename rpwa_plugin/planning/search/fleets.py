@@ -41,9 +41,8 @@ class FacilityLocation:
                 spare = arrays.spare(loads).astype(np.float32)
                 waste = arrays.size[loads, None].astype(np.float32) * spare
                 waste /= np.maximum(most - spare, TINY)
-                self._waste[arrays.ap[loads]] += _WEIGHT * np.where(
-                    arrays.reach(loads), waste, most
-                )
+                waste = np.where(arrays.reach(loads), waste, most)
+                self._waste[arrays.ap[loads]] += _WEIGHT * waste
         self._waste = np.ascontiguousarray(self._waste.T)  # [site, ap]
         self._worst = self._waste.max(axis=0)
 
@@ -56,9 +55,8 @@ class FacilityLocation:
     def best_addition(self, sites: Ints, candidates: Ints, per_ghz: float) -> int:
         """The candidate that adds least in its own cost and in waste at this price."""
         waste = np.minimum(self._waste[candidates], self._by_ap(sites)).sum(axis=1)
-        return int(
-            candidates[(self._arrays.catalogue.site_cost[candidates] + per_ghz * waste).argmin()]
-        )
+        site_cost = self._arrays.catalogue.site_cost[candidates]
+        return int(candidates[(site_cost + per_ghz * waste).argmin()])
 
     def choose_sites(
         self, count: int, kept: Ints, per_ghz: float, rng: np.random.Generator, budget: Budget
@@ -96,9 +94,8 @@ class FacilityLocation:
         ].all():  # each moves to the nearest that may have it
             moves_ms = np.minimum(arrays.from_site_ms(sites), 1e4)
             moves_ms += 1e7 * ~np.isin(np.arange(arrays.sites), sites)
-            sites = linear_sum_assignment(
-                np.where(arrays.catalogue.allowed.T[models], moves_ms, 1e12)
-            )[1]
+            moves_ms = np.where(arrays.catalogue.allowed.T[models], moves_ms, 1e12)
+            sites = linear_sum_assignment(moves_ms)[1]
         fleet[sites] = np.where(arrays.catalogue.allowed[sites, models], models, NONE)
         return fleet
 
@@ -143,13 +140,10 @@ class FleetMoves:
         )
         bought = np.flatnonzero(catalogue.counted[best.fleet])
         most = min(len(bought) + 1, len(largest_first), arrays.sites - len(standing))
-        rare = bought[
-            ~catalogue.allowed[catalogue.standing == NONE].all(axis=0)[best.fleet[bought]]
-        ]
+        everywhere = catalogue.allowed[catalogue.standing == NONE].all(axis=0)
+        rare = bought[~everywhere[best.fleet[bought]]]
         if not catalogue.allowed[catalogue.standing == NONE][:, for_sale > 0].all():
-            fewest = np.maximum(
-                fewest, most - 3
-            )  # the largest may be of no use where they can stand
+            fewest = np.maximum(fewest, most - 3)  # the largest may be of no use at their sites
         options = []
         for _ in range(_FRESH_DRAWS):
             count = int(rng.integers(min(int(fewest), most), most + 1))
@@ -162,9 +156,8 @@ class FleetMoves:
             ghz = arrays.usable_ghz[models].sum()
             enough = ghz >= least_ghz - TINY and arrays.most_apps[models].sum() >= least_apps
             if enough and len(models) == count:
-                options.append(
-                    (ghz - self.location.waste_ghz(sites), np.append(models, free), sites)
-                )
+                roomy = ghz - self.location.waste_ghz(sites)
+                options.append((roomy, np.append(models, free), sites))
         if not options:
             return None
         return self.location.place_models(*max(options, key=lambda option: option[0])[1:])
@@ -178,10 +171,8 @@ class FleetMoves:
         arrays, largest = self._arrays, self._largest_first(stock)[:count]
         counts = np.bincount(largest, minlength=len(self._catalogue.stock))
         weight = self._rng.random() * arrays.max_ghz.mean()
-        worth, price = (
-            (arrays.usable_ghz + weight * arrays.most_apps)[:-1],
-            self._catalogue.price[:-1],
-        )
+        worth = (arrays.usable_ghz + weight * arrays.most_apps)[:-1]
+        price = self._catalogue.price[:-1]
         saved, lost = price[:, None] - price, worth[:, None] - worth  # [from, to]
         while (excess := counts @ price - money) > 1e-9:
             allowed = (counts > 0)[:, None] & (counts < stock) & (saved > 0)
@@ -244,11 +235,8 @@ class FleetMoves:
         def added(by_fleet: Floats) -> Floats:
             return by_fleet[ways].sum(axis=1) - by_fleet[layout.fleet[old]].sum()
 
-        cost = (
-            added(self._catalogue.price)
-            + self._catalogue.site_cost[sites].sum()
-            - self._catalogue.site_cost[old].sum()
-        )
+        site_cost = self._catalogue.site_cost
+        cost = added(self._catalogue.price) + site_cost[sites].sum() - site_cost[old].sum()
         ghz = added(arrays.usable_ghz)
         fits = (cost <= allowance + 1e-9) & (ghz >= -slack_ghz - TINY)
         fits &= added(arrays.most_apps) >= -slack_apps

@@ -1,6 +1,7 @@
 """The search for the least mean latency within a limit on servers or cost."""
 
 from collections.abc import Mapping
+from copy import copy
 
 import numpy as np
 
@@ -43,33 +44,49 @@ class LatencySearch(Search):
             self.offer(self._refined(layout, layout.servers, budget))
 
     def relax(self, budget: Budget, *, thorough: bool) -> None:
-        """Start from the baselines, so as to be no worse, and from the sites with the least delay."""
-        own, starts = budget.portion(0.5), []
+        """Start from the baselines, so as to be no worse, and from the sites of least delay."""
+        own, starts = budget.portion(0.4), list[Layout]()
         for rule in reversed(RULES.values()):
-            if self._has_time(own):
+            if self._has_time(own if starts else budget):
                 starts.append(within_limits(self.arrays.whole, rule, own.portion(0.7)))
                 self.offer(starts[-1])
+                if starts[0].admitted_rps < 0.9 * self.incumbent.admitted_rps:
+                    own = own.portion(0.2)  # the others will hardly do better
         if not self.incumbent.admitted_rps:
             return
-        bound, sites = LatencyBound(self.arrays.whole, self.incumbent.enough_rps), None
-        first = starts[0] if starts else self.best
-        for sites in bound.improve(first.servers, budget.portion(0.5)):  # noqa: B007
-            self.incumbent.report()
+        bound = LatencyBound(self.arrays.whole, self.incumbent.enough_rps)
+        own = budget.portion(0.5 if starts and starts[0].admits_all else 0.1)
+        sites = bound.improve((starts[0] if starts else self.best).servers, own)
         self.incumbent.raise_bound(bound.mean_ms)
-        if sites is not None and self._has_time(budget):
+        if self._has_time(budget):
             serve_nearest(layout := self.within_limits(fleet_at(self.arrays, sites)))
             starts.insert(0, layout)
+        if self.incumbent.admits_all and not any(layout.admits_all for layout in starts):
+            starts = [self._spread(self.within_limits(fleet_at(self.arrays, sites)).fleet, budget)]
         for layout in starts:
             if not self.incumbent.proved:
                 self.offer(self._refined(layout.copy(), layout.servers, budget.portion(0.1)))
+
+    def _spread(self, fleet: Ints, budget: Budget) -> Layout:
+        """For servers too small for an app of each type: pack loads that are made to fill them."""
+        arrays, best = copy(self.arrays), self.best
+        growth = 0.9 * arrays.usable_ghz[fleet].sum() / best.cpu.sum()
+        arrays.size = np.clip(growth * arrays.size, arrays.size, arrays.room)
+        layout = Layout(arrays, arrays.catalogue.only(fleet))
+        layout.fleet = fleet.copy()
+        Greedy(layout, self.rng).complete(arrays.tightest_first)
+        Repair(layout, self.rng, budget.portion(0.3), -np.inf).shorten_delays(rounds=2)
+        layout.arrays, layout.catalogue, layout.fleet = self.arrays, self.arrays.catalogue, fleet
+        layout.size = np.minimum(layout.size, self.arrays.size)
+        layout.assign(np.arange(len(layout.size)), layout.app_of)
+        return self.fitted(layout)
 
     def _has_time(self, budget: Budget) -> bool:
         return budget.affords(len(self.arrays.size) / _LOADS_PER_S)
 
     def improve(self, budget: Budget) -> None:
         best = self.incumbent
-        if not best.all_cannot_fit:
-            self.admit_more(budget.portion(0.3))
+        self.admit_more(budget.portion(0.4))
         while not budget.spent and not best.proved:
             before, loss = self.current, _TOLERATED * self.rng.exponential() * self.rng.random()
             layout = self._changed(before.copy())
@@ -197,7 +214,7 @@ class LatencySearch(Search):
         return layout
 
     def _move_load(self, layout: Layout, app: int, servers: Floats) -> Layout | None:
-        """Exchanges are ranked with CPU at each server's present worth; the best are tried in full."""
+        """Rank the exchanges with CPU at each server's present worth, and try the best in full."""
         arrays, rng, t, site = layout.arrays, self.rng, layout.type[app], layout.site[app]
         least, most, worth = arrays.min_ghz[t], arrays.max_ghz[t], servers[:, 1] + 1e-12
         mine, loads = rng.permutation(layout.members(app))[:_ROWS], arrays.loads[t]
@@ -217,9 +234,8 @@ class LatencySearch(Search):
 
         here, cpu = priced(moves.load, moves.spare, worth[site])
         there, other_cpu = priced(moves.other_load, moves.other_spare, worth[sites])
-        was = priced(
-            layout.load, layout.spare * (layout.type == t) * (1 - 1e-6), worth[layout.site]
-        )[0]
+        spare = layout.spare * (layout.type == t) * (1 - 1e-6)
+        was = priced(layout.load, spare, worth[layout.site])[0]
         paths = on_paths(layout, mine[:, None], sites) - on_paths(layout, mine[:, None], site)
         paths[:, :swaps] += on_paths(layout, partners, site)
         paths[:, :swaps] -= on_paths(layout, partners, sites[:swaps])

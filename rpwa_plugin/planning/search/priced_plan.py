@@ -11,7 +11,7 @@ from rpwa_plugin.planning.catalogue import NONE
 from rpwa_plugin.planning.layout import Layout
 from rpwa_plugin.planning.problem import Budget
 from rpwa_plugin.planning.search.construct import Greedy
-from rpwa_plugin.planning.search.repack import without_an_app
+from rpwa_plugin.planning.search.repack import REGION, without_an_app
 from rpwa_plugin.planning.search.repair import Repair, change_fleet, trimmed
 
 _PATIENCE, _KICKS = 60, 8
@@ -62,7 +62,10 @@ def priced_plan(
         layout.enlarge_server(site)
     for t in types:
         if t not in served:
-            layout = with_fewest_apps(layout, t, budget.portion(0.1))
+            share = (
+                0.1 * min(1, REGION / len(sites)) ** 2
+            )  # repacking a large fleet adds apps anyway
+            layout = with_fewest_apps(layout, t, budget.portion(share))
     for site in np.setdiff1d(layout.servers, sites):  # which the last types have bought
         fleet, fewer = np.where(np.arange(arrays.sites) == site, NONE, layout.fleet), layout.copy()
         if change_fleet(fewer, fleet, rng):

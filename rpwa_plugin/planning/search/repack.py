@@ -1,11 +1,13 @@
 """Two ways to make a plan cheaper on the sites that it has: fewer apps, and fuller servers."""
 
 from collections.abc import Collection
+from math import ceil, inf
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from rpwa_plugin.planning.delays import Floats
+from rpwa_plugin.planning.catalogue import NONE
+from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.layout import Layout
 from rpwa_plugin.planning.limits import TINY
 from rpwa_plugin.planning.milp.fleet import HostModel, SiteModel
@@ -14,8 +16,11 @@ from rpwa_plugin.planning.problem import Budget
 from rpwa_plugin.planning.search.repair import Repair, reassign, reassign_penalty
 
 _PATIENCE = 120
+_CANDIDATES = 40  # apps, of which one is done without
 _GIVE = {True: 0.03, False: 0.1}  # of max_cpu, by whether the type is tight
-_SITES = 6  # to which an app may move, besides its own
+REGION = 20  # servers, on which HiGHS takes a fraction of a second
+_GAP = 0.008  # that is left to the next round, if there are several regions
+_MOVES = 6  # sites to which an app may move, besides its own
 
 
 def without_an_app(
@@ -24,6 +29,8 @@ def without_an_app(
     """The layout with one app fewer of a type, if the others can be made to take its loads."""
     layout, apps = layout.copy(), np.flatnonzero(layout.type == t).tolist()
     budget.spend(len(apps) / 8)
+    if len(apps) > _CANDIDATES:  # the emptiest, by and large
+        apps = sorted(apps, key=lambda app: layout.load[app] * rng.uniform(1, 3))[:_CANDIDATES]
     losses = [reassign_penalty(layout, layout.members(a), a) * rng.uniform(1, 1.6) for a in apps]
     if not reassign(layout, layout.stop(apps[np.argmin(losses)])):
         return None
@@ -31,27 +38,48 @@ def without_an_app(
     return layout if holds else None
 
 
-def repacked(
-    layout: Layout, tight: Collection[int], rng: np.random.Generator, budget: Budget
-) -> Layout:
-    """The same loads on cheaper servers, or else the layout. `tight` types trade less load."""
-    arrays, cost = layout.arrays, layout.arrays.catalogue.just_below(layout.cost)
-    if budget.spent:
+class Repacking:
+    """Looks for cheaper servers for the same loads. `tight` types trade less load."""
+
+    def __init__(self, tight: Collection[int], rng: np.random.Generator, budget: Budget) -> None:
+        self._tight, self._rng, self._budget = tight, rng, budget
+
+    def of(self, layout: Layout, near: int = NONE) -> Layout:
+        """A large fleet is taken by regions, from its edge inwards, or only `near` one site."""
+        from_site_ms, left = layout.arrays.from_site_ms, layout.servers
+        if len(left) <= REGION:
+            return self._at(layout, left, 0.3, _MOVES)
+        if near != NONE:
+            return self._at(layout, left[from_site_ms(near)[left].argsort()[:REGION]], 0.3, _MOVES)
+        layout, before = self._at(layout, left, 0.2, moves=0), inf
+        while layout.cost < 0.998 * before:  # the regions differ each time
+            left, before = layout.servers, layout.cost
+            for regions in range(ceil(len(left) / REGION - 0.25), 0, -1):
+                edge = left[from_site_ms(self._rng.choice(left))[left].argmax()]
+                left = left[from_site_ms(edge)[left].argsort()]
+                sites, left = np.split(left, [len(left) // regions])
+                layout = self._at(layout, sites, 1 / (regions + 0.5), moves=4)
         return layout
-    give = [ghz * _GIVE[t in tight] for t, ghz in enumerate(arrays.max_ghz)]
-    model = RepackModel(layout, np.array(give) * rng.uniform(0.5, 1), rng)
-    budget.spend(100 + len(layout.apps) * len(layout.servers) / 2)
-    values = model.program.solve(budget.portion(0.3), max_nodes=1, cutoff=cost).values
-    if values is None:
+
+    def _at(self, layout: Layout, sites: Ints, share: float, moves: int) -> Layout:
+        """HiGHS gets a `share` of the budget. An app may move to one of `moves` sites."""
+        catalogue, rng, budget = layout.catalogue, self._rng, self._budget
+        if budget.spent or not len(sites := np.intersect1d(sites, layout.site[layout.apps])):
+            return layout
+        give = [ghz * _GIVE[t in self._tight] for t, ghz in enumerate(layout.arrays.max_ghz)]
+        model = RepackModel(layout, sites, np.array(give) * rng.uniform(0.5, 1), moves, rng)
+        budget.spend(100 + np.isin(layout.site, sites).sum() * min(len(sites), 8 * moves) / 2)
+        cost = (catalogue.site_cost[sites] + catalogue.price[layout.fleet[sites]]).sum()
+        cutoff, gap = catalogue.just_below(cost), _GAP * (len(layout.servers) > REGION)
+        found = model.program.solve(budget.portion(share), max_nodes=1, cutoff=cutoff, gap=gap)
+        packed = layout if found.values is None else model.layout(found.values)
+        while packed.cost <= catalogue.just_below(layout.cost) and not budget.spent:
+            if Repair(packed, rng, budget, packed.cost).run(_PATIENCE // 2, kicks=1):
+                packed.shrink_servers()
+                return packed
+            if not _enlarge_near_overflow(packed):
+                break
         return layout
-    packed = model.layout(values)
-    while packed.cost <= cost and not budget.spent:
-        if Repair(packed, rng, budget, packed.cost).run(_PATIENCE // 2, kicks=1):
-            packed.shrink_servers()
-            return packed
-        if not _enlarge_near_overflow(packed):
-            break
-    return layout
 
 
 def _enlarge_near_overflow(layout: Layout) -> bool:
@@ -69,30 +97,42 @@ def _enlarge_near_overflow(layout: Layout) -> bool:
 
 
 class RepackModel(HostModel):
-    """The cheapest servers for a layout's apps, on its sites.
+    """The cheapest servers for a layout's apps at some of its sites.
 
     An app may move, with its loads, to a site from which it can serve them. Apps of one type may
     also trade up to `give` GHz of load each, which is left to the repair to carry out,
     and there may be more of them.
     """
 
-    def __init__(self, layout: Layout, give: Floats, rng: np.random.Generator) -> None:
-        super().__init__(SiteModel(arrays := layout.arrays, layout.servers), bounds=None)
-        self._layout, self._give, self._sites = layout, give, layout.servers
-        self._apps, self._type = layout.apps, layout.type[layout.apps]
+    def __init__(
+        self, layout: Layout, sites: Ints, give: Floats, moves: int, rng: np.random.Generator
+    ) -> None:
+        super().__init__(SiteModel(arrays := layout.arrays, sites), bounds=None)
+        self._layout, self._give, self._sites = layout, give, sites
+        self._apps = layout.apps[np.isin(layout.site[layout.apps], sites)]
+        self._type = layout.type[self._apps]
         members = (layout.members(app)[:, None] for app in self._apps)
         spare = np.array([arrays.spare(loads, self._sites).max(axis=0) for loads in members])
         self._need = layout.load[self._apps, None] + spare  # [app, site]
         here = layout.site[self._apps, None] == self._sites
         rank = (spare * rng.uniform(1, 1.5, spare.shape)).argsort(axis=1).argsort(axis=1)
         fits = self._need <= (arrays.max_ghz + give)[self._type, None] + TINY
-        self._may = here | (fits & (rank < _SITES))
+        self._may = here | (fits & (rank < moves))
         self.runs = np.zeros(spare.shape, dtype=np.intp)
         self.runs[self._may] = self.program.columns(int(self._may.sum()), upper=1)
         self._spare = np.array(
             [spare[self._type == t].min(axis=0, initial=1e3) for t in self.types]
         )
         self.build()
+
+    @constraint()
+    def other_sites(self) -> None:
+        """fleet ≤ count and Σ apps ≤ max_instances, less what the other sites have."""
+        layout, others = self._layout, self._layout.fleet.copy()
+        others[self._sites], types = NONE, layout.type[np.setdiff1d(layout.apps, self._apps)]
+        self.program.rows((1, self.servers.fleet), upper=layout.catalogue.left(others))
+        most = self.arrays.max_instances - np.bincount(types, minlength=len(self.types))
+        self.program.rows((1, self.counts.apps.T), upper=most)
 
     @constraint()
     def all_apps_run(self) -> None:
@@ -115,12 +155,11 @@ class RepackModel(HostModel):
     def layout(self, values: Floats) -> Layout:
         """The layout on a solution's servers. It may be a little overfull."""
         layout = self._layout.copy()
-        layout.fleet = self.servers.bought(values)
+        layout.fleet[self._sites] = self.servers.bought(values)[self._sites]
         for t in self.types:
             own = self._type == t
-            places = np.arange(len(self._sites)).repeat(
-                values[self.counts.apps[:, t]].round().astype(int)
-            )
+            counts = values[self.counts.apps[:, t]].round().astype(int)
+            places = np.arange(len(self._sites)).repeat(counts)
             wish = np.where(self._may[own], values[self.runs[own]], -1) - self._need[own] / 100
             apps, taken = linear_sum_assignment(-wish[:, places])
             for app, place in zip(self._apps[own][apps], places[taken], strict=True):

@@ -137,7 +137,7 @@ class Repair:
         """Other apps' loads that this one could take, the nearer the likelier, with their spare."""
         layout = self._layout
         loads = self._arrays.loads[layout.type[app]]
-        here, owners = self._arrays.spare(loads, layout.site[app]), layout.app_of[loads]
+        here, owners = self._arrays.spare_at(layout.site[app])[loads], layout.app_of[loads]
         chosen = np.flatnonzero((here < layout.max_ghz[app]) & (owners != app) & (owners != NONE))
         if len(chosen) > _PARTNERS:
             aps = self._arrays.ap[loads[chosen]]
@@ -168,27 +168,22 @@ class Repair:
         sites = np.concatenate([layout.site[apps], vacant])
         own, theirs = arrays.footprint[layout.type[app]], arrays.footprint[layout.type[other]]
         least, other_least = own[0], theirs[:, 0]
-        allowed = (
-            (sites != site) & layout.fits(site, theirs - own) & layout.fits(sites, own - theirs)
-        )
+        allowed = layout.fits(site, theirs - own) & layout.fits(sites, own - theirs)
+        allowed &= sites != site
         if not allowed.any():
             return 0.0
-        served = np.flatnonzero(layout.app_of != NONE)
-        here = np.zeros(len(layout.type))
-        np.maximum.at(here, layout.app_of[served], arrays.spare(served, site))
-        spare, other_spare = (
-            arrays.spare(layout.members(app)[:, None], sites).max(axis=0),
-            here[other],
-        )
+        here = np.zeros(len(layout.type) + 1)  # the last is for the loads that have no app
+        np.maximum.at(here, layout.app_of, arrays.spare_at(site))
+        spare = arrays.spare(layout.members(app)[:, None], sites).max(axis=0)
+        other_spare = here[other]
         need, other_need = layout.load[app] + spare, layout.load[other] + other_spare
         grows = np.clip(other_need, other_least, layout.max_ghz[other]) - layout.cpu[app]
         other_grows = np.clip(need, least, layout.max_ghz[app]) - layout.cpu[other]
         change = self._site_change(site, grows, sites, other_grows)
         change += self._app_change(app, need - layout.max_ghz[app])
         change += self._app_change(other, other_need - layout.max_ghz[other])
-        change += (_SPARE + _DISTANCE) * (
-            spare + other_spare - layout.spare[app] - layout.spare[other]
-        )
+        spare_before = layout.spare[app] + layout.spare[other]
+        change += (_SPARE + _DISTANCE) * (spare + other_spare - spare_before)
         best = np.where(allowed, change, np.inf).argmin()
         if change[best] > -_GAIN:
             return 0.0
@@ -205,9 +200,7 @@ class Repair:
         free = (layout.fleet == NONE) & allowed[:, layout.fleet[site]]
         sites = np.append(site, np.flatnonzero(affordable & free))
         apps = layout.apps_at(site)
-        spare = np.array(
-            [arrays.spare(layout.members(a)[:, None], sites).max(axis=0) for a in apps]
-        )
+        spare = np.array([arrays.spare(layout.members(a)[:, None], sites).max(0) for a in apps])
         need, most = layout.load[apps, None] + spare, layout.max_ghz[apps, None]
         used = np.clip(need, arrays.min_ghz[layout.type[apps], None], most).sum(axis=0)
         score = self._app_weight[apps, None] * (_over(need - most) - TINY / 2)
@@ -254,9 +247,8 @@ def insert_app(layout: Layout, loads: Ints, rng: np.random.Generator, must: bool
         site = vacant[penalty[vacant].argmin()]
         options.append((penalty[site], site, NONE))
     apps = layout.apps
-    apps = apps[
-        layout.fits(layout.site[apps], arrays.footprint[t] - arrays.footprint[layout.type[apps]])
-    ]
+    added = arrays.footprint[t] - arrays.footprint[layout.type[apps]]
+    apps = apps[layout.fits(layout.site[apps], added)]
     rank = (penalty[layout.site[apps]] + 0.3 * layout.load[apps]) * (1 + rng.random(len(apps)))
     for app in apps[np.argsort(rank)[:_EVICTABLE]]:
         loss = reassign_penalty(layout, layout.members(app), app)

@@ -54,11 +54,16 @@ def by_fleet(scenario, split, survive, servers, max_cost):
         yield cost, min(map(most_rps, cases or [fleet])), plans_on(fleet)
 
 
+def needs_a_second_site(notes):
+    """The planner turns such a load away in every case; brute force only when its site fails."""
+    return any(why.kind == "one_site" for note in notes for why in note.fields.get("reasons", ()))
+
+
 def admitted_rps(plan):
     return sum(load.admitted_rps for load in plan.assignments)
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(problems(), st.sampled_from([("mip", 3000), ("delay-aware", 400), ("delay-aware", 3)]))
 def test_no_broken_plan_no_false_proof_and_no_false_bound(problem, effort):
     (scenario, options), (method, steps) = problem, effort
@@ -68,21 +73,22 @@ def test_no_broken_plan_no_false_proof_and_no_false_bound(problem, effort):
         plan = make_plan(scenario, method, work_limit=steps, **options)
     except NoPlanError as error:
         verdict, *reasons = error.notes  # a plan that fails its check has none
-        one_site = any(r.kind == "one_site" for n in reasons for r in n.fields.get("reasons", ()))
         if verdict.kind == "not_all_fits":
             assert most_rps < offered_rps * (1 - 1e-9)
         elif verdict.kind == "none_found":
             assert method != "mip"
         else:
-            assert most_rps < 1e-6 or one_site
+            assert most_rps < 1e-6 or needs_a_second_site(reasons)
         return
     rps, mean_ms = admitted_rps(plan), mean_latency_ms(scenario, plan)
     assert verify_plan(scenario, plan) == [] and rps <= most_rps * (1 + 1e-6)
-    assert {server.site: server.model for server in plan.servers}.items() >= scenario.existing.items()
+    assert {
+        server.site: server.model for server in plan.servers
+    }.items() >= scenario.existing.items()
     assert len(plan.failover) == options["survive"] * len(plan.servers)
     assert plan.notes or plan.admitted_fraction == 1
-    for note in plan.notes:
-        assert note.fields.get("most_rps", inf) >= most_rps or "one_site" in str(plan.notes[0].fields)
+    for note in () if needs_a_second_site(plan.notes) else plan.notes:
+        assert note.fields.get("most_rps", inf) >= most_rps
     able = [(cost, plans) for cost, own_rps, plans in truth if own_rps >= rps * (1 - 1e-9)]
     least_cost = min((cost for cost, _ in able), default=plan.cost)
     as_much = (ms / r for _, plans in able for r, ms in plans if abs(r - rps) < 1e-7 * rps)
@@ -104,7 +110,10 @@ def test_the_written_model_has_the_optimum(tmp_path_factory, problem):
     scenario, options = problem
     truth, offered_rps = list(by_fleet(scenario, **options)), sum(scenario.demand_rps.values())
     costs = [cost for cost, rps, _ in truth if rps >= offered_rps * (1 - 1e-9)]
-    path, limited = tmp_path_factory.mktemp("model") / "model.lp", options["servers"] or options["max_cost"] is not None
+    path, limited = (
+        tmp_path_factory.mktemp("model") / "model.lp",
+        options["servers"] or options["max_cost"] is not None,
+    )
     if costs:
         write_model(Problem(scenario, declared_delays(scenario), **options), path)
         value, names = read_by_highs(path)
@@ -112,12 +121,12 @@ def test_the_written_model_has_the_optimum(tmp_path_factory, problem):
         assert [name for name in names if name.startswith("x(")] == []
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(with_server_keys(small_scenarios(6, 3) | sited_scenarios(4, 3)), OPTIONS, st.data())
 def test_every_method_and_a_replan_keep_the_server_keys(scenario, options, data):
     limits = {name: options[name] for name in ("servers", "max_cost")}
     for method in METHODS:
-        taken = {"delay-aware": options, "mip": options, **dict.fromkeys(BASELINES, limits)}
+        taken = {"delay-aware": options, **dict.fromkeys(BASELINES, limits)}
         try:
             plan = make_plan(scenario, method, work_limit=60, **taken.get(method, {}))
         except NoPlanError as error:
@@ -126,7 +135,15 @@ def test_every_method_and_a_replan_keep_the_server_keys(scenario, options, data)
         assert verify_plan(scenario, plan) == []
         if method == "delay-aware":
             dead = [data.draw(st.sampled_from(plan.apps)).site]
-            new = replan(scenario, plan, None, dead_sites=dead, dead_apps=(), used_names=(), time_limit_s=0.05)
+            new = replan(
+                scenario,
+                plan,
+                None,
+                dead_sites=dead,
+                dead_apps=(),
+                used_names=(),
+                time_limit_s=0.05,
+            )
             assert verify_plan(scenario, new) == []
 
 

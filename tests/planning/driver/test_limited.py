@@ -98,8 +98,9 @@ def test_delay_aware_is_never_worse_than_a_baseline(scenario, limits, seed, step
 def test_a_plan_that_is_not_proved_is_feasible_and_its_bound_on_load_holds():
     scenario = line([900, 800, 700, 600], delay_ms=2)
     plan = make_plan(scenario, "mip", servers=1, work_limit=1)
-    stated_rps = plan.notes[-1].fields["most_rps"]
-    assert f"None admits more than {stated_rps:.7g} requests/s" in plan.notes[-1]
+    (note,) = (note for note in plan.notes if note.kind == "load_not_proved")
+    stated_rps = note.fields["most_rps"]
+    assert f"None admits more than {stated_rps:.7g} requests/s" in note
     assert plan.status == "feasible"
     assert stated_rps >= best_within(scenario, servers=1)[0]
 

@@ -1,13 +1,16 @@
 """Where load is turned away, the note names the limit that binds, and its cure helps."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning import make_plan
-from rpwa_plugin.scenario import ServerModel
-from tests.planning.scenarios import VISION, build, line, paper
+from rpwa_plugin.scenario import ServerModel, load_scenario
+from tests.planning.scenarios import VISION, build, line, paper, small_scenarios, with_server_keys
 
 
 def c(ghz, count=None):
@@ -88,3 +91,42 @@ def test_scarce_cpu_goes_to_the_type_that_admits_most_with_it():
     scenario = build([("hub", ap, 0) for ap in aps], demand, types, c(2, 7), aps=aps)
     plan = make_plan(scenario, "delay-aware", work_limit=100)
     assert (plan.admitted_fraction, {app.type for app in plan.apps}) == (0.5, {"vision"})
+
+
+def reasons_of(scenario, method):
+    """(type, reason) for all that is turned away."""
+    try:
+        notes = make_plan(scenario, method, work_limit=300).notes
+    except NoPlanError as error:
+        notes = error.notes
+    return [(n.fields["type"], why) for n in notes for why in n.fields.get("reasons", ())]
+
+
+def with_more_cpu(scenario, name, cure):
+    app_type, ghz = scenario.types[name], cure.fields.get("server_ghz")
+    app_type = replace(app_type, max_cpu_ghz=cure.fields.get("max_cpu_ghz", app_type.max_cpu_ghz))
+    larger = {f"for {name}": ServerModel(f"for {name}", ghz)} if ghz else {}
+    return replace(
+        scenario, types=scenario.types | {name: app_type}, servers=scenario.servers | larger
+    )
+
+
+@pytest.mark.parametrize("method", ["rpwa-d", "delay-aware"])
+def test_a_large_server_is_no_cure_where_max_cpu_binds(method):
+    scenario = load_scenario(Path(__file__).parents[1] / "inputs/one-core.yaml")
+    [(name, cure)] = reasons_of(scenario, method)
+    assert "raise max_cpu to 7.09 GHz" in cure and "server" not in cure and "--split" not in cure
+    assert make_plan(with_more_cpu(scenario, name, cure), method).admitted_fraction == 1
+
+
+@settings(max_examples=40)
+@given(with_server_keys(small_scenarios(3, 2)), st.sampled_from(["rpwa-d", "delay-aware"]))
+def test_the_cpu_that_a_note_asks_for_is_enough(scenario, method):
+    scenario = replace(
+        scenario, existing={}, demand_rps={k: 3 * r for k, r in scenario.demand_rps.items()}
+    )
+    kinds = ("too_large", "too_slow")
+    for name, cure in reasons_of(scenario, method):
+        if cure.kind in kinds:
+            after = reasons_of(with_more_cpu(scenario, name, cure), method)
+            assert [why for own, why in after if own == name and why.kind == cure.kind] == []

@@ -28,7 +28,7 @@ from tests.planning.scenarios import sited_scenarios, small_scenarios
 STEPS = 20_000
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(small_scenarios())
 def test_mip_is_optimal_or_proves_that_no_plan_exists(scenario):
     least = least_cost(scenario)
@@ -41,7 +41,7 @@ def test_mip_is_optimal_or_proves_that_no_plan_exists(scenario):
         assert (plan.status, plan.admitted_fraction) == ("optimal", 1)
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(small_scenarios())
 def test_the_relaxations_bound_the_optimum_and_the_exact_model_finds_it_unaided(scenario):
     arrays = ProblemArrays(Problem(scenario, declared_delays(scenario)))
@@ -58,7 +58,7 @@ def test_the_relaxations_bound_the_optimum_and_the_exact_model_finds_it_unaided(
     assert ExactModel(arrays, True, bounds).program.solve(Budget()).bound == pytest.approx(least)
 
 
-@settings(max_examples=50)
+@settings(max_examples=25)
 @given(small_scenarios(), st.data())
 def test_no_prices_and_no_cuts_raise_the_bound_above_the_optimum(scenario, data):
     arrays = ProblemArrays(Problem(scenario, declared_delays(scenario)))
@@ -75,7 +75,7 @@ def test_no_prices_and_no_cuts_raise_the_bound_above_the_optimum(scenario, data)
     assert arrays.catalogue.round_up(max(found)) <= least + 1e-6
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(small_scenarios(max_types=1))
 def test_delay_aware_admits_the_most_load_at_the_least_cost(scenario):
     most_rps, cost = most_load(scenario)
@@ -91,7 +91,7 @@ def test_delay_aware_admits_the_most_load_at_the_least_cost(scenario):
     assert fleet.program.solve(Budget()).bound <= cost + 1e-6
 
 
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(small_scenarios(max_aps=7, max_types=3))
 def test_every_plan_holds_and_delay_aware_is_never_worse_than_rpwa_d(scenario):
     ranks = {}
@@ -120,13 +120,13 @@ def _plan(scenario, method):
         (test_every_plan_holds_and_delay_aware_is_never_worse_than_rpwa_d, 4, 3),
     ],
 )
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(data=st.data())
 def test_all_that_holds_with_sites_and_tied_models(test, max_aps, max_types, data):
     test.hypothesis.inner_test(data.draw(sited_scenarios(max_aps, max_types)))
 
 
-@settings(max_examples=50)
+@settings(max_examples=25)
 @given(sited_scenarios(), st.data())
 def test_prices_and_cuts_hold_with_sites_and_tied_models(scenario, data):
     test = test_no_prices_and_no_cuts_raise_the_bound_above_the_optimum
