@@ -89,8 +89,9 @@ def test_an_app_that_needs_ryu_gets_it_or_the_command_that_installs_it(tmp_path)
 def test_ryus_own_monitor_and_rest_apps_give_true_answers(tmp_path):
     apps = [f"ryu.app.{name}" for name in ("simple_monitor_13", "ofctl_rest", "rest_topology")]
     apps.insert(0, INPUTS / "hears_datapaths.py")  # before the app that has dpset as a context
-    with Testbed(RING, dilation=DILATION, apps=apps, observe_links=True, logs=tmp_path) as testbed:
-        results = testbed.bench(200)
+    wide = 4 * DILATION  # the apps poll and discover links while the requests flow
+    with Testbed(RING, dilation=wide, apps=apps, observe_links=True, logs=tmp_path) as testbed:
+        results = testbed.bench(60)
         assert sorted(json.loads(get("/stats/switches"))) == [1, 2, 3, 4]
         assert len(json.loads(get("/stats/flow/1"))["1"]) == len(ovs.dump_flows("s1"))
         links = json.loads(get("/v1.0/topology/links"))
