@@ -21,6 +21,7 @@ ORDER = [
         "admission",
         "system",
         "scenario",
+        "queueing",
         "planning",
     ),
     *(

@@ -68,12 +68,15 @@ def _type_row(app_type: Mapping[str, Any]) -> dict[str, str]:
 
     sizes = app_type["request_bytes"], app_type["reply_bytes"]
     on = f"p{app_type['percentile']:g}" if app_type["percentile"] else "mean"
+    waiting = f"{app_type['waiting_ms']:g} ms{'' if app_type['blocking'] else ', not blocking'}"
     return {
         "type": app_type["name"],
         "deadline": f"{app_type['deadline_ms']:g} ms ({on})",
         "cycles": f"{app_type['cycles_per_request']:g}",
         "CPU": f"{app_type['min_cpu_ghz']:g} to {app_type['max_cpu_ghz']:g} GHz",
         "memory": f"{app_type['memory_gb']:.4g} GB" if app_type["memory_gb"] else "",
+        "workers": str(app_type["workers"]) if app_type["workers"] > 1 else "",
+        "waiting": waiting if app_type["waiting_ms"] else "",
         "most apps": str(app_type["max_instances"] or ""),
         "total load": f"{sum(app_type['demand_rps'].values()):g}/s",
         "image": app_type["image"] or "",

@@ -12,10 +12,10 @@ from collections.abc import Iterator, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
+from rpwa_plugin.queueing.trips import Trip
 from rpwa_plugin.results.phases import Phases
 from rpwa_plugin.results.record import Record, Sample, Turn
 from rpwa_plugin.scenario.model import FRAME_BYTES, Load
-from rpwa_plugin.simulation.trips import Trip
 
 _LAST_REPLIES = 4  # that are tried as a call's own, among those of other calls under way
 _ROUNDING_MS = 1e-3

@@ -10,11 +10,11 @@ from math import inf
 from rpwa_plugin.admission import is_admitted
 from rpwa_plugin.planning.plan import App, Assignment, Plan, Share, by_share
 from rpwa_plugin.planning.prediction import under_demand
+from rpwa_plugin.queueing.trips import Trip, round_trip
 from rpwa_plugin.results.record import Delays, Happened, Record, Sample, Step
 from rpwa_plugin.scenario.events import Subject
 from rpwa_plugin.scenario.model import Load, Scenario
 from rpwa_plugin.simulation.flows import Flow, flows_of
-from rpwa_plugin.simulation.trips import Trip, round_trip
 
 
 @dataclass(frozen=True)

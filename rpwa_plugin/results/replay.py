@@ -18,10 +18,10 @@ from dataclasses import dataclass, replace
 from math import copysign, inf, sqrt
 from typing import NamedTuple
 
+from rpwa_plugin.queueing.trips import Trip, idle_ms
 from rpwa_plugin.results.phases import Phases
 from rpwa_plugin.results.programs import Processor, Programs
 from rpwa_plugin.results.record import Record, Sample, Visit
-from rpwa_plugin.simulation.trips import Trip, idle_ms
 
 _FEWEST_OF_A_TYPE = 20  # for an error of its own
 _STANDARD_ERRORS = 3  # that the mean of the jitter may be off by chance

@@ -17,6 +17,7 @@ MAX_LINKS = 100_000
 MAX_LOADS = 500_000  # access points × types
 MAX_MESSAGE_BYTES = 2**20  # of a request or a reply
 MAX_BODY_BYTES = 16 * 2**20  # of a request to a user's program, which a saved scenario holds
+MAX_WORKERS = 1024  # of one app
 MAX_NAME_LENGTH = 200
 MAX_NESTING = 32
 MAX_VALUES = 2_000_000  # in one file, with every YAML alias expanded

@@ -216,6 +216,9 @@ def _app_type(
         request_bytes=keys.request_bytes,
         reply_bytes=keys.reply_bytes,
         memory_gb=keys.memory,
+        workers=keys.workers,
+        waiting_ms=keys.waiting,
+        blocking=keys.blocking,
     )
     if kind.trace and kind.trace.cycles and section["sizes"]:
         section["sizes"].error("the trace has a column of cycles. Remove that, or this key.")

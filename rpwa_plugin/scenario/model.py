@@ -11,7 +11,7 @@ from math import ceil, log
 from pathlib import Path
 from random import Random
 from statistics import fmean
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from rpwa_plugin.scenario.events import Event
 
@@ -145,6 +145,9 @@ class AppType:
     request_bytes: int = FRAME_BYTES
     reply_bytes: int = FRAME_BYTES
     memory_gb: float = 0.0  # of one app
+    workers: int = 1  # requests that an app serves at once. Each has an equal part of its CPU
+    waiting_ms: float = 0.0  # of each request, after its cycles: for a disk, say
+    blocking: bool = True  # whether a request keeps its worker while it waits
 
     @property
     def messages(self) -> tuple[Message, Message]:
@@ -184,8 +187,17 @@ class AppType:
         return 1.0 if self.percentile is None else -log(1 - self.percentile / 100)
 
     def service_rps(self, cpu_ghz: float) -> float:
-        """Requests a second that an app with this much CPU finishes while it is busy."""
+        """Requests a second that this much CPU computes while it is busy."""
         return cpu_ghz * 1e9 / self.cycles_per_request
+
+    @property
+    def blocked_ms(self) -> float:
+        """The part of `waiting_ms` for which a request keeps its worker."""
+        return self.waiting_ms * self.blocking
+
+    def computing_ms(self, cycles: Any, cpu_ghz: Any) -> Any:
+        """How long a worker of an app with this much CPU computes. Both may be arrays."""
+        return cycles * (self.workers / 1e6 / cpu_ghz)
 
 
 @dataclass(frozen=True)
@@ -239,10 +251,11 @@ class Scenario:
 
     @property
     def beyond_the_paper(self) -> bool:
-        """Whether it has memory, prices or servers that stand, of which RPWA-D's paper has none."""
-        models = self.servers.values()
+        """Whether it has memory, prices, servers that stand, workers or waiting."""
+        models, types = self.servers.values(), self.types.values()
         with_keys = any(m.memory_gb is not None or m.price is not None for m in models)
-        return with_keys or bool(self.existing) or any(t.memory_gb for t in self.types.values())
+        with_keys |= any(t.memory_gb or t.workers > 1 or t.waiting_ms for t in types)
+        return with_keys or bool(self.existing)
 
     def server_cost(self, site: str, model: str) -> float:
         if self.existing.get(site) == model:

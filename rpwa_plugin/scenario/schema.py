@@ -20,7 +20,7 @@ from pydantic import (
 
 from rpwa_plugin.scenario import units
 from rpwa_plugin.scenario.events import QUANTITIES
-from rpwa_plugin.scenario.findings import MAX_MESSAGE_BYTES
+from rpwa_plugin.scenario.findings import MAX_MESSAGE_BYTES, MAX_WORKERS
 from rpwa_plugin.scenario.globe import SHAPES
 from rpwa_plugin.scenario.model import FRAME_BYTES
 from rpwa_plugin.scenario.names import parse_name, suggestion
@@ -100,6 +100,15 @@ def _message_bytes(text: str) -> int:
     if (size := units.parse_bytes(text)) > MAX_MESSAGE_BYTES:
         raise ValueError(f"{text!r} is too large. Give at most {MAX_MESSAGE_BYTES >> 20} MiB.")
     return size
+
+
+def _workers(text: str) -> int:
+    if (count := units.parse_count(text)) > MAX_WORKERS:
+        raise ValueError(
+            f"more than the limit of {MAX_WORKERS:,}. For a server that waits for any number of "
+            "requests at once, give 'blocking: false'."
+        )
+    return count
 
 
 def _url_path(text: str) -> str:
@@ -203,6 +212,9 @@ class TypeKeys(BaseModel):
     max_cpu: Cpu = Field(description="the most that an app gets, such as 'max_cpu: 1.9GHz'")
     max_instances: Count | None = None
     memory: Annotated[float, _parsed_by(units.parse_memory_gb)] = 0.0
+    workers: Annotated[int, _parsed_by(_workers)] = 1
+    waiting: Delay = 0.0
+    blocking: Annotated[bool, _parsed_by(units.parse_yes_or_no)] = True
     rate: Amount = 0.0
     arrivals: Nested = None
     sizes: Nested = None

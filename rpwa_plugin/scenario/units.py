@@ -87,6 +87,12 @@ def parse_count(text: str) -> int:
     return int(count)
 
 
+def parse_yes_or_no(text: str) -> bool:
+    if (word := text.strip().lower()) not in ("yes", "true", "on", "no", "false", "off"):
+        raise ValueError(f"{text!r} is neither yes nor no.")
+    return word in ("yes", "true", "on")
+
+
 def parse_number(text: str) -> float:
     """A number of either sign."""
     return _scaled(text, {"": "1"}, "a number", "12.5 or -3")

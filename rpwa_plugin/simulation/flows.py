@@ -13,9 +13,9 @@ import numpy as np
 from rpwa_plugin.planning.delays import Floats
 from rpwa_plugin.planning.plan import App, Plan, Share, by_share, shares_by_load
 from rpwa_plugin.planning.queueing import relaxation
+from rpwa_plugin.queueing.trips import Hop, Trip, idle_ms, round_trip
 from rpwa_plugin.scenario.model import AppType, Scenario
 from rpwa_plugin.simulation.queues import Jobs, Stop, Stream
-from rpwa_plugin.simulation.trips import Hop, Trip, idle_ms, round_trip
 
 _NEGLIGIBLE_WAIT = 1e-4  # on a link, as a share of the shortest deadline that crosses it
 _BURST = 100  # requests that a trace may send at once

@@ -7,26 +7,13 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from math import inf
 from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from rpwa_plugin.planning.delays import Floats
-
-
-def departures(arrivals: Floats, services: Floats, free_at: float = -inf) -> Floats:
-    """When each job leaves a FIFO queue, given in order of arrival along the last axis.
-
-    d[n] = max(d[n-1], a[n]) + s[n], which unrolls to a running sum and a running maximum.
-    """
-    work = np.cumsum(services, axis=-1)
-    start = arrivals - work
-    start += services
-    start[..., :1] = np.maximum(start[..., :1], free_at)
-    work += np.maximum.accumulate(start, axis=-1, out=start)
-    return work
+from rpwa_plugin.queueing.fifo import departures, idle_workers
 
 
 class Jobs(NamedTuple):
@@ -97,7 +84,7 @@ class QueueNetwork:
         # One load's replies may share a link with another's requests, so that no queue is first.
         # Then a window is worked through until all have met each other, and once more.
         self.passes = backwards + 2 if backwards else 1
-        self._free_ms = dict.fromkeys(self._order, -inf)
+        self._free_ms = {queue: idle_workers() for queue in self._order}
 
     def advance(self, to_ms: float) -> Iterator[Floats]:
         """For each stream, the latencies of the requests that have now passed their last stop."""
@@ -112,8 +99,8 @@ class QueueNetwork:
             home = stream.way_home(stream.stops[-1].served)
             yield home.at_ms - home.sent_ms
 
-    def _serve(self, queue: Hashable, to_ms: float) -> float:
-        stops, come = [], []
+    def _serve(self, queue: Hashable, to_ms: float) -> Floats:
+        stops, come, free_ms = [], [], self._free_ms[queue].copy()
         for stream, place in self._visitors[queue]:
             stop = stream.stops[place]
             jobs = stop.way_there(stream.stops[place - 1].served if place else stream.sent)
@@ -126,10 +113,10 @@ class QueueNetwork:
         needs_ms = np.concatenate([s.service_ms(jobs) for s, jobs in zip(stops, come, strict=True)])
         if (at_ms[1:] < at_ms[:-1]).any():
             order = np.argsort(at_ms, kind="stable")
-            at_ms[order] = departures(at_ms[order], needs_ms[order], self._free_ms[queue])
+            at_ms[order] = departures(at_ms[order], needs_ms[order], free_ms)
         else:
-            at_ms = departures(at_ms, needs_ms, self._free_ms[queue])
+            at_ms = departures(at_ms, needs_ms, free_ms)
         ends = np.cumsum([len(jobs.at_ms) for jobs in come])
         for stop, jobs, left_ms in zip(stops, come, np.split(at_ms, ends[:-1]), strict=True):
             stop.served = jobs._replace(at_ms=left_ms)
-        return float(at_ms.max(initial=self._free_ms[queue]))
+        return free_ms

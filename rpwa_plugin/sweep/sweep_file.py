@@ -265,12 +265,6 @@ def _one_of(what: str, words: Collection[str], text: str) -> str:
     return text.strip()
 
 
-def _yes_or_no(text: str) -> bool:
-    if (word := text.strip().lower()) not in ("yes", "true", "on", "no", "false", "off"):
-        raise ValueError(f"{text!r} is neither yes nor no.")
-    return word in ("yes", "true", "on")
-
-
 def _users(text: str) -> int:
     if (count := units.parse_count(text)) > _MAX_USERS:
         raise ValueError(f"more than the limit of {_MAX_USERS:,} users.")
@@ -298,7 +292,7 @@ SETTINGS: dict[str, Callable[[str], Any]] = {
     "servers": units.parse_count,
     "max_cost": units.parse_amount,
     "solver": str.strip,
-    "split": _yes_or_no,
+    "split": units.parse_yes_or_no,
     "survive": lambda text: int(_one_of("a number of failures", ("0", "1"), text)),
     "requests": units.parse_count,
     "duration": _seconds,
@@ -306,9 +300,9 @@ SETTINGS: dict[str, Callable[[str], Any]] = {
     "controller": partial(_one_of, "a controller", ("os-ken", "ryu")),
     APP: str.strip,
     "forwarding": partial(_one_of, "a way of forwarding", ("rpwa", "app")),
-    "observe_links": _yes_or_no,
+    "observe_links": units.parse_yes_or_no,
     "plan": str.strip,
-    "replan": _yes_or_no,
+    "replan": units.parse_yes_or_no,
     "users.count": _users,
     "users.min_rate": units.parse_amount,
     "users.max_rate": units.parse_amount,

@@ -9,11 +9,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rpwa_plugin.queueing.fifo import departures
 from rpwa_plugin.scenario import Link
 from rpwa_plugin.scenario.model import Trace
 from rpwa_plugin.simulation.flows import flows_of, least_delay_paths
 from rpwa_plugin.simulation.long_run import Range, long_runs
-from rpwa_plugin.simulation.queues import departures
 from tests.results.ideal_runs import kind, plan_of, scenario_of
 
 LINK, SERVICE_MS, ROUND_TRIP_MS = Link("a", "b", 2.0), 2.0, 4.0
@@ -41,7 +41,9 @@ def test_departures_are_those_of_a_loop(jobs, free_at):
     expected = [free_at]
     for arrival, service in zip(np.cumsum(gaps), services, strict=True):
         expected.append(max(expected[-1], arrival) + service)
-    assert departures(np.cumsum(gaps), services, free_at) == pytest.approx(expected[1:], abs=1e-9)
+    assert departures(np.cumsum(gaps), services, np.array([free_at])) == pytest.approx(
+        expected[1:], abs=1e-9
+    )
 
 
 @pytest.mark.parametrize(

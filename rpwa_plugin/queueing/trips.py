@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpwa_plugin.planning.delays import Floats
+from rpwa_plugin.queueing.fifo import Floats, departures
 from rpwa_plugin.scenario.model import Link, Message
-from rpwa_plugin.simulation.queues import departures
 
 _DRAWS = 1000
 _FIRST_WINDOW = 10  # of TCP, in segments

@@ -1,0 +1,1 @@
+"""The queues of apps and links, which the planner, the simulator and the replay share."""
