@@ -10,7 +10,7 @@ import networkx as nx
 import numpy as np
 
 from rpwa_plugin.planning.plan import Share
-from rpwa_plugin.planning.queueing import Queue, relative_variance
+from rpwa_plugin.planning.queueing import relative_variance
 from rpwa_plugin.simulation.batch_means import RELAXATIONS_A_BATCH
 from rpwa_plugin.simulation.batches import BATCHES, Part, Tally
 from rpwa_plugin.simulation.flows import (
@@ -37,7 +37,7 @@ def simulate_flows(
 ) -> dict[Share, Part | None]:
     """The latencies of each load. None for one that passes a queue that grows without end.
 
-    An app's services take `slowness` times as long as planned. The work is bounded by `most_jobs`,
+    An app computes `slowness` times as long as planned. The work is bounded by `most_jobs`,
     of which no group of queues gets more than a quarter.
     """
     usage, planned = queue_usage(flows, slowness), queue_usage(flows, {})
@@ -123,7 +123,7 @@ class _Group:
             for used in (usage[queue] for queue in queues_of(flow, usage)):
                 busy = used.utilisation if used.utilisation < 1 else 0.0
                 jobs = used.variability * (2 / _AIM) ** 2 * relative_variance(busy)
-                tail = max(Queue.of(flow.kind).tail_factor, 1)
+                tail = max(flow.kind.tail_factor, 1)
                 lengths_ms.append(tail * max(jobs, _FEWEST_REQUESTS) / used.jobs_per_ms)
         return 1.001 * max(lengths_ms)
 

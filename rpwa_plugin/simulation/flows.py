@@ -95,22 +95,23 @@ class Usage:
     """What a queue is asked for."""
 
     jobs_per_ms: float = 0.0
-    utilisation: float = 0.0
+    utilisation: float = 0.0  # of each worker
     variability: float = 0.0  # of its gaps and services: 1 in M/M/1, 0 in D/D/1
+    workers: int = 1
 
     def add(self, rps: float, service_ms: float, variability: float) -> None:
         self.jobs_per_ms += rps / 1e3
-        self.utilisation += rps / 1e3 * service_ms
+        self.utilisation += rps / 1e3 * service_ms / self.workers
         self.variability = max(self.variability, variability)
 
     @property
     def service_ms(self) -> float:
-        return self.utilisation / self.jobs_per_ms
+        return self.utilisation * self.workers / self.jobs_per_ms
 
     @property
     def relaxation_ms(self) -> float:
         """About how long it takes to forget its state."""
-        services = self.variability * relaxation(self.utilisation)
+        services = self.variability * max(relaxation(self.utilisation) / self.workers, 1)
         return max(self.service_ms * services, 1 / self.jobs_per_ms)
 
 
@@ -127,22 +128,26 @@ def link_usage(flows: Sequence[Flow]) -> dict[Hop, Usage]:
 
 def queue_usage(flows: Sequence[Flow], slowness: Mapping[str, float]) -> dict[Hashable, Usage]:
     """For each app by its name, and each hop on which the waiting matters."""
-    links, usage = link_usage(flows), defaultdict[Hashable, Usage](Usage)
+    links, usage = link_usage(flows), dict[Hashable, Usage]()
     for flow in flows:
         kind, name = flow.kind, flow.app.name
-        service_ms = slowness.get(name, 1.0) * 1e3 / kind.service_rps(flow.app.cpu_ghz)
-        variability = ((kind.arrivals != "periodic") + kind.size_variability) / 2
+        cycles = slowness.get(name, 1.0) * kind.cycles_per_request
+        computing_ms = kind.computing_ms(cycles, flow.app.cpu_ghz)
+        service_ms = computing_ms + kind.blocked_ms
+        of_services = kind.size_variability * (computing_ms / service_ms) ** 2
+        variability = ((kind.arrivals != "periodic") + of_services) / 2
         # Thinned at random, by admission or by loss, periodic arrivals are periodic no more.
         served_rps = flow.admitted_rps * flow.there.survival
         variability += (kind.arrivals == "periodic") * (1 - served_rps / flow.offered_rps) / 2
-        usage[name].add(max(served_rps, 1e-9 * flow.admitted_rps), service_ms, variability)
+        app = usage.setdefault(name, Usage(workers=kind.workers))
+        app.add(max(served_rps, 1e-9 * flow.admitted_rps), service_ms, variability)
         for hop in (*flow.there.hops, *flow.back.hops):
             if used := links.get(hop):
                 ahead = used.utilisation / (1 - used.utilisation) if used.utilisation < 1 else inf
                 wait_ms = used.service_ms * (ahead + _BURST * flow.is_traced)
                 if wait_ms > _NEGLIGIBLE_WAIT * kind.deadline_ms:
                     usage[hop] = used
-    return dict(usage)
+    return usage
 
 
 def queues_of(flow: Flow, usage: Mapping[Hashable, Usage]) -> list[Hashable]:
@@ -205,8 +210,14 @@ def _same_for_all(ms: float, jobs: Jobs) -> Floats:
 
 
 def _app_stop(flow: Flow, slowness: float, way_there: Callable[[Jobs], Jobs]) -> Stop:
-    ms_a_cycle = slowness / flow.app.cpu_ghz / 1e6
-    return Stop(flow.app.name, way_there, lambda jobs: jobs.cycles * ms_a_cycle)
+    """`slowness` scales the computing, and not the waiting."""
+    kind = flow.kind
+    ms_a_cycle = kind.computing_ms(slowness, flow.app.cpu_ghz)
+
+    def held_ms(jobs: Jobs) -> Floats:
+        return jobs.cycles * ms_a_cycle + kind.blocked_ms
+
+    return Stop(flow.app.name, way_there, held_ms, kind.workers, kind.waiting_ms - kind.blocked_ms)
 
 
 def _chance(jobs: Jobs, salt: int) -> Floats:

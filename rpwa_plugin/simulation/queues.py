@@ -41,7 +41,9 @@ class Stop:
 
     queue: Hashable
     way_there: Callable[[Jobs], Jobs]  # from the stop before it
-    service_ms: Callable[[Jobs], Floats]
+    service_ms: Callable[[Jobs], Floats]  # for which each job holds a worker
+    workers: int = 1
+    after_ms: float = 0.0  # that a job stays on, without a worker
     early: Jobs = NO_JOBS  # that left the stop before in an earlier window, and are yet to come
     later: Jobs = NO_JOBS  # the same, for the next window
     served: Jobs = NO_JOBS  # in this window
@@ -84,7 +86,7 @@ class QueueNetwork:
         # One load's replies may share a link with another's requests, so that no queue is first.
         # Then a window is worked through until all have met each other, and once more.
         self.passes = backwards + 2 if backwards else 1
-        self._free_ms = {queue: idle_workers() for queue in self._order}
+        self._free_ms = {s.queue: idle_workers(s.workers) for own in streams for s in own.stops}
 
     def advance(self, to_ms: float) -> Iterator[Floats]:
         """For each stream, the latencies of the requests that have now passed their last stop."""
@@ -118,5 +120,5 @@ class QueueNetwork:
             at_ms = departures(at_ms, needs_ms, free_ms)
         ends = np.cumsum([len(jobs.at_ms) for jobs in come])
         for stop, jobs, left_ms in zip(stops, come, np.split(at_ms, ends[:-1]), strict=True):
-            stop.served = jobs._replace(at_ms=left_ms)
+            stop.served = jobs._replace(at_ms=left_ms + stop.after_ms if stop.after_ms else left_ms)
         return free_ms
