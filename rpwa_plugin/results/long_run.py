@@ -23,7 +23,7 @@ from rpwa_plugin.results.replay import Served
 from rpwa_plugin.scenario.model import FRAME_BYTES
 from rpwa_plugin.simulation.batch_means import students_t, variance_of_mean
 from rpwa_plugin.simulation.flows import Flow
-from rpwa_plugin.simulation.long_run import MISSED, LongRun, Range, RowKey, long_runs
+from rpwa_plugin.simulation.long_run import MISSED, LongRun, Range, RowKey, long_runs, over_phases
 from rpwa_plugin.wording import listing
 
 LongRuns = Mapping[RowKey, LongRun]
@@ -89,6 +89,7 @@ def long_run_of(
         )
     if (known or refused) and len(phases.all) > 1:
         notes.append(f"The long run is that of the last state, from {last.from_ms:.0f} ms on.")
+    notes += over_phases(flows)
     rows = long_runs(flows, record.setup.seed, slowness, added_ms)
     for name in broken | {flow.kind.name for flow in unseen}:
         if (total := rows.get((None, name))) and total.verdict == MISSED:

@@ -13,8 +13,10 @@ from rpwa_plugin.results.prediction import beyond_the_formula, predicted_ms, res
 from rpwa_plugin.results.rejections import admitted_only
 from rpwa_plugin.results.table import simulation_text
 from rpwa_plugin.scenario.model import Scenario
+from rpwa_plugin.simulation.breakdown import Breakdown, breakdown
+from rpwa_plugin.simulation.engine import simulate_flows
 from rpwa_plugin.simulation.flows import flows_of, least_delay_paths
-from rpwa_plugin.simulation.long_run import MISSED, LongRun, long_runs
+from rpwa_plugin.simulation.long_run import MISSED, MOST_JOBS, LongRun, by_row, judged, over_phases
 from rpwa_plugin.wording import counted, listing
 
 FORMAT_VERSION = 1
@@ -31,6 +33,7 @@ class SimulatedRow:
     percentile: float | None
     predicted_ms: float | None
     long_run: LongRun | None
+    breakdown: Breakdown | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,14 +76,16 @@ def simulate(scenario: Scenario, plan: Plan, *, seed: int = 0) -> Simulated:
     check_deployable(scenario, plan, None)
     plan = repredict(scenario, plan, None)
     flows = flows_of(scenario, plan, least_delay_paths(scenario, plan))
-    found, expected = long_runs(flows, seed), responses(scenario, plan)
+    parts, members = simulate_flows(flows, {}, seed, MOST_JOBS), by_row(flows)
+    found, expected = judged(flows, [parts] * 3), responses(scenario, plan)
 
     def row(name: str, key: Share | None, app: str | None) -> SimulatedRow:
         kind, ap = scenario.types[name], key[0] if key else None
         loads = [key] if key else [load for load in expected if load[1] == name]
         ms = predicted_ms([expected[load] for load in loads if load in expected], kind.percentile)
         deadline = kind.deadline_ms, kind.percentile
-        return SimulatedRow(ap, name, app, *deadline, ms, found.get(key or (None, name)))
+        spent = breakdown([(f, parts[f.load]) for f in members.get(key or (None, name), ())])
+        return SimulatedRow(ap, name, app, *deadline, ms, found.get(key or (None, name)), spent)
 
     names = [name for name in scenario.types if any(x.type == name for x in plan.assignments)]
     shares = by_share(plan).items()
@@ -90,7 +95,7 @@ def simulate(scenario: Scenario, plan: Plan, *, seed: int = 0) -> Simulated:
         loads=tuple(loads),
         plan=plan,
         seed=seed,
-        notes=(*beyond_the_formula([flows]), *_notes(scenario, plan)),
+        notes=(*beyond_the_formula([flows]), *over_phases(flows), *_notes(scenario, plan)),
     )
 
 

@@ -15,6 +15,18 @@ _HEADINGS = (
     *("admitted", "rejected", "lost", "verdict"),
 )
 _LONG_RUN = "long run (simulated)"
+_SPENT = {
+    heading: f"{heading.replace(' ', '_')}_ms"
+    for heading in (
+        "propagation",
+        "sending",
+        "link queues",
+        "app queue",
+        "computing",
+        "waiting",
+        "mean",
+    )
+}
 _LEFT_ALIGNED = {"type", "AP", "verdict", _LONG_RUN}
 _UNITS = "Latency in ms: the mean, or the percentile that the deadline names."
 
@@ -40,6 +52,10 @@ def simulation_text(summary: Mapping[str, Any]) -> str:
         lines.append(
             f"The {len(loads)} loads, each in --json: {_tally(map(_long_verdict, loads))}."
         )
+    if spent := [(row["type"], row["breakdown"]) for row in summary["types"] if row["breakdown"]]:
+        times = ((name, *(f"{own[key]:.2f}" for key in _SPENT.values())) for name, own in spent)
+        lines += ["", "Where the time goes, in ms:"]
+        lines += aligned([("type", *_SPENT), *times], _LEFT_ALIGNED)
     notes = (f"Note: {note}" for note in summary["notes"])
     ending = "Simulated from the declared values. Nothing was measured."
     return "\n".join([*lines, "", *notes, *_missed(summary["types"]), ending])

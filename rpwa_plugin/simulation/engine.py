@@ -1,35 +1,36 @@
-"""Running a simulation: which queues belong together, and for how long each group runs."""
+"""Running a simulation: each group of loads that share queues, within one bound on the work."""
 
 import threading
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from math import ceil
+from math import ceil, inf
 
-import networkx as nx
 import numpy as np
+from scipy.stats import qmc
 
+from rpwa_plugin.planning.delays import Floats
 from rpwa_plugin.planning.plan import Share
-from rpwa_plugin.planning.queueing import relative_variance
-from rpwa_plugin.simulation.batch_means import RELAXATIONS_A_BATCH
-from rpwa_plugin.simulation.batches import BATCHES, Part, Tally
 from rpwa_plugin.simulation.flows import (
     Flow,
     Usage,
-    is_plain,
-    own_stream,
-    pooled_stream,
+    groups_of,
+    phases_matter,
     queue_usage,
     queues_of,
 )
-from rpwa_plugin.simulation.queues import QueueNetwork
+from rpwa_plugin.simulation.lengths import Lengths
+from rpwa_plugin.simulation.lone_app import LoneApp
+from rpwa_plugin.simulation.streams import Answers, Shifts, Stream, is_plain
+from rpwa_plugin.simulation.tallies import BATCHES, BatchTally, Part, Spells, SpellTally, Tally
 
-_AIM = 0.02  # half the width of a mean's 95% interval, as a share of the time in its queue
-_FEWEST_REQUESTS = 200_000  # in each app
 _WARM_UP_BATCHES = 2
-_WINDOW_JOBS, _LEAST_OF_A_STOP = 50_000, 1000  # few enough for the cache, and enough for NumPy
-_MERGING = 3  # what a job costs where streams meet, beside one that has its queue to itself
+_WINDOW_JOBS, _LEAST_OF_A_STREAM = 50_000, 2000  # few enough for the cache, and enough for NumPy
+_LONGEST_WINDOW = 1e7  # in cost, so that Ctrl-C is heard
+# Costs, beside a request that has its app to itself.
+_MERGING, _ON_LINKS, _A_FRAME = 3, 15, 0.12
 _THREADS = 2
+_EPOCH_MS = 1e8  # in which a spell's moment lies
 
 
 def simulate_flows(
@@ -37,21 +38,18 @@ def simulate_flows(
 ) -> dict[Share, Part | None]:
     """The latencies of each load. None for one that passes a queue that grows without end.
 
-    An app computes `slowness` times as long as planned. The work is bounded by `most_jobs`,
-    of which no group of queues gets more than a quarter.
+    An app computes `slowness` times as long as planned. The work is bounded by `most_jobs`, of
+    which no group of queues gets more than a quarter.
     """
     usage, planned = queue_usage(flows, slowness), queue_usage(flows, {})
-    graph, members = nx.Graph(), defaultdict(list)
-    for flow in flows:
-        nx.add_path(graph, queues_of(flow, usage))
-    group_of = {q: n for n, queues in enumerate(nx.connected_components(graph)) for q in queues}
-    for flow in flows:
-        members[group_of[flow.app.name]].append(flow)
-    groups = [
-        _Group(own, usage, slowness, seed, number) for number, own in enumerate(members.values())
-    ]
+    members = groups_of(flows, usage)
+    drawn_loads = sum(map(len, filter(phases_matter, members)))
     # By the planned speeds, so that simulations that differ in speed see the same requests.
-    wanted = [min(g.wanted_ms(planned) * g.cost_per_ms, most_jobs / 4) for g in groups]
+    groups = [
+        _Group(own, usage, slowness, Lengths(own, planned, drawn_loads), [seed % 2**64, number])
+        for number, own in enumerate(members)
+    ]
+    wanted = [min(g.lengths.wanted_ms() * g.cost_per_ms, most_jobs / 4) for g in groups]
     cap, left = most_jobs, most_jobs
     for count, jobs in enumerate(sorted(wanted)):  # the cheap ones first get all that they want
         cap = left / (len(wanted) - count)
@@ -78,76 +76,107 @@ class _Group:
         flows: Sequence[Flow],
         usage: Mapping[Hashable, Usage],
         slowness: Mapping[str, float],
-        seed: int,
-        number: int,
+        lengths: Lengths,
+        seed: Sequence[int],
     ) -> None:
-        self._flows, self._usage = flows, usage
+        self._flows, self._usage, self._slowness = flows, usage, slowness
+        self.lengths, self._seed = lengths, seed
         members: dict[object, list[Flow]] = defaultdict(list)
+        self._jobs_per_ms = frames_per_ms = 0.0
         for flow in flows:
             members[flow.app.name if is_plain(flow, usage) else flow].append(flow)
-        self._members, streams = list(members.values()), []
-        self._jobs_per_ms = 0.0
-        for place, own in enumerate(self._members):
-            draw = np.random.default_rng([seed % 2**64, number, place])
-            slow = slowness.get(own[0].app.name, 1.0)
-            if is_plain(own[0], usage):
-                streams.append(pooled_stream(own, slow, draw))
-            else:
-                streams.append(own_stream(own[0], usage, slow, seed, draw))
-            for flow in own:
-                trips = flow.there, flow.back
-                frames = sum(t.message.frames for t in trips for hop in t.hops if hop in usage)
-                drawn_rps = flow.admitted_rps if flow.is_poisson else flow.offered_rps
-                self._jobs_per_ms += (drawn_rps + flow.admitted_rps * frames) / 1e3
-        self._network = QueueNetwork(streams)
-        stops = sum(len(stream.stops) for stream in streams)
-        self._window_jobs = max(_WINDOW_JOBS, _LEAST_OF_A_STOP * stops)
-        self.cost_per_ms = self._jobs_per_ms * self._network.passes * (_MERGING if stops > 1 else 1)
+            trips = flow.there, flow.back
+            frames = sum(t.message.frames for t in trips for hop in t.hops if hop in usage)
+            self._jobs_per_ms += (flow.admitted_rps if flow.is_poisson else flow.offered_rps) / 1e3
+            frames_per_ms += flow.admitted_rps * frames / 1e3
+        self._members, self._has_links = list(members.values()), frames_per_ms > 0
+        a_job = _ON_LINKS if self._has_links else _MERGING if len(members) > 1 else 1
+        self.cost_per_ms = self._jobs_per_ms * a_job + frames_per_ms * _A_FRAME
 
     def _is_stable(self, flow: Flow) -> bool:
-        return all(self._usage[queue].utilisation < 1 for queue in queues_of(flow, self._usage))
+        return all(self._usage[queue].is_stable for queue in queues_of(flow, self._usage))
 
-    @staticmethod
-    def _relaxation_ms(flow: Flow, usage: Mapping[Hashable, Usage]) -> float:
-        """A batch must also hold the whole of a trace."""
-        stable = (usage[q] for q in queues_of(flow, usage) if usage[q].utilisation < 1)
-        requests = len(flow.kind.trace.rows.get(flow.ap, ())) if flow.kind.trace else 0
-        period_ms = 1e3 * requests / flow.offered_rps
-        return max([period_ms / RELAXATIONS_A_BATCH, *(used.relaxation_ms for used in stable)])
+    def _shifts(self, spells: Spells, twin: int) -> dict[tuple[str, str], Shifts]:
+        """For each periodic source. The draws cover all phases evenly, as Sobol's points do.
 
-    def wanted_ms(self, usage: Mapping[Hashable, Usage]) -> float:
-        """Long enough for every queue to settle, and for its mean to be known within the aim."""
-        lengths_ms = [0.0]
-        for flow in self._flows:
-            lengths_ms.append(BATCHES * RELAXATIONS_A_BATCH * self._relaxation_ms(flow, usage))
-            for used in (usage[queue] for queue in queues_of(flow, usage)):
-                busy = used.utilisation if used.utilisation < 1 else 0.0
-                jobs = used.variability * (2 / _AIM) ** 2 * relative_variance(busy)
-                tail = max(flow.kind.tail_factor, 1)
-                lengths_ms.append(tail * max(jobs, _FEWEST_REQUESTS) / used.jobs_per_ms)
-        return 1.001 * max(lengths_ms)
+        A spell shows a random moment of its draw's long run, in which unlike periods drift apart.
+        """
+        periodic = (flow for flow in self._flows if flow.kind.arrivals == "periodic")
+        periods_ms = {(flow.ap, flow.kind.name): flow.period_ms for flow in periodic}
+        draw = np.random.default_rng([*self._seed, twin, 1])
+        phases = np.tile(qmc.Sobol(len(periods_ms), seed=draw).random(spells.draws // 2).T, 2)
+        drifts = not any(flow.is_traced for flow in self._flows)  # which keeps its own times
+        moments_ms = draw.uniform(0, _EPOCH_MS * drifts, spells.draws)
+        return {
+            load: Shifts((own * period_ms + moments_ms) % period_ms, spells.length_ms)
+            for own, (load, period_ms) in zip(phases, periods_ms.items(), strict=True)
+        }
 
     def run(self, length_ms: float, stop: threading.Event) -> dict[Share, Part | None]:
         found: dict[Share, Part | None] = dict.fromkeys(flow.load for flow in self._flows)
         if not any(map(self._is_stable, self._flows)):
             return found
-        relaxations = length_ms / max(self._relaxation_ms(f, self._usage) for f in self._flows)
-        tallies = [
-            Tally(kind.deadline_ms, histogram=bool(kind.percentile), relaxations=relaxations)
-            for kind in (own[0].kind for own in self._members)
-        ]
-        windows = ceil(length_ms / BATCHES * self._jobs_per_ms / self._window_jobs)  # in a batch
-        for window in range((_WARM_UP_BATCHES + BATCHES) * windows):
-            if stop.is_set():
-                break
-            batch = window // windows - _WARM_UP_BATCHES
-            to_ms = (window + 1) * length_ms / BATCHES / windows
-            for tally, latencies_ms in zip(tallies, self._network.advance(to_ms), strict=True):
-                if batch >= 0:
-                    tally.add(batch, latencies_ms)
-        for own, tally in zip(self._members, tallies, strict=True):
+        run = self._in_spells if phases_matter(self._flows) else self._in_batches
+        for own, tally in zip(self._members, run(length_ms, stop), strict=True):
             for flow in filter(self._is_stable, own):
                 trips = (flow.there, flow.back) if is_plain(flow, self._usage) else ()
-                network_ms = sum(float(trip.idle_ms()[0]) for trip in trips)
+                network_ms = sum(trip.mean_idle_ms() for trip in trips)
                 found[flow.load] = Part(tally, network_ms, flow.admitted_rps * flow.survival)
         return found
+
+    def _in_batches(self, length_ms: float, stop: threading.Event) -> Sequence[Tally]:
+        relaxations = length_ms / self.lengths.relaxation_ms(self._usage)
+        tallies = [
+            BatchTally(own[0].kind, relaxations, self.lengths.is_exact) for own in self._members
+        ]
+        windows = self._windows(length_ms / BATCHES)  # in a batch
+        count = (_WARM_UP_BATCHES + BATCHES) * windows
+        ends_ms = np.linspace(0, count * length_ms / BATCHES / windows, count + 1)[1:]
+        for window, (answers, _) in enumerate(self._answers(ends_ms, {}, stop)):
+            for tally, own in zip(tallies, answers, strict=True):
+                if (batch := window // windows - _WARM_UP_BATCHES) >= 0:
+                    tally.add(batch, own)
+        return tallies
+
+    def _in_spells(self, length_ms: float, stop: threading.Event) -> Sequence[Tally]:
+        spells, settles = self.lengths.spells(length_ms)
+        relaxations = settles * length_ms / self.lengths.relaxation_ms(self._usage)
+        tallies = [
+            SpellTally(m[0].kind, spells, relaxations, self.lengths.is_exact) for m in self._members
+        ]
+        ends_ms = np.linspace(0, length_ms / 2, self._windows(length_ms / 2) + 1)[1:]
+        for twin in range(2):
+            shifts = self._shifts(spells, twin)
+            for answers, oldest_ms in self._answers(ends_ms, shifts, stop):
+                for tally, own in zip(tallies, answers, strict=True):
+                    tally.add(own, twin, oldest_ms)
+        return tallies
+
+    def _windows(self, span_ms: float) -> int:
+        jobs = max(_WINDOW_JOBS, _LEAST_OF_A_STREAM * len(self._members))
+        return ceil(span_ms * max(self._jobs_per_ms / jobs, self.cost_per_ms / _LONGEST_WINDOW))
+
+    def _answers(
+        self,
+        ends_ms: Floats,
+        shifts: Mapping[tuple[str, str], Shifts],
+        stop: threading.Event,
+    ) -> Iterator[tuple[Iterator[Answers], float]]:
+        """For each window: each stream's, and when the oldest request was sent that is not yet."""
+        streams = []
+        for place, own in enumerate(self._members):
+            draw, flow = np.random.default_rng([*self._seed, place]), own[0]
+            slow = self._slowness.get(flow.app.name, 1.0)
+            shifted = shifts.get((flow.ap, flow.kind.name))
+            streams.append(Stream(own, self._usage, slow, draw, shifted))
+        if self._has_links:
+            from rpwa_plugin.simulation.network import Network  # numba takes a second to load
+
+            queues: Network | LoneApp = Network([stream.flow for stream in streams], self._usage)
+        else:
+            queues = LoneApp(self._flows[0].kind)
+        for to_ms in ends_ms:
+            if stop.is_set():
+                return
+            answers = queues.advance([stream.until(to_ms) for stream in streams], to_ms)
+            yield answers, min(queues.oldest_ms, to_ms) if to_ms < ends_ms[-1] else inf

@@ -1,21 +1,18 @@
-"""A plan's loads as streams through the queues of its apps and of its busy links."""
+"""A plan's loads on their routes, and what they ask of the queues of apps and links."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
-from math import floor, inf
+from math import inf
 
 import networkx as nx
-import numpy as np
 
-from rpwa_plugin.planning.delays import Floats
 from rpwa_plugin.planning.plan import App, Plan, Share, by_share, shares_by_load
 from rpwa_plugin.planning.queueing import relaxation
-from rpwa_plugin.queueing.trips import Hop, Trip, idle_ms, round_trip
+from rpwa_plugin.queueing.trips import Hop, Trip, round_trip
 from rpwa_plugin.scenario.model import AppType, Scenario
-from rpwa_plugin.simulation.queues import Jobs, Stop, Stream
 
 _NEGLIGIBLE_WAIT = 1e-4  # on a link, as a share of the shortest deadline that crosses it
 _BURST = 100  # requests that a trace may send at once
@@ -51,6 +48,23 @@ class Flow:
     @property
     def is_poisson(self) -> bool:
         return self.kind.arrivals != "periodic" and not self.is_traced
+
+    @property
+    def period_ms(self) -> float:
+        """After which its arrivals repeat; 0 if they never do."""
+        requests = len(self.kind.trace.rows.get(self.ap, ())) if self.kind.trace else 0
+        return 1e3 * (requests or self.kind.arrivals == "periodic") / self.offered_rps
+
+    @property
+    def gap_variability(self) -> float:
+        """Thinned at random, by admission or by loss, periodic arrivals are periodic no more."""
+        if self.kind.arrivals != "periodic":
+            return 1.0
+        return round(1 - self.admitted_rps * self.there.survival / self.offered_rps, 9)
+
+    @property
+    def has_fixed_delays(self) -> bool:
+        return not (self.waits_ms or self.there.reach_ms or self.back.reach_ms)
 
 
 def flows_of(
@@ -98,21 +112,30 @@ class Usage:
     utilisation: float = 0.0  # of each worker
     variability: float = 0.0  # of its gaps and services: 1 in M/M/1, 0 in D/D/1
     workers: int = 1
+    met_ms: float = 0.0  # the mean service that an arrival finds under way; 0 when it is idle
 
     def add(self, rps: float, service_ms: float, variability: float) -> None:
+        busy = rps / 1e3 * service_ms / self.workers
         self.jobs_per_ms += rps / 1e3
-        self.utilisation += rps / 1e3 * service_ms / self.workers
+        self.utilisation += busy
         self.variability = max(self.variability, variability)
+        self.met_ms += busy * service_ms
 
     @property
     def service_ms(self) -> float:
         return self.utilisation * self.workers / self.jobs_per_ms
 
     @property
+    def is_stable(self) -> bool:
+        """With nothing left to chance, it can be busy all the time."""
+        return self.utilisation < (1 if self.variability else 1 + 1e-12)
+
+    @property
     def relaxation_ms(self) -> float:
-        """About how long it takes to forget its state."""
-        services = self.variability * max(relaxation(self.utilisation) / self.workers, 1)
-        return max(self.service_ms * services, 1 / self.jobs_per_ms)
+        """About how long it takes to forget its state. Of unlike jobs, the long ones decide."""
+        services = self.variability and max(relaxation(self.utilisation) / self.workers, 1)
+        ms = self.variability * services * self.met_ms / self.utilisation
+        return max(ms, 1 / self.jobs_per_ms)
 
 
 def link_usage(flows: Sequence[Flow]) -> dict[Hop, Usage]:
@@ -121,8 +144,8 @@ def link_usage(flows: Sequence[Flow]) -> dict[Hop, Usage]:
     for flow in flows:
         for trip in (flow.there, flow.back):
             for hop in trip.hops:
-                if sending_ms := hop.link.sending_ms(trip.message.frame_bytes):
-                    usage[hop].add(flow.admitted_rps, trip.message.frames * sending_ms, 1.0)
+                if ms := trip.message.frames * hop.link.sending_ms(trip.message.frame_bytes):
+                    usage[hop].add(flow.admitted_rps, ms, flow.gap_variability)
     return usage
 
 
@@ -135,16 +158,13 @@ def queue_usage(flows: Sequence[Flow], slowness: Mapping[str, float]) -> dict[Ha
         computing_ms = kind.computing_ms(cycles, flow.app.cpu_ghz)
         service_ms = computing_ms + kind.blocked_ms
         of_services = kind.size_variability * (computing_ms / service_ms) ** 2
-        variability = ((kind.arrivals != "periodic") + of_services) / 2
-        # Thinned at random, by admission or by loss, periodic arrivals are periodic no more.
-        served_rps = flow.admitted_rps * flow.there.survival
-        variability += (kind.arrivals == "periodic") * (1 - served_rps / flow.offered_rps) / 2
+        served_rps = flow.admitted_rps * max(flow.there.survival, 1e-9)
         app = usage.setdefault(name, Usage(workers=kind.workers))
-        app.add(max(served_rps, 1e-9 * flow.admitted_rps), service_ms, variability)
+        app.add(served_rps, service_ms, (flow.gap_variability + of_services) / 2)
         for hop in (*flow.there.hops, *flow.back.hops):
             if used := links.get(hop):
-                ahead = used.utilisation / (1 - used.utilisation) if used.utilisation < 1 else inf
-                wait_ms = used.service_ms * (ahead + _BURST * flow.is_traced)
+                wait_ms = used.met_ms / (1 - used.utilisation) if used.utilisation < 1 else inf
+                wait_ms += used.service_ms * _BURST * flow.is_traced
                 if wait_ms > _NEGLIGIBLE_WAIT * kind.deadline_ms:
                     usage[hop] = used
     return usage
@@ -155,152 +175,18 @@ def queues_of(flow: Flow, usage: Mapping[Hashable, Usage]) -> list[Hashable]:
     return [q for q in (*flow.there.hops, flow.app.name, *flow.back.hops) if q in usage]
 
 
-def is_plain(flow: Flow, usage: Mapping[Hashable, Usage]) -> bool:
-    """Poisson, with a fixed time on the network. All such loads of an app wait alike."""
-    hops = (*flow.there.hops, *flow.back.hops)
-    varies = flow.waits_ms or any(hop in usage or hop.link.jitter_ms for hop in hops)
-    return flow.is_poisson and not varies
+def groups_of(flows: Sequence[Flow], usage: Mapping[Hashable, Usage]) -> list[list[Flow]]:
+    """Loads that share queues, directly or through others."""
+    graph, members = nx.Graph(), defaultdict(list)
+    for flow in flows:
+        nx.add_path(graph, queues_of(flow, usage))
+    group_of = {q: n for n, queues in enumerate(nx.connected_components(graph)) for q in queues}
+    for flow in flows:
+        members[group_of[flow.app.name]].append(flow)
+    return list(members.values())
 
 
-def pooled_stream(flows: Sequence[Flow], slowness: float, draw: np.random.Generator) -> Stream:
-    """The plain loads of one app. Its latencies leave out the network."""
-    rps = sum(flow.admitted_rps * flow.there.survival for flow in flows)
-    stop = _app_stop(flows[0], slowness, lambda jobs: jobs)
-    return Stream(partial(_Requests(flows[0], 0, draw).poisson, rps), [stop], lambda jobs: jobs)
-
-
-def own_stream(
-    flow: Flow,
-    usage: Mapping[Hashable, Usage],
-    slowness: float,
-    seed: int,
-    draw: np.random.Generator,
-) -> Stream:
-    """One load, with its network. Of an overloaded one, only what its bottleneck lets through."""
-    busiest = max(usage[queue].utilisation for queue in queues_of(flow, usage))
-    share = flow.admitted_rps / flow.offered_rps * (0.99 / busiest if busiest >= 1 else 1.0)
-    requests = _Requests(flow, seed, draw)
-    *there, arrive = _legs(flow.there, usage, draw)
-    *back, home = _legs(flow.back, usage, draw)
-
-    def reach_app(jobs: Jobs) -> Jobs:
-        jobs = arrive(jobs)
-        return jobs.only(_chance(jobs, 0) < flow.there.survival)
-
-    def link_stops(trip: Trip, legs: Sequence[Callable[[Jobs], Jobs]]) -> Iterator[Stop]:
-        for hop, leg in zip((h for h in trip.hops if h in usage), legs, strict=True):
-            ms = hop.link.sending_ms(trip.message.frame_bytes)
-            yield Stop(hop, leg, partial(_same_for_all, ms))
-
-    app = _app_stop(flow, slowness, reach_app if flow.there.survival < 1 else arrive)
-    stops = [*link_stops(flow.there, there), app, *link_stops(flow.back, back)]
-    waits_ms = np.array(flow.waits_ms)
-
-    def wait_and_go_home(jobs: Jobs) -> Jobs:
-        jobs = home(jobs)
-        which = (_chance(jobs, 1) * len(waits_ms)).astype(int)
-        return jobs._replace(at_ms=jobs.at_ms + waits_ms[which])
-
-    way_home = wait_and_go_home if flow.waits_ms else home
-    return Stream(partial(requests.admitted, share), stops, way_home)
-
-
-def _same_for_all(ms: float, jobs: Jobs) -> Floats:
-    return np.full(len(jobs.at_ms), ms)
-
-
-def _app_stop(flow: Flow, slowness: float, way_there: Callable[[Jobs], Jobs]) -> Stop:
-    """`slowness` scales the computing, and not the waiting."""
-    kind = flow.kind
-    ms_a_cycle = kind.computing_ms(slowness, flow.app.cpu_ghz)
-
-    def held_ms(jobs: Jobs) -> Floats:
-        return jobs.cycles * ms_a_cycle + kind.blocked_ms
-
-    return Stop(flow.app.name, way_there, held_ms, kind.workers, kind.waiting_ms - kind.blocked_ms)
-
-
-def _chance(jobs: Jobs, salt: int) -> Floats:
-    """Uniform in [0, 1), by a hash of the request, so that it is the same in every pass."""
-    bits = jobs.sent_ms.view(np.uint64) + np.uint64(salt)
-    for _ in range(2):
-        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
-    return (bits >> np.uint64(11)) / 2.0**53
-
-
-def _legs(
-    trip: Trip, usage: Mapping[Hashable, Usage], draw: np.random.Generator
-) -> list[Callable[[Jobs], Jobs]]:
-    """The way to each link that queues, and then to the trip's end.
-
-    The jitter, and the sending on all other links, is added to a whole message at the end.
-    """
-    frames, delays_ms, salt = trip.message.frames, [0.0], int(draw.integers(1, 2**62))
-    for hop in trip.hops:
-        delays_ms += [0.0] * (hop in usage)
-        delays_ms[-1] += hop.link.delay_ms
-    bare = tuple(
-        replace(h.link, jitter_ms=0, bandwidth_mbps=h.link.bandwidth_mbps if h in usage else None)
-        for h in trip.hops
-    )
-    rest_ms = delays_ms.pop() + trip.idle_ms() - idle_ms(bare, trip.message)
-
-    def to_link(place: int, jobs: Jobs) -> Jobs:
-        if place == 0 and frames > 1:
-            jobs = Jobs(*(np.repeat(column, frames) for column in jobs))
-            jobs.sent_ms.reshape(-1, frames)[:, :-1] = np.nan
-        return jobs._replace(at_ms=jobs.at_ms + delays_ms[place])
-
-    def to_end(jobs: Jobs) -> Jobs:
-        if delays_ms and frames > 1:
-            jobs = jobs.only(~np.isnan(jobs.sent_ms))
-        which = (_chance(jobs, salt) * len(rest_ms)).astype(int) if len(rest_ms) > 1 else 0
-        return jobs._replace(at_ms=jobs.at_ms + rest_ms[which])
-
-    return [*(partial(to_link, place) for place in range(len(delays_ms))), to_end]
-
-
-class _Requests:
-    """A load's arrivals and sizes, as the load source would draw them."""
-
-    def __init__(self, flow: Flow, seed: int, draw: np.random.Generator) -> None:
-        self._flow, self._draw, self._now_ms = flow, draw, 0.0
-        kind, gap_ms = flow.kind, 1e3 / flow.offered_rps
-        self._listed = np.array(kind.listed_cycles)
-        # Arrivals that are not Poisson repeat: these times, again after each period.
-        self._times_ms, self._period_ms = np.array([gap_ms * kind.phase(flow.ap, seed)]), gap_ms
-        self._cycles = np.empty(0)
-        if flow.is_traced and (trace := kind.trace):
-            rows, stretch = trace.rows[flow.ap], trace.rate_rps(flow.ap) / flow.offered_rps
-            self._times_ms = stretch * np.array([trace.times_ms[row] for row in rows])
-            self._period_ms = stretch * trace.period_ms
-            self._cycles = self._listed[list(rows)] if trace.cycles else self._cycles
-        self._count = 0
-
-    def poisson(self, rps: float, to_ms: float) -> Jobs:
-        span_ms = to_ms - self._now_ms
-        count = self._draw.poisson(rps * span_ms / 1e3)
-        at_ms = np.cumsum(self._draw.standard_exponential(count + 1))
-        at_ms = at_ms[:-1] * (span_ms / at_ms[-1]) + self._now_ms
-        self._now_ms = to_ms
-        return Jobs(at_ms, at_ms, self._sizes(count))
-
-    def admitted(self, share: float, to_ms: float) -> Jobs:
-        if self._flow.is_poisson:
-            return self.poisson(share * self._flow.offered_rps, to_ms)
-        times_ms, first = self._times_ms, self._count
-        rounds = max(floor((to_ms - times_ms[0]) / self._period_ms), 0)
-        within = int(np.searchsorted(times_ms, to_ms - rounds * self._period_ms))
-        self._count = max(rounds * len(times_ms) + within, first)
-        turn, row = np.divmod(np.arange(first, self._count), len(times_ms))
-        at_ms = turn * self._period_ms + times_ms[row]
-        jobs = Jobs(at_ms, at_ms, self._cycles[row] if len(self._cycles) else self._sizes(len(row)))
-        return jobs if share >= 1 else jobs.only(self._draw.random(len(row)) < share)
-
-    def _sizes(self, count: int) -> Floats:
-        kind = self._flow.kind
-        if len(self._listed):
-            return self._draw.choice(self._listed, count)
-        if kind.sizes == "constant":
-            return np.full(count, kind.cycles_per_request)
-        return self._draw.exponential(kind.cycles_per_request, count)
+def phases_matter(group: Sequence[Flow]) -> bool:
+    """Whether a periodic source meets another one, or a trace."""
+    repeating = {(flow.ap, flow.kind.name) for flow in group if flow.period_ms}
+    return len(repeating) > 1 and any(flow.kind.arrivals == "periodic" for flow in group)

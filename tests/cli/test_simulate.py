@@ -8,11 +8,13 @@ from tests.rigs import ring, rpwa
 def test_the_json_has_each_load_beside_its_prediction_and_the_seed_repeats_it(tmp_path):
     words = "simulate", ring(tmp_path), "--method", "delay-aware", "--json"
     first, again, other = (json.loads(rpwa(*words, "--seed", n).stdout) for n in (1, 1, 2))
+    assert first == again and first["loads"] != other["loads"]
     assert [row["ap"] for row in (*first["types"], *first["loads"])] == [None, *"abcd"]
     for row in (*first["types"], *first["loads"]):
         assert row["long_run"]["ms"] == pytest.approx(row["predicted_ms"], rel=0.03)
         assert row["long_run"]["verdict"] == "met"
-    assert first == again and first["loads"] != other["loads"]
+        mean_ms = row["breakdown"].pop("mean_ms")
+        assert mean_ms == pytest.approx(sum(row["breakdown"].values()))
 
 
 def test_a_given_plan_is_judged_on_the_scenarios_traffic(tmp_path):
@@ -27,7 +29,7 @@ def test_a_given_plan_is_judged_on_the_scenarios_traffic(tmp_path):
     done = rpwa("simulate", bursty, "--method", "delay-aware", "--check")
     assert done.returncode == 1 and "missed" in done.stdout
     assert done.stdout.count("burstier than Poisson") == 1
-    assert "Nothing was measured" in done.stdout
+    assert "Nothing was measured" in done.stdout and "app queue" in done.stdout
 
 
 def test_a_load_that_is_turned_away_has_no_figure(tmp_path):

@@ -1,0 +1,185 @@
+"""Requests through apps and links, frame by frame, compiled by numba.
+
+Only requests have events. A link sends nothing until the end of a message is asked for; it then
+catches up with the present, in runs of frames, after the links that feed it.
+"""
+
+from heapq import heapify, heappop, heappush
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+
+def _record(**fields: type) -> np.dtype:
+    return np.dtype(list(fields.items()))
+
+
+REQUEST = _record(
+    **dict.fromkeys(("sent_ms", "there_ms", "computing_ms", "back_ms"), float),
+    **dict.fromkeys(("latency_ms", "link_queues_ms", "app_queue_ms"), float),
+    stream=np.int64,
+    number=np.int64,  # in order of sending, which settles ties
+    step=np.int64,
+    due_ms=float,  # of its next step
+    set_out_ms=float,  # on its present way
+)
+FREE, SENT, GOING, ARRIVED, SERVED, RETURNING = range(6)  # a request's steps
+
+APP = _record(first_worker=np.int64, workers=np.int64, blocked_ms=float, unblocked_ms=float)
+LINK = _record(free_ms=float, first=np.int64)  # the first of its crossings, or -1
+# A request's or a reply's: the delay to its first link, and its time with these links to itself.
+WAY = _record(frames=np.int64, links=np.int64, lead_ms=float, idle_ms=float)
+CROSSING = _record(  # of one link by one message
+    link=np.int64,
+    sending_ms=float,  # of a frame
+    delay_ms=float,  # to the next link, or to the end
+    rest_ms=float,  # for a lone frame, from this link to the end
+    frames=np.int64,
+    sent=np.int64,  # of these
+    soonest_ms=float,  # that its next frame comes. A link's crossings are a list in this order
+    next=np.int64,
+)
+
+
+@njit(cache=True, nogil=True)
+def advance(new: Any, to_ms: float, routes: Any, state: Any, done: Any) -> tuple[int, int]:
+    """Go on until this time, or until no slot is free. How many were taken, and how many are done.
+
+    The routes are by stream. A request under way has a slot, and its message has a row of
+    `crossings` and a row of `frames_ms`: when each frame comes to the link that it needs next.
+    """
+    apps, ways, hops = routes
+    slots, crossings, frames_ms, links, workers_ms = state
+    free = [n for n in range(len(slots) - 1, -1, -1) if slots[n].step == FREE]
+    events = [(r.due_ms, r.number, n) for n, r in enumerate(slots) if r.step != FREE]
+    heapify(events)
+    taken = answered = 0
+    while True:
+        if events and events[0][0] <= (new[taken].sent_ms if taken < len(new) else to_ms):
+            now_ms, _, slot = heappop(events)
+        elif taken < len(new) and free:
+            now_ms, slot = new[taken].sent_ms, free.pop()
+            slots[slot] = new[taken]
+            slots[slot].step = SENT
+            taken += 1
+        else:
+            return taken, answered
+        request = slots[slot]
+        if request.step == ARRIVED:
+            request.due_ms = _compute(request, apps[request.stream], workers_ms, now_ms)
+            request.step = SERVED
+        else:
+            back = int(request.step >= SERVED)
+            way, first = ways[request.stream, back], slot * hops.shape[2]
+            last = first + way.links - 1
+            if request.step in (SENT, SERVED):
+                request.step += 1
+                request.set_out_ms = now_ms
+                frames_ms[slot, : way.frames * (way.links > 0)] = now_ms + way.lead_ms
+                _set_out(hops[request.stream, back], way, now_ms, first, crossings, links)
+            else:
+                _catch_up(crossings[last].link, now_ms, hops.shape[2], crossings, frames_ms, links)
+            idle_ms = request.back_ms if back else request.there_ms
+            if way.links and crossings[last].sent < way.frames:
+                end_ms = _soonest_end(first, way, crossings, links) + idle_ms - way.idle_ms
+                request.due_ms = max(end_ms, crossings[last].soonest_ms)
+            else:
+                request.due_ms = request.set_out_ms + idle_ms
+                if way.links:
+                    queued_ms = frames_ms[slot, way.frames - 1] - request.set_out_ms - way.idle_ms
+                    request.link_queues_ms += queued_ms
+                    request.due_ms += queued_ms
+                request.step = FREE if back or np.isnan(request.computing_ms) else ARRIVED
+                if back:
+                    request.latency_ms = request.due_ms - request.sent_ms
+                    done[answered] = request
+                    answered += 1
+        if request.step == FREE:
+            free.append(slot)
+        else:
+            heappush(events, (request.due_ms, request.number, slot))
+
+
+@njit(cache=True)
+def _compute(request: Any, app: Any, workers_ms: Any, now_ms: float) -> float:
+    """Give it the worker that is free first. When its reply leaves."""
+    worker = app.first_worker
+    for other in range(worker + 1, worker + app.workers):
+        if workers_ms[other] < workers_ms[worker]:
+            worker = other
+    request.app_queue_ms = max(workers_ms[worker] - now_ms, 0.0)
+    workers_ms[worker] = now_ms + request.app_queue_ms + request.computing_ms + app.blocked_ms
+    return workers_ms[worker] + app.unblocked_ms
+
+
+@njit(cache=True)
+def _set_out(hops: Any, way: Any, now_ms: float, first: int, crossings: Any, links: Any) -> None:
+    """Tell each link on the way to expect the message."""
+    at_ms = now_ms + way.lead_ms
+    for place in range(way.links):
+        crossings[first + place] = hops[place]
+        crossings[first + place].soonest_ms = at_ms
+        _line_up(first + place, crossings, links)
+        at_ms += hops[place].sending_ms + hops[place].delay_ms
+
+
+@njit(cache=True, inline="always")
+def _line_up(own: int, crossings: Any, links: Any) -> None:
+    link, before = links[crossings[own].link], -1
+    after = link.first
+    while after >= 0 and crossings[after].soonest_ms <= crossings[own].soonest_ms:
+        before, after = after, crossings[after].next
+    crossings[own].next = after
+    if before < 0:
+        link.first = own
+    else:
+        crossings[before].next = own
+
+
+@njit(cache=True)
+def _catch_up(
+    wanted: int, now_ms: float, row: int, crossings: Any, frames_ms: Any, links: Any
+) -> None:
+    """Send all frames that have come to this link by now, in order of their coming."""
+    link = links[wanted]
+    while links[wanted].first >= 0 and crossings[links[wanted].first].soonest_ms <= now_ms:
+        if link.first < 0 or crossings[link.first].soonest_ms > now_ms:
+            link = links[wanted]
+        number = link.first
+        own, slot = crossings[number], number // row
+        limit_ms = now_ms if own.next < 0 else min(now_ms, crossings[own.next].soonest_ms)
+        frame, held = own.sent, number  # where its next frame is
+        while held > slot * row and crossings[held - 1].sent <= frame:
+            held -= 1
+        if held < number:
+            ahead_ms = crossings[held].sending_ms + crossings[held].rest_ms
+            soonest_ms = frames_ms[slot, frame] + (ahead_ms - own.sending_ms - own.rest_ms)
+            if soonest_ms <= limit_ms:  # it may come first, so the link that has it must go first
+                link = links[crossings[held].link]
+                continue
+        else:
+            come = crossings[number - 1].sent if number > slot * row else own.frames
+            free_ms, sending_ms, delay_ms = link.free_ms, own.sending_ms, own.delay_ms
+            while frame < come and frames_ms[slot, frame] <= limit_ms:
+                free_ms = max(free_ms, frames_ms[slot, frame]) + sending_ms
+                frames_ms[slot, frame] = free_ms + delay_ms
+                frame += 1
+            own.sent, link.free_ms = frame, free_ms
+            soonest_ms = frames_ms[slot, min(frame, own.frames - 1)]
+        link.first = own.next
+        if frame < own.frames:
+            own.soonest_ms = soonest_ms
+            _line_up(number, crossings, links)
+
+
+@njit(cache=True)
+def _soonest_end(first: int, way: Any, crossings: Any, links: Any) -> float:
+    """If no other frame came between those of this message."""
+    end_ms = 0.0
+    for number in range(first, first + way.links):
+        own = crossings[number]
+        if own.sent < own.frames:
+            start_ms = max(links[own.link].free_ms, own.soonest_ms)
+            end_ms = max(end_ms, start_ms + (own.frames - own.sent) * own.sending_ms + own.rest_ms)
+    return end_ms
