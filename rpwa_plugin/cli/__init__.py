@@ -1,5 +1,6 @@
 """The `rpwa` command. Each verb is a thin module that imports heavy things only when it runs."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -51,5 +52,6 @@ def _root(
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads spin beside the solver
+    gc.set_threshold(50_000)  # at the default of 700, collections take a sixth of a report's time
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     sys.exit(exit_status_of(lambda: app(prog_name="rpwa")))

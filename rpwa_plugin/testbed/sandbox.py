@@ -1,5 +1,6 @@
 """Running a whole job in PID and mount namespaces of its own, so that nothing can outlive it."""
 
+import gc
 import os
 import signal
 import sys
@@ -22,6 +23,7 @@ _SAME_SIGNAL_S = 0.5
 def run_sandboxed(job: Callable[[], int]) -> int:
     """Run the job in a child process, and return its exit status."""
     signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+    gc.freeze()  # or the job's collections copy every page, and ours delay the exit
     pid = linux.fork_first_process()
     if pid == 0:
         _be_the_job(job)
