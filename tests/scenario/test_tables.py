@@ -101,6 +101,12 @@ def test_lists_of_links_and_matrices(see, text, links, warning):
     assert warning in seen.warnings[0] if warning else seen.warnings == []
 
 
+def test_columns_of_a_matrix_that_cannot_be_told_apart_are_refused(file_refusal):
+    rows = "a,0,1,2,3\nb,1,0,2,3\nc,2,2,0,3\nd,3,3,3,0"
+    assert "2 columns have no name" in file_refusal("a.csv", f"RTT ms,,,b,c,d\n{rows}")
+    assert "2 columns are named b" in file_refusal("a.csv", f"RTT ms,a,b,c,B\n{rows}")
+
+
 @pytest.mark.parametrize(
     ("text", "reason"),
     [

@@ -1,6 +1,7 @@
 """A delay matrix: a row and a column for each node. Each cell is one direction of a link."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from difflib import get_close_matches
@@ -210,6 +211,10 @@ def _columns(sheet: Sheet, findings: Findings) -> dict[int, str]:
             columns[i] = rows.find(heading) or heading
         else:
             ignored.append(heading or f"column {i + 1}")
+    for name, count in Counter(columns.values()).items():
+        if count > 1:
+            have = f"are named {name}" if name else "have no name"
+            findings.stop(sheet.header.line, f"{count} columns {have}. Give each its own place.")
     if ignored:
         findings.warn(f"these columns are ignored: {listing(ignored, most=8)}.")
     return columns
