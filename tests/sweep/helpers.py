@@ -1,5 +1,7 @@
 import csv
+import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -7,6 +9,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
+
+from rpwa_plugin.sweep.point_process import run_outcome
+from rpwa_plugin.sweep.points import expand
+from rpwa_plugin.sweep.run import run_sweep
+from rpwa_plugin.sweep.sweep_file import read_sweep
 
 ROOT = Path(__file__).parents[2]
 
@@ -53,6 +60,25 @@ def moody(problem):
 def sweep_file(text, name="sweep.yaml"):
     Path(name).write_text(f"scenario: base.yaml\n{text}", encoding="utf-8")
     return Path(name)
+
+
+def sweep_a_saved_run(text, **changes):
+    """Fill `out` as if the sweep's one point gave a released run, with its type's row changed."""
+    saved = Path(shutil.copytree(ROOT / "tests/released/run", "saved"))
+    summary = json.loads((saved / "summary.json").read_bytes())
+    summary["types"][0] |= changes
+    (saved / "summary.json").write_text(json.dumps(summary))
+    sweep = read_sweep(sweep_file(text))
+    run_sweep(
+        sweep.design,
+        expand(sweep)[0],
+        Path("out"),
+        lambda todo, finished: finished(todo[0], run_outcome(0, "", saved)),
+        overwrite=False,
+        retry=False,
+        on_start=print,
+        on_point=print,
+    )
 
 
 def rows(folder, *, without=()):

@@ -1,7 +1,5 @@
 """A sweep's table, figures, report and `--check` hide no point that went wrong."""
 
-import json
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -11,10 +9,9 @@ from rpwa_plugin.sweep.model import Design, Plot
 from rpwa_plugin.sweep.plots import draw
 from rpwa_plugin.sweep.point_process import run_command, run_outcome
 from rpwa_plugin.sweep.points import expand
-from rpwa_plugin.sweep.run import run_sweep
 from rpwa_plugin.sweep.sweep_file import read_sweep
 from rpwa_plugin.sweep.table import Table
-from tests.sweep.helpers import ROOT, rows, sweep_file
+from tests.sweep.helpers import rows, sweep_a_saved_run, sweep_file
 
 INVALID = """\
 from rpwa_plugin.planning import Instance, Solution
@@ -62,21 +59,8 @@ def test_an_invalid_plan_fails_in_an_emulation_too(tmp_path):
 
 
 def test_a_measured_miss_fails_the_check_and_its_rejections_show(rpwa):
-    saved = Path(shutil.copytree(ROOT / "tests/released/run", "saved"))
-    summary = json.loads((saved / "summary.json").read_bytes())
-    summary["types"][0] |= {"verdict": "missed", "rejected": 177, "long_run": None}
-    (saved / "summary.json").write_text(json.dumps(summary))
-    sweep = read_sweep(sweep_file("mode: run\nplots: []\nvary: {seed: [1]}"))
-    run_sweep(
-        sweep.design,
-        expand(sweep)[0],
-        Path("out"),
-        lambda todo, finished: finished(todo[0], run_outcome(0, "", saved)),
-        overwrite=False,
-        retry=False,
-        on_start=print,
-        on_point=print,
-    )
+    text = "mode: run\nplots: []\nvary: {seed: [1]}"
+    sweep_a_saved_run(text, verdict="missed", rejected=177, long_run=None)
     status, out, errors = rpwa("sweep", "sweep.yaml", "-o", "out", "--check")
     assert status == 1 and "177" in out
     for text in (errors, Path("out/report.html").read_text()):

@@ -1,7 +1,6 @@
 """`mode: simulate`, and the long run of emulated points."""
 
 import json
-import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,12 +9,10 @@ import pytest
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.sweep.model import Design, Plot, Task
 from rpwa_plugin.sweep.plots import draw
-from rpwa_plugin.sweep.point_process import run_outcome
 from rpwa_plugin.sweep.points import expand
-from rpwa_plugin.sweep.run import run_sweep
 from rpwa_plugin.sweep.sweep_file import read_sweep
 from rpwa_plugin.sweep.table import Table, estimate
-from tests.sweep.helpers import BASE, ROOT, rows, sweep_file
+from tests.sweep.helpers import BASE, rows, sweep_a_saved_run, sweep_file
 
 SIMULATE = "mode: simulate\n"
 TRACE = "time_ms,ap\n0,ap1\n10,ap2\n20,ap1\n30,ap2\n"
@@ -115,21 +112,7 @@ def test_what_a_mode_lacks_is_refused(text, message):
     "long_run", [None, {"ms": 41, "low_ms": 35, "high_ms": None, "verdict": "missed"}]
 )
 def test_a_runs_long_run_stands_beside_what_it_measured(rpwa, long_run):
-    saved = Path(shutil.copytree(ROOT / "tests/released/run", "saved"))
-    summary = json.loads((saved / "summary.json").read_bytes())
-    summary["types"][0]["long_run"] = long_run
-    (saved / "summary.json").write_text(json.dumps(summary))
-    sweep = read_sweep(sweep_file("mode: run\nvary: {seed: [1]}"))
-    run_sweep(
-        sweep.design,
-        expand(sweep)[0],
-        Path("out"),
-        lambda todo, finished: finished(todo[0], run_outcome(0, "", saved)),
-        overwrite=False,
-        retry=False,
-        on_start=print,
-        on_point=print,
-    )
+    sweep_a_saved_run("mode: run\nvary: {seed: [1]}", long_run=long_run)
     assert rpwa("sweep", "sweep.yaml", "-o", "out", "--check")[0] == (1 if long_run else 0)
     (row,) = rows("out")
     assert (row["verdict"], float(row["measured_ms"])) == ("too few", pytest.approx(5.2008, 1e-4))
