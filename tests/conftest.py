@@ -1,7 +1,12 @@
+import gc
 import os
 
 import pytest
 from hypothesis import settings
+
+# As the `rpwa` command does, and for the same reasons.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(50_000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -14,10 +19,35 @@ SLOW = (
     "tests/sweep/test_other_systems.py",
 )
 
+# These only compute, and pass however slowly they run. CI gives them the time that testbeds leave.
+UNTIMED = (
+    "tests/planning/driver/test_all_options.py",
+    "tests/planning/driver/test_optimality.py",
+    "tests/planning/driver/test_pricing.py",
+    "tests/planning/driver/test_split_and_survive.py",
+    "tests/planning/test_extremes.py::test_extreme_values",
+    "tests/report/test_figures.py",
+    "tests/report/test_long_run.py",
+    "tests/results/test_ideal_runs.py",
+    "tests/results/test_intervals.py",
+    "tests/results/test_long_run.py",
+    "tests/results/test_rejections.py",
+    "tests/scenario/test_damage.py",
+    "tests/scenario/test_write.py",
+    "tests/simulation/",
+    "tests/test_released.py::test_a_released_run_gets_its_report",
+)
+
 
 def pytest_itemcollected(item):
+    if item.nodeid.startswith(UNTIMED) and not item.get_closest_marker("root"):
+        item.add_marker(pytest.mark.untimed)
     if item.nodeid.startswith(SLOW):
         item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # to go through every module and test would stall a testbed in this process
 
 
 def pytest_runtest_setup(item):

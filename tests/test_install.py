@@ -107,6 +107,34 @@ def test_a_clone_made_with_autocrlf_provisions(tmp_path, stand_ins, cluttered, o
     assert digest in (clone / ".venv/.rpwa").read_text()
 
 
+@pytest.mark.parametrize(("apt", "pip"), [(0, 0), (7, 0), (0, 7)])
+def test_provisioning_fails_if_apt_or_pip_does(tmp_path, stand_ins, offline_python, apt, pip):
+    program(tmp_path / "bin/dpkg-query", "exit 1")  # no package is installed
+    program(tmp_path / "bin/id", "echo 0")
+    program(tmp_path / "bin/apt-get", f"exit {apt}")
+    (next(tmp_path.glob("python/lib/*/site-packages")) / "pip.py").write_text(f"exit({pip})")
+    environment = stand_ins | {"PYTHON": str(offline_python), "RPWA_VENV": str(tmp_path / "venv")}
+    done = subprocess.run([ROOT / "vagrant/provision.sh"], env=environment)
+    assert done.returncode == (apt or pip)
+    assert apt or (tmp_path / "venv/.rpwa").exists() == (pip == 0)
+
+
+@pytest.mark.parametrize(
+    "failing", [None, "lint", "stock-kernel", "not untimed", "-m untimed", "-m root"]
+)
+def test_ci_runs_each_part_and_fails_with_any(tmp_path, failing):
+    shutil.copytree(ROOT / ".ci", tmp_path / ".ci")
+    for name in ("vagrant/provision.sh", "scripts/lint", "scripts/test", "scripts/stock-kernel"):
+        program(
+            tmp_path / name, f'echo "{name} $*"; case "{name} $*" in *"{failing}"*) exit 1; esac'
+        )
+    done = subprocess.run([tmp_path / ".ci/run"], stdout=subprocess.PIPE, text=True)
+    assert done.returncode == bool(failing)
+    if not failing:
+        marks = re.findall(r"^scripts/test .*-m (.*)", done.stdout, re.M)
+        assert sorted(marks) == ["not root and not untimed", "root", "untimed"]
+
+
 def test_the_quick_tests_need_neither_sudo_nor_apt(tmp_path, stand_ins, offline_python):
     program(tmp_path / "bin/dpkg-query", "exit 1")  # no package is installed
     program(tmp_path / "bin/id", "echo 1000")

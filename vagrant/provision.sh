@@ -34,14 +34,29 @@ as_root() {
 stamp="$root $(sha256sum <"$root/pyproject.toml")"
 built() { [ "$(cat "$venv/.rpwa$1" 2>/dev/null)" = "$stamp" ]; }
 
-make_environment() {
-    if built "$extras" || built "[test]"; then return; fi
+# As pip does, this passes over files that do not compile.
+compile() { "$venv/bin/python" -I -m compileall -qq "$@" >&2 || true; }
+
+install_rpwa() {
     "$python" -I -c 'import sys; sys.exit(sys.version_info < (3, 10))' ||
         fail "rpwa needs Python 3.10 or later. Set PYTHON to such an interpreter."
     echo "Installing rpwa into $venv" >&2
     [ -x "$venv/bin/pip" ] || "$python" -I -m venv "$venv"
-    "$venv/bin/pip" install --quiet --disable-pip-version-check --editable "$root$extras" >&2
+    "$venv/bin/pip" install --quiet --disable-pip-version-check --no-compile \
+        --editable "$root$extras" >&2
+    compile -j 0 -x '/site-packages/.*/tests/' "$venv/lib" # pip takes one core, and their tests too
     echo "$stamp" >"$venv/.rpwa$extras"
+}
+
+make_environment() {
+    built "$extras" || built "[test]" || install_rpwa
+    # The tests start rpwa hundreds of times, also where Python may not save its bytecode.
+    if [ -n "$extras" ]; then compile "$root/rpwa_plugin"; fi
+}
+
+install_python_packages() {
+    make_environment
+    if [ -n "$extras" ]; then "$root/scripts/install-ryu" "$venv/bin/python"; fi
 }
 
 case "${1:-}" in
@@ -71,7 +86,14 @@ for package in "${packages[@]}"; do
     [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] ||
         missing+=("$package")
 done
+pip_job=""
 if [ ${#missing[@]} -gt 0 ]; then
+    # A Python that can make an environment already need not wait for apt.
+    if "$python" -I -c 'import ensurepip' 2>/dev/null; then
+        (trap - INT; install_python_packages) & # Ctrl-C ends it too
+        pip_job=$!
+        trap wait EXIT
+    fi
     echo "Installing ${missing[*]}" >&2
     as_root apt-get update -qq >&2
     as_root env DEBIAN_FRONTEND=noninteractive \
@@ -84,8 +106,7 @@ if [ ${#missing[@]} -gt 0 ]; then
     done
 fi
 
-make_environment
-if [ -n "$extras" ]; then "$root/scripts/install-ryu" "$venv/bin/python"; fi
+if [ -n "$pip_job" ]; then wait "$pip_job"; else install_python_packages; fi
 
 if $own_browser && ! built "-browser"; then
     echo "Installing Chromium into $venv" >&2
