@@ -2,10 +2,9 @@
 
 import json
 from contextlib import closing
-from math import isfinite
 from pathlib import Path
 from statistics import fmean, pstdev
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -14,7 +13,7 @@ from rpwa_plugin.cli.output import exit_status_of, warn
 from rpwa_plugin.errors import InputError
 
 if TYPE_CHECKING:
-    from rpwa_plugin.scenario import Scenario
+    from rpwa_plugin.scenario import AppType, Scenario
     from rpwa_plugin.workload.warm_up import Profile
 
 _STEADY = 0.3  # the sizes' standard deviation over their mean; it is 1 for exponential ones
@@ -30,7 +29,7 @@ def profile(
     ] = 100,
     as_json: options.Json = False,
 ) -> None:
-    """Measure the cycles and the waiting of your own apps' requests. Needs root."""
+    """Measure the cycles, the workers and the waiting of your own apps. Needs root."""
     from rpwa_plugin.scenario.names import suggestion
     from rpwa_plugin.testbed.machine import check_machine
 
@@ -48,7 +47,7 @@ def profile(
     def in_sandbox() -> None:
         with closing(TerminalReporter()) as reporter:
             found = dict(profiles(scenario, requests, reporter))
-        print(_json(found) if as_json else _lines_to_paste(found))
+        print((_json if as_json else _lines_to_paste)(scenario, found))
 
     raise typer.Exit(run_sandboxed(lambda: exit_status_of(in_sandbox)))
 
@@ -71,15 +70,23 @@ def _read(path: Path) -> "Scenario":
     return scenario
 
 
-def _json(found: dict[str, "Profile"]) -> str:
-    means = {
-        name: {"cycles_per_request": fmean(p.cycles), "waiting_ms": 1e3 * fmean(p.waiting_s)}
-        for name, p in found.items()
+def _keys(kind: "AppType", found: "Profile") -> dict[str, Any]:
+    cycles, waiting_ms = fmean(found.cycles), 1e3 * fmean(found.waiting_s)
+    workers, blocking = found.concurrency.keys(cycles / kind.max_cpu_ghz / 1e6, waiting_ms)
+    return {
+        "cycles_per_request": cycles,
+        "waiting_ms": waiting_ms,
+        "workers": workers,
+        "blocking": blocking,
     }
-    return json.dumps(means, indent=2, ensure_ascii=False)
 
 
-def _lines_to_paste(found: dict[str, "Profile"]) -> str:
+def _json(scenario: "Scenario", found: dict[str, "Profile"]) -> str:
+    keys = {name: _keys(scenario.types[name], p) for name, p in found.items()}
+    return json.dumps(keys, indent=2, ensure_ascii=False)
+
+
+def _lines_to_paste(scenario: "Scenario", found: dict[str, "Profile"]) -> str:
     import yaml
 
     from rpwa_plugin.testbed.machine import core_ghz
@@ -87,7 +94,7 @@ def _lines_to_paste(found: dict[str, "Profile"]) -> str:
 
     lines = ["types:"]
     for name, p in found.items():
-        cycles, waiting_ms = fmean(p.cycles), 1e3 * fmean(p.waiting_s)
+        cycles, waiting_ms, workers, blocking = _keys(scenario.types[name], p).values()
         key = yaml.safe_dump({name: None}, allow_unicode=True).removesuffix(" null\n")
         lines += [
             f"  {key}",
@@ -96,10 +103,13 @@ def _lines_to_paste(found: dict[str, "Profile"]) -> str:
         ]
         if len(p.cycles) > 1 and pstdev(p.cycles) < _STEADY * cycles:
             lines.append(f"    sizes: constant  # they vary by {pstdev(p.cycles) / cycles:.0%}")
-        if workers := p.workers:
-            at_once = f"{workers:g}" if isfinite(workers) else "many"
-            lines.append(
-                f"    # It also waits {waiting_ms:.3g} ms a request, for {at_once} at a time. "
-                "Plans leave that out."
-            )
+        at_once = p.concurrency
+        uncounted = at_once.has_threads and workers == at_once.processes != at_once.limit
+        hint = ". If those compute at once, give their number" * uncounted
+        lines += [
+            f"    workers: {workers}  # it has {at_once.servers}{hint}",
+            f"    waiting: {round(waiting_ms, 1) if at_once.limit else 0:g}ms",
+            f"    blocking: {blocking}".lower()
+            + f"  # it waits for {at_once.at_a_time}" * bool(at_once.limit),
+        ]
     return "\n".join(lines)

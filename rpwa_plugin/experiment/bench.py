@@ -182,11 +182,11 @@ def _timeouts(scenario: Scenario, baseline: Baseline, clock: Clock, alone_ms: fl
     flows = flows_of(
         scenario, plan, baseline.delays.paths_of(plan), baseline.delays.ways_back_of(plan)
     )
-    services_ms = [1e3 / types[app.type].service_rps(app.cpu_ghz) for app in plan.apps]
-    for flow in flows:
-        longest_ms = max(flow.kind.listed_cycles, default=0.0) / flow.app.cpu_ghz / 1e6
-        services_ms.append(longest_ms / 10)
-    service_ms = max([alone_ms, *services_ms])
+    service_ms = alone_ms
+    for app in plan.apps:
+        kind = types[app.type]
+        cycles = max(kind.cycles_per_request, max(kind.listed_cycles, default=0.0) / 10)
+        service_ms = max(service_ms, kind.computing_ms(cycles, app.cpu_ghz) + kind.waiting_ms)
     service_ms += max((used.service_ms for used in link_usage(flows).values()), default=0.0)
     least_s = max(2.0, *(kind_of(app_type).least_patience_s for app_type in types.values()))
     return Timeouts(
@@ -219,7 +219,7 @@ def _gated(
         idle_hz = core_hz * idle.cpu_s / idle.ran_s if idle.ran_s else 0.0
         if profile := container.profile:
             cycles, after_ms = core_hz * used.cpu_s, 1e3 * profile.after_s
-            found[name] = Gated(profile.workers, cycles, idle_hz, used.ran_s, after_ms)
+            found[name] = Gated(profile.concurrency, cycles, idle_hz, used.ran_s, after_ms)
     return found
 
 

@@ -40,7 +40,7 @@ def profiles(
                 ip_batch(["link set lo up", f"address add {address}/32 dev lo"])
             app = App(f"{name}-1", name, "", app_type.max_cpu_ghz)
             place = host, address, bundles.get(name), group.child(host.name)
-            container = Container(app, kind_of(app_type), *place, 0.0, Clock(1), starter)
+            container = Container(app, app_type, *place, 0.0, Clock(1), starter)
             try:
                 container.wait_until_ready(requests, _MOST_S)
             finally:

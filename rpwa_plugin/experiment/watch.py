@@ -109,8 +109,9 @@ class Watch:
 
     def _patience_s(self, container: Container) -> float:
         kind = self._known.types[container.app.type]
-        service_ms = max(1e3 / kind.service_rps(container.app.cpu_ghz), container.alone_ms)
-        model_ms = max(_SERVICE_TIMES * service_ms, kind.deadline_ms / 2)
+        computing_ms = kind.computing_ms(kind.cycles_per_request, container.app.cpu_ghz)
+        service_ms = max(computing_ms, container.alone_ms)
+        model_ms = max(_SERVICE_TIMES * service_ms + kind.waiting_ms, kind.deadline_ms / 2)
         return container.kind.least_patience_s + self._clock.wall_s(model_ms)
 
     def _new_rates(self, observation: Observation) -> Iterator[Detection]:

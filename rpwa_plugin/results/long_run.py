@@ -15,9 +15,10 @@ import numpy as np
 
 from rpwa_plugin.planning.delays import Floats
 from rpwa_plugin.planning.plan import Share, by_share
+from rpwa_plugin.queueing.processor import Processor
 from rpwa_plugin.results.calls import Call
 from rpwa_plugin.results.phases import Phase, Phases
-from rpwa_plugin.results.programs import FEWEST, Programs
+from rpwa_plugin.results.programs import FEWEST, Measured, Programs
 from rpwa_plugin.results.record import Record, Sample
 from rpwa_plugin.results.replay import Served
 from rpwa_plugin.scenario.model import FRAME_BYTES
@@ -55,9 +56,8 @@ def long_run_of(
     # Unmeasured apps are left out. Their frames would matter only on a busy link.
     flows = []
     for flow in last.flows if added_ms else ():
-        if flow.kind.service and (times_ms := programs.times_ms(flow.app)):
-            overlaps = programs.workers(flow.app.name) > 1
-            flow, slowness[flow.app.name], more_ms = _as_measured(flow, *times_ms, overlaps)
+        if flow.kind.service and (measured := programs.measured(flow.app)):
+            flow, slowness[flow.app.name], more_ms = _as_measured(flow, measured)
             added_ms[flow.load] = Range(*np.add(added_ms[flow.load], more_ms))
         flows += [flow] * (flow.app.name in slowness)
     known = {flow.load for flow in flows}
@@ -112,32 +112,37 @@ def _variance_of_sum(values: Floats) -> float:
     return len(values) ** 2 * variance_of_mean(values, FEWEST)
 
 
-def _as_measured(
-    flow: Flow, busy_ms: Floats, rest_ms: Floats, overlaps: bool
-) -> tuple[Flow, Range, Range]:
-    """A program's load with the measured sizes, how sure their mean is, and the time to add."""
-    count, cycles = len(busy_ms), busy_ms * flow.app.cpu_ghz * 1e6
+def _as_measured(flow: Flow, measured: Measured) -> tuple[Flow, Range, Range]:
+    """A program's load as it was measured, how sure its mean size is, and the time to add."""
+    servers, busy_ms, rest_ms, left_out_ms = measured
+    count, cycles = len(busy_ms), busy_ms * flow.app.cpu_ghz * 1e6 / servers
     trace, samples = flow.kind.trace, min(count, 2 * FEWEST)
     kind = replace(
         flow.kind,
         cycles_per_request=float(cycles.mean()),
         sizes=tuple(cycles.tolist()),
         arrivals=replace(trace, cycles=()) if trace else flow.kind.arrivals,
+        workers=servers,
+        waiting_ms=0.0,  # it is in the sizes, or in the rest
     )
-    waits_ms = tuple((rest_ms - rest_ms.mean()).tolist()) if overlaps else ()
+    waits_ms = tuple((rest_ms - rest_ms.mean()).tolist()) if (rest_ms > 0).any() else ()
     low, _, high = _range(1.0, sqrt(_variance_of_sum(busy_ms)) / busy_ms.sum(), samples)
-    more_ms = _range(float(rest_ms.mean()), sqrt(_variance_of_sum(rest_ms)) / count, samples)
+    rest = _range(float(rest_ms.mean()), sqrt(_variance_of_sum(rest_ms)) / count, samples)
+    more_ms = Range(rest.low, rest.best + left_out_ms, rest.high + 2 * left_out_ms)
     return replace(flow, kind=kind, waits_ms=waits_ms), Range(max(low, 0.5), 1.0, high), more_ms
 
 
 def _slowness(served: Sequence[Served]) -> dict[str, Range]:
-    """For each app, the time that it was busy over the time that its requests should have taken."""
-    pairs_ms, free_ms = defaultdict(list), defaultdict[str | None, float](float)
-    for request in sorted(served, key=lambda request: request.visit.replied_ms):
-        app, (arrived_ms, replied_ms, *_) = request.sample.app, request.visit
+    """For each app, the time that its workers computed over the time that they should have."""
+    pairs_ms, apps = defaultdict(list), dict[str | None, Processor]()
+    for request in sorted(served, key=lambda request: request.visit.arrived_ms):
+        app, kind, (arrived_ms, replied_ms, *_) = request.sample.app, request.kind, request.visit
+        if app not in apps:
+            apps[app] = Processor.of_workers(kind.workers, kind.blocking)
         if app and request.there:
-            pairs_ms[app].append((replied_ms - max(arrived_ms, free_ms[app]), request.service_ms))
-        free_ms[app] = replied_ms
+            computed_ms = replied_ms - kind.waiting_ms - max(arrived_ms, apps[app].free_at)
+            pairs_ms[app].append((computed_ms, request.computing_ms))
+        apps[app].keep(replied_ms, kind.waiting_ms)
     off_ms = [took - due for pairs in pairs_ms.values() for took, due in pairs]
     found = {}
     for app, pairs in pairs_ms.items():
@@ -179,7 +184,7 @@ def _crossings(
         delay_ms = _delay_ms(phases, sample)
         return _Crossing(sample, further_ms / 2 / delay_ms if delay_ms else 0.0, unexplained_ms)
 
-    for sample, _, _, there, back in served:
+    for sample, *_, there, back in served:
         if there and back and there.took_ms is not None and back.took_ms is not None:
             ms = there.took_ms - there.ideal_ms + back.took_ms - back.ideal_ms
             yield crossing(sample, there.slow_start_ms + back.slow_start_ms, ms)

@@ -1,6 +1,5 @@
 """What the gates measured of the user's programs, and what follows from it."""
 
-import heapq
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,15 +13,17 @@ import numpy as np
 from rpwa_plugin.planning.delays import Floats
 from rpwa_plugin.planning.plan import App
 from rpwa_plugin.planning.prediction import app_loads_rps
+from rpwa_plugin.queueing.processor import Processor
 from rpwa_plugin.results.calls import calls_of
+from rpwa_plugin.results.concurrency import Concurrency
 from rpwa_plugin.results.phases import Phases
 from rpwa_plugin.results.record import AppUsage, Record, Turn
-from rpwa_plugin.wording import listing, scientific
+from rpwa_plugin.scenario.model import AppType
+from rpwa_plugin.wording import counted, listing, scientific
 
 FEWEST = 5  # requests that tell a mean and its error
 _FEWEST_OF_ITS_OWN = 30  # an app with fewer is taken to be like all of its type
 _CYCLES_OFF = 0.2  # from the declared ones, for a note
-_WAITING_SHARE = 0.05  # of a request's time in an idle app, for a note
 _UNKNOWN_SHARE = 0.05  # of the latency, or of the processor
 _TIMERS_VARY = 1.5  # in their cost, from the second in which it was measured
 
@@ -35,22 +36,21 @@ class Work(NamedTuple):
     waiting_ms: float
 
 
-class Processor:
-    """An ideal app: one FIFO processor, and workers that each keep a request through its wait."""
+class _Job(NamedTuple):
+    """A turn on the planned processor."""
 
-    def __init__(self, workers: float) -> None:
-        self._free_ms = -inf
-        self._workers_ms = [-inf] * int(workers) if isfinite(workers) else []
+    arrived_ms: float
+    computing_ms: float
+    waiting_ms: float | None  # None if no request waited for it
 
-    def serve(self, arrival_ms: float, cpu_ms: float, waiting_ms: float) -> float:
-        """When this request is done. Call it in order of arrival."""
-        self._free_ms = max(self._free_ms, arrival_ms, *self._workers_ms[:1]) + cpu_ms
-        if self._workers_ms:
-            heapq.heapreplace(self._workers_ms, self._free_ms + waiting_ms)
-        return self._free_ms + waiting_ms
 
-    def keep_until(self, until_ms: float) -> None:
-        self._free_ms = max(self._free_ms, until_ms)
+class Measured(NamedTuple):
+    """A program as one queue, for the simulator. The arrays are by request."""
+
+    servers: int
+    busy_ms: Floats  # for which it keeps one of them
+    rest_ms: Floats  # waiting that keeps none, less the work after the reply
+    left_out_ms: float  # on average, by a program that has both a queue for cores and for places
 
 
 def with_measured_bytes(record: Record) -> Record:
@@ -91,8 +91,9 @@ class Programs:
         self._of_type: dict[str, list[Work]] = defaultdict(list)
         for name, work in self._work.items():
             self._of_type[self._apps[name].type] += work
-        self.overlapping = self._overlapping()
-        self.times_ms = cache(self._times_ms)
+        self._jobs = self._jobs_by_app()
+        self.untested = self._untested()
+        self.measured = cache(self._measured)
 
     def _add_calls(self, phases: Phases) -> None:
         """What a program does beside the replies that a call waits for is shared among all."""
@@ -111,10 +112,38 @@ class Programs:
             for cycles, path in zip(awaited, own, strict=True):
                 self._work[name].append(Work(cycles + rest, rest, sum(t.waiting_ms for t in path)))
 
-    def workers(self, app: str | None) -> float:
-        """As its gate took it."""
-        gated = self._record.gated.get(app or "")
-        return (gated and gated.workers) or 1
+    def _jobs_by_app(self) -> dict[str, list[_Job]]:
+        awaited = [(v.app, v.turn) for v in self._record.offered.visits if v and v.turn]
+        awaited += [(call.sample.app, turn) for call in self.calls for turn in call.path]
+        waits_ms = {(app, turn.number): turn.waiting_ms for app, turn in awaited}
+        jobs = {}
+        for name, turns in self._turns.items():
+            kind, ghz = self._kind(name), self._apps[name].cpu_ghz
+            jobs[name] = [
+                _Job(t.arrived_ms, kind.computing_ms(t.cycles, ghz), waits_ms.get((name, t.number)))
+                for t in turns
+            ]
+        return jobs
+
+    def _kind(self, app: str) -> AppType:
+        return self._record.scenario.types[self._apps[app].type]
+
+    def _room(self, app: str) -> tuple[int, float]:
+        """Its cores and its places, as its gate took them."""
+        found, workers = self._record.gated[app].concurrency, self._kind(app).workers
+        return found.cores(workers), found.places(workers)
+
+    def processor(self, app: str | None) -> Processor | None:
+        """The ideal that this app should act as, if it is a program."""
+        return Processor(*self._room(app)) if app and app in self._record.gated else None
+
+    def _total_ms(self, app: str, cores: int, places: float) -> float:
+        """The time that its requests would have spent in it, with these cores and places."""
+        processor, total_ms = Processor(cores, places), 0.0
+        for arrived_ms, computing_ms, waiting_ms in self._jobs.get(app, ()):
+            done_ms = processor.serve(arrived_ms, computing_ms, waiting_ms or 0.0)
+            total_ms += 0.0 if waiting_ms is None else done_ms - arrived_ms
+        return total_ms
 
     def usage(self) -> tuple[AppUsage, ...]:
         return tuple(
@@ -128,63 +157,60 @@ class Programs:
             for app in self._record.usage
         )
 
-    def _times_ms(self, app: App) -> tuple[Floats, Floats] | None:
-        """For each measured request, how long it keeps others waiting, and the rest of its time.
-
-        The rest is waiting that overlaps with other requests, less the work after the reply.
-        """
-        work = self._work.get(app.name, [])
-        work = work if len(work) >= _FEWEST_OF_ITS_OWN else self._of_type.get(app.type, [])
-        if len(work) < FEWEST:
+    def _measured(self, app: App) -> Measured | None:
+        """The queue is for its cores or for its places, whichever it runs out of first."""
+        own = self._work.get(app.name, [])
+        work = own if len(own) >= _FEWEST_OF_ITS_OWN else self._of_type.get(app.type, [])
+        if len(work) < FEWEST or app.name not in self._record.gated:
             return None
         cycles, after_cycles, waiting_ms = np.array(work).T
-        cpu_ms = np.maximum(cycles, 1.0) / app.cpu_ghz / 1e6
-        busy_ms = np.maximum(cpu_ms, (cpu_ms + waiting_ms) / self.workers(app.name))
-        return busy_ms, cpu_ms - after_cycles / app.cpu_ghz / 1e6 + waiting_ms - busy_ms
+        cpu_ms, after_ms = (
+            self._kind(app.name).computing_ms(column, app.cpu_ghz)
+            for column in (np.maximum(cycles, 1.0), after_cycles)
+        )
+        cores, places = self._room(app.name)
+        if (cpu_ms + waiting_ms).mean() / places >= cpu_ms.mean() / cores:
+            servers, busy_ms, simplified = int(places), cpu_ms + waiting_ms, (int(places), places)
+        else:
+            servers, busy_ms, simplified = cores, cpu_ms, (cores, inf)
+        more_ms = self._total_ms(app.name, cores, places) - self._total_ms(app.name, *simplified)
+        rest_ms = cpu_ms + waiting_ms - busy_ms - after_ms
+        return Measured(servers, busy_ms, rest_ms, more_ms / max(len(own), 1))
 
     def service_ms(self, apps: Sequence[App]) -> dict[str, float]:
-        """The mean service time of those of these apps that are measured programs."""
-        found = {app.name: self.times_ms(app) for app in apps if app.type in self._of_type}
-        return {name: float(times[0].mean()) for name, times in found.items() if times}
+        """The mean time between replies when busy, of those apps that are measured programs."""
+        found = {app.name: self.measured(app) for app in apps if app.type in self._of_type}
+        return {name: float(m.busy_ms.mean()) / m.servers for name, m in found.items() if m}
 
-    def _overlapping(self) -> dict[str, float]:
-        """The types whose latency depends on how their programs handle many requests at once.
-
-        With the most workers that one was found to have, or 0 if that could not be found.
-        """
-        spared_ms, workers = defaultdict[str, float](float), defaultdict[str, float](float)
-        awaited = [(v.app, v.turn) for v in self._record.offered.visits if v and v.turn]
-        awaited += [(call.sample.app, turn) for call in self.calls for turn in call.path]
-        waits_ms = {(app, turn.number): turn.waiting_ms for app, turn in awaited}
-        for name, turns in self._turns.items():
-            if (found := self._record.gated[name].workers) != 1:
-                app, one, many = self._apps[name], Processor(1), Processor(inf)
-                workers[app.type] = max(workers[app.type], found or 0)
-                for turn in turns:
-                    waiting_ms = waits_ms.get((name, turn.number))
-                    job = turn.arrived_ms, turn.cycles / app.cpu_ghz / 1e6, waiting_ms or 0.0
-                    spared = one.serve(*job) - many.serve(*job)
-                    spared_ms[app.type] += 0.0 if waiting_ms is None else spared
+    def _untested(self) -> dict[str, Concurrency]:
+        """The types whose latency depends on more waits at once than the warm-up saw."""
+        spared_ms, found = defaultdict[str, float](float), {}
+        for name in self._turns:
+            concurrency, (cores, places) = self._record.gated[name].concurrency, self._room(name)
+            if concurrency.limit in (None, inf):
+                seen = places if isfinite(places) else max(concurrency.seen, cores)
+                found[kind := self._apps[name].type] = concurrency
+                spared_ms[kind] += self._total_ms(name, cores, seen)
+                spared_ms[kind] -= self._total_ms(name, cores, inf)
         latency_ms = defaultdict[str, float](float)
         for sample in self._record.offered.samples:
             latency_ms[sample.type] += sample.latency_ms or 0.0
         return {
-            name: workers[name]
+            name: found[name]
             for name, ms in spared_ms.items()
             if ms > _UNKNOWN_SHARE * latency_ms[name] > 0
         }
 
     def warnings(self) -> Iterator[str]:
-        for name, workers in self.overlapping.items():
-            how_many = f"up to {workers:g}" if isfinite(workers) else "many"
+        for name, concurrency in self.untested.items():
             yield (
-                f"{name} works on {how_many} requests at once, so its emulation error is unknown. "
-                "Its latencies assume that their waits don't slow each other. For a trusted run, "
-                "give it one worker."
-                if workers
+                f"{name} was seen to wait for only {counted(concurrency.seen, 'request')} at once "
+                "without slowing down, and this load has more, so its emulation error is unknown. "
+                "Its latencies assume that waits don't slow each other. Lower the load of one app."
+                if concurrency.limit
                 else f"{name} waits for only some requests, so rpwa could not find whether it "
                 "works on many at once, and its emulation error is unknown. Its latencies are "
-                "those of one worker."
+                "those of workers that block."
             )
         rps = app_loads_rps(self._last.as_run)
         if held := [
@@ -227,11 +253,9 @@ class Programs:
                     "measured, but the plan and the prediction do not. Correct its "
                     "cycles_per_request."
                 )
-            if waiting_ms > _WAITING_SHARE * (waiting_ms + cycles / kind.max_cpu_ghz / 1e6):
-                yield (
-                    f"{name} waits {waiting_ms:.3g} ms a request, as for a timer, a disk or a "
-                    "database. The plan and the prediction leave that out."
-                )
+            app = next(app for app in self._work if self._apps[app].type == name)
+            found = self._record.gated[app].concurrency
+            yield from found.notes(kind, cycles / kind.max_cpu_ghz / 1e6, waiting_ms)
         if full := sorted(self._overloaded()):
             yield f"{listing(full)} got more work than the planned processor can do."
 

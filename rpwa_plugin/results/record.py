@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from rpwa_plugin.clock import Clock
 from rpwa_plugin.planning.plan import Plan, Share, by_share
+from rpwa_plugin.results.concurrency import Concurrency
 from rpwa_plugin.scenario.events import Change, Subject
 from rpwa_plugin.scenario.model import Link, Scenario
 
@@ -177,7 +178,7 @@ class AppUsage:
 class Gated(NamedTuple):
     """What is known of a program behind a gate, beside its turns."""
 
-    workers: float | None  # requests that it can wait for at once; None if that was not found
+    concurrency: Concurrency
     cycles: float  # all that it used under load
     idle_hz: float  # cycles a wall second with no requests, as for timers
     wall_s: float

@@ -1,7 +1,7 @@
 """The emulator's own error, free of sampling noise.
 
-The run's arrivals and request sizes are replayed through the declared links and ideal FIFO
-processors. What differs, request by request, was added by the emulation. On links that have a
+The run's arrivals and request sizes are replayed through the declared links and ideal
+apps. What differs, request by request, was added by the emulation. On links that have a
 bandwidth, frames queue from the moments at which they really set out.
 
 Every request that an app served takes its place in the queue, also if its reply was lost. One that
@@ -18,10 +18,12 @@ from dataclasses import dataclass, replace
 from math import copysign, inf, sqrt
 from typing import NamedTuple
 
+from rpwa_plugin.queueing.processor import Processor
 from rpwa_plugin.queueing.trips import Trip, idle_ms
 from rpwa_plugin.results.phases import Phases
-from rpwa_plugin.results.programs import Processor, Programs
+from rpwa_plugin.results.programs import Programs
 from rpwa_plugin.results.record import Record, Sample, Visit
+from rpwa_plugin.scenario.model import AppType
 
 _FEWEST_OF_A_TYPE = 20  # for an error of its own
 _STANDARD_ERRORS = 3  # that the mean of the jitter may be off by chance
@@ -52,13 +54,18 @@ class Served(NamedTuple):
 
     sample: Sample
     visit: Visit
-    service_ms: float = 0.0
+    kind: AppType
+    computing_ms: float = 0.0
     there: Passage | None = None  # None if it met a change
     back: Passage | None = None
 
     @property
     def arrival_ms(self) -> float:
         return self.sample.sent_ms + self.there.ideal_ms if self.there else self.visit.arrived_ms
+
+    @property
+    def waiting_ms(self) -> float:
+        return self.visit.turn.waiting_ms if self.visit.turn else self.kind.waiting_ms
 
 
 class Replay(NamedTuple):
@@ -86,33 +93,34 @@ def replay(record: Record, phases: Phases, programs: Programs) -> Replay:
             if trips:
                 back = Passage(trips[1], visit.replied_ms, end_ms and end_ms - visit.replied_ms)
                 passages.append(back)
+            kind = record.scenario.types[sample.type]
             if app := phases.steady_app(sample, end_ms or visit.replied_ms):
-                service_ms = (sample.cycles or 0.0) / app.cpu_ghz / 1e6
-                served.append(Served(sample, visit, service_ms, there, back))
+                computing_ms = kind.computing_ms(sample.cycles or 0.0, app.cpu_ghz)
+                served.append(Served(sample, visit, kind, computing_ms, there, back))
             else:
-                served.append(Served(sample, visit))
+                served.append(Served(sample, visit, kind))
     # Of a lost message, all frames but one are taken to have crossed.
     _cross_links([p for p in passages if p.took_ms is not None or p.trip.message.frames > 1])
     for request in served:
-        if record.scenario.types[request.sample.type].resends:
+        if request.kind.resends:
             for p in (p for p in (request.there, request.back) if p and p.took_ms is not None):
                 p.slow_start_ms = p.trip.slow_start_ms((p.took_ms or 0.0) - p.declared_ms)
     _account_for_jitter([p for r in served for p in (r.there, r.back) if p and p.reach_ms])
     judged = defaultdict(list)
-    for kind, measured_ms, ideal_ms in _through_ideal_queues(served, programs):
-        judged[kind].append((abs(measured_ms - ideal_ms), ideal_ms))
+    for name, measured_ms, ideal_ms in _through_ideal_queues(served, programs):
+        judged[name].append((abs(measured_ms - ideal_ms), ideal_ms))
     for sample, _, unexplained_ms in programs.calls:
         ideal_ms = (sample.latency_ms or 0.0) - unexplained_ms
         judged[sample.type].append((abs(unexplained_ms), max(ideal_ms, 1e-9)))
-    for kind in programs.overlapping:
-        judged.pop(kind, None)
+    for name in programs.untested:
+        judged.pop(name, None)
 
     def percent(pairs: Sequence[tuple[float, float]]) -> float:
         return 100 * sum(error for error, _ in pairs) / sum(ideal for _, ideal in pairs)
 
     return Replay(
         percent([pair for pairs in judged.values() for pair in pairs]) if judged else None,
-        {kind: percent(pairs) for kind, pairs in judged.items() if len(pairs) >= _FEWEST_OF_A_TYPE},
+        {name: percent(pairs) for name, pairs in judged.items() if len(pairs) >= _FEWEST_OF_A_TYPE},
         served,
         frozenset(judged),
     )
@@ -167,15 +175,18 @@ def _through_ideal_queues(
     requests: Sequence[Served], programs: Programs
 ) -> Iterator[tuple[str, float, float]]:
     """The type, the measured latency and the ideal one, of each request that can be judged."""
-    apps = {app: Processor(programs.workers(app)) for app in {r.sample.app for r in requests}}
+    apps = {
+        app: programs.processor(app) or Processor.of_workers(kind.workers, kind.blocking)
+        for app, kind in {r.sample.app: r.kind for r in requests}.items()
+    }
     for request in sorted(requests, key=lambda request: request.arrival_ms):
         sample, turn = request.sample, request.visit.turn
         if not request.there:
-            apps[sample.app].keep_until(request.visit.replied_ms)
+            apps[sample.app].keep(request.visit.replied_ms, request.waiting_ms)
             continue
-        waiting_ms = turn.waiting_ms if turn else 0.0
-        done_ms = apps[sample.app].serve(request.arrival_ms, request.service_ms, waiting_ms)
+        job = request.arrival_ms, request.computing_ms, request.waiting_ms
+        done_ms = apps[sample.app].serve(*job)
         if turn and turn.cycles:
-            done_ms -= request.service_ms * turn.after_cycles / turn.cycles
+            done_ms -= request.computing_ms * turn.after_cycles / turn.cycles
         if request.back and sample.latency_ms:
             yield sample.type, sample.latency_ms, done_ms + request.back.ideal_ms - sample.sent_ms

@@ -200,7 +200,7 @@ def _error(record: Record, phases: Phases, replayed: Replay, programs: Programs)
             "probes took several ways, or passed through the controller. The latencies are "
             "measured, but their emulation error is unknown."
         )
-    unknown = answered - replayed.judged - programs.overlapping.keys() - {x[1] for x in untraced}
+    unknown = answered - replayed.judged - programs.untested.keys() - {x[1] for x in untraced}
     if lost_track := [
         f"{share:.0%} of the calls of {name}"
         for name, share in programs.unfollowed.items()

@@ -14,6 +14,7 @@ from mininet.node import Host
 from rpwa_plugin.clock import Clock
 from rpwa_plugin.errors import TestbedError
 from rpwa_plugin.planning import App
+from rpwa_plugin.scenario.model import AppType
 from rpwa_plugin.system.channel import packed
 from rpwa_plugin.system.fork_server import ForkServer
 from rpwa_plugin.testbed.cgroups import (
@@ -24,7 +25,7 @@ from rpwa_plugin.testbed.cgroups import (
     shortest_period_s,
 )
 from rpwa_plugin.testbed.machine import core_ghz
-from rpwa_plugin.workload.apps import AppKind
+from rpwa_plugin.workload.apps import kind_of
 from rpwa_plugin.workload.apps.built_in import VISIT
 from rpwa_plugin.workload.clients import Target
 from rpwa_plugin.workload.gate.log import ENTRY, Entry, Pace
@@ -60,7 +61,7 @@ class Container:
     def __init__(
         self,
         app: App,
-        kind: AppKind,
+        app_type: AppType,
         host: Host,
         address: str,
         bundle: Path | None,
@@ -69,7 +70,8 @@ class Container:
         clock: Clock,
         starter: ForkServer,
     ) -> None:
-        self.app, self.kind, self.host, self.cgroup = app, kind, host, cgroup
+        self.app, self.kind, self.host, self.cgroup = app, kind_of(app_type), host, cgroup
+        self._type = app_type
         self._cores_per_ghz, self._clock = cores_per_ghz, clock
         self.address = address
         self.profile: Profile | None = None  # of a program behind a gate
@@ -89,7 +91,7 @@ class Container:
             "core": cores[next(_cores) % len(cores)],
             "bundle": bundle,
         }
-        order = {"kind": packed(kind), "launch": packed(launch)}
+        order = {"kind": packed(self.kind), "launch": packed(launch)}
         self.process.send({**order, "hostname": host.name, "host_pid": host.pid})
 
     def wait_until_ready(
@@ -140,22 +142,26 @@ class Container:
         """How long a program was found to take for a request that has it to itself; else 0."""
         if not (profile := self.profile):
             return 0.0
-        return fmean(profile.cycles) / self.app.cpu_ghz / 1e6 + 1e3 * fmean(profile.waiting_s)
+        computing_ms = self._type.computing_ms(fmean(profile.cycles), self.app.cpu_ghz)
+        return computing_ms + 1e3 * fmean(profile.waiting_s)
 
     def resize(self, app: App) -> None:
         self._granted_s, self._resized_at = self._cpu_time().granted_s, time.monotonic()
         self.app, cycles_per_wall_s = app, self._clock.wall_rate(app.cpu_ghz * 1e9)
+        period_s = shortest_period_s(self.cores)
         with suppress(TestbedError):  # it may die at any moment, which its watcher will see
             if profile := self.profile:
-                speed = core_ghz() * 1e9, 1 / cycles_per_wall_s, self._clock.dilation
-                longest_s = max(profile.waiting_s) if profile.workers else 0.0
-                self.process.send(Pace(*speed, profile.workers or 1, longest_s, profile.sleeps))
+                found, workers = profile.concurrency, self._type.workers
+                speed = core_ghz() * 1e9, workers / cycles_per_wall_s, self._clock.dilation
+                room = found.cores(workers), found.places(workers)
+                longest_s = max(profile.waiting_s) if found.limit else 0.0
+                self.process.send(Pace(*speed, *room, longest_s, profile.sleeps))
             elif not self.kind.does_real_work:
-                self.process.send([cycles_per_wall_s, self._due_cores])
+                self.process.send([cycles_per_wall_s, self._due_cores, period_s])
         if self.profile:
             self.cgroup.limit(min(FENCE * self.cores, own_limit_cores()), MAX_PERIOD_S)
         else:
-            self.cgroup.limit(self.cores, shortest_period_s(self.cores))
+            self.cgroup.limit(self.cores, period_s)
 
     def cpu_time(self) -> CpuTime:
         """Since it finished starting."""

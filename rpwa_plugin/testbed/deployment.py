@@ -127,15 +127,15 @@ class Deployment:
 
     def _launch(self, app: App) -> Container:
         address = addresses.nth(addresses.APPS, len(self.containers))
-        kind, group = kind_of(self._scenario.types[app.type]), self._groups[app.site]
-        if kind.may_fragment:
+        app_type, group = self._scenario.types[app.type], self._groups[app.site]
+        if kind_of(app_type).may_fragment:
             service, _ = service_of(self._scenario, app.type)
             address = addresses.neutral_to(service, len(self.containers))
         host = self._hosts.behind(self.servers[app.site].host, address)
         bundle, cgroup = self._bundles.get(app.type), group.child(host.name)
         per_ghz = self._cores_per_ghz[app.type]
         container = Container(
-            app, kind, host, address, bundle, cgroup, per_ghz, self._clock, self._starter
+            app, app_type, host, address, bundle, cgroup, per_ghz, self._clock, self._starter
         )
         self._stack.callback(container.close)
         self.containers[app.name] = container

@@ -4,23 +4,31 @@ import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from math import inf
-from statistics import fmean
+from math import ceil, inf
+from statistics import fmean, median
 from typing import NamedTuple
 
 from rpwa_plugin.errors import TestbedError
+from rpwa_plugin.results.concurrency import Concurrency
 from rpwa_plugin.system import linux
 from rpwa_plugin.system.processes import Helper
 from rpwa_plugin.workload.apps.kind import START_S, AppKind
 from rpwa_plugin.workload.clients import Answer, Sockets, Target
-from rpwa_plugin.workload.gate.log import Entry
+from rpwa_plugin.workload.gate.log import Entry, Pace
 from rpwa_plugin.workload.schedule import Arrival
 
 _RETRY_S, _SAME_FAILURE_S = 0.1, 2.0
 _QUIET_S, _QUIET_SHARE, _MOST_SETTLING_S = 0.2, 0.05, 10.0
 _GAP_S = 0.05  # between requests: each meets cold caches, as most do in a dilated run
 _LEAST_WAIT_S, _LEAST_WAIT_SHARE = 3e-4, 0.02  # of its CPU time
-_AT_ONCE, _BURSTS = 6, 2  # Python's servers let no more connections queue
+_SLACK_S = 1e-3  # in measuring a wait
+_FEWEST_SINGLES = 3  # that show whether its waits vary
+_AT_ONCE = 6  # Python's servers let no more connections queue
+_WAVES, _A_PROCESS = (
+    7,
+    3,
+)  # a burst's requests, for each that was waited for at once or each process
+_LARGEST_BURST, _LONGEST_BURST_S = 128, 2.0  # the second in CPU time
 
 
 class Profile(NamedTuple):
@@ -29,7 +37,7 @@ class Profile(NamedTuple):
     cycles: Sequence[float]  # of each request
     waiting_s: Sequence[float]
     after_s: float  # that it waits after a reply, and takes no other request
-    workers: float | None  # requests that it can wait for at once; None if it hardly waits
+    concurrency: Concurrency
     sleeps: bool  # when it has nothing to do
     largest_bytes: int  # of a request or a reply
     failure: str | None  # if its responses are no answers
@@ -51,6 +59,36 @@ class Subject(NamedTuple):
     core_hz: float
 
 
+class Burst(NamedTuple):
+    """Requests that were sent at once."""
+
+    turns: Sequence[Entry]  # of each request the one that waited longest, in order of arrival
+    processes: int
+    has_threads: bool
+
+    def is_slowed(self, alone_s: Sequence[float], last_share: float = 1.0) -> bool:
+        """Whether these requests waited clearly longer than any does alone."""
+        idle_s = [turn.idle_s for turn in self.turns[-ceil(last_share * len(self.turns)) :]]
+        return median(idle_s or [inf]) > 1.25 * max(alone_s) + _SLACK_S
+
+    def at_once(self, alone_s: Sequence[float]) -> int:
+        """How many of them were surely waited for at one moment.
+
+        `alone_s` is what requests wait when they have the program to themselves. If that is
+        steady, each was waited for as long before its reply. If not, a request that was overtaken
+        was begun no later than the one that overtook it.
+        """
+        least_s, *others_s = sorted(alone_s)
+        high_s = max(others_s[:-1] if len(others_s) > 2 else others_s, default=least_s)
+        sure_s = max(0.9 * least_s - (high_s - least_s), 0.0)
+        ends = [turn.replied_at for turn in reversed(self.turns)]
+        starts = [end - sure_s for end in ends]
+        if sure_s < least_s / 2 or not least_s:
+            starts = list(itertools.accumulate(starts, min))
+        spans = list(zip(starts, ends, strict=True))
+        return max((sum(start <= at <= end for start, end in spans) for at in ends), default=1)
+
+
 def warm_up(app: Subject, requests: int, most_s: float) -> Profile:
     """Wait for its first answer, and time up to this many more. Raises TestbedError."""
     with _asking(app) as ask:
@@ -59,40 +97,44 @@ def warm_up(app: Subject, requests: int, most_s: float) -> Profile:
         singles: list[list[Entry]] = []
         cycles: list[float] = []
         stop_at = (started_at := time.monotonic()) + most_s
-        while len(singles) < requests and not (singles and time.monotonic() > stop_at):
+        while len(singles) < requests and (
+            len(singles) < _FEWEST_SINGLES or time.monotonic() < stop_at
+        ):
             awaited, total = _timed(app, ask, 1, sleeps, START_S)
             singles.append(awaited)
             cycles.append(total)
         waits_s = [sum(turn.waiting_s for turn in turns) for turns in singles]
-        workers, after_s = None, 0.0
-        # A UDP server may drop some of a burst, so these are not waited for as long.
-        enough_s = 2.0 + 3 * _AT_ONCE * (time.monotonic() - started_at) / len(singles)
-        bursts = (_timed(app, ask, _AT_ONCE, sleeps, enough_s)[0] for _ in range(_BURSTS))
-        if fmean(waits_s) > max(_LEAST_WAIT_S, _LEAST_WAIT_SHARE * fmean(cycles) / app.core_hz):
-            longest_s = [max((t.waiting_s for t in turns), default=0.0) for turns in singles]
-            workers = max(workers_of(burst, longest_s) for burst in bursts)
-        elif app.kind.is_framed:  # a request that waits only behind others waits for their ends
-            idle_s = min(max((turn.idle_s for turn in burst), default=0.0) for burst in bursts)
-            after_s = idle_s / (_AT_ONCE - 1)
+        each_s, cpu_s = (time.monotonic() - started_at) / len(singles), fmean(cycles) / app.core_hz
+        alone_s = []
+        if fmean(waits_s) > max(_LEAST_WAIT_S, _LEAST_WAIT_SHARE * cpu_s):
+            alone_s = [max((turn.waiting_s for turn in turns), default=0.0) for turns in singles]
+        bursts = _bursts(app, ask, sleeps, each_s, cpu_s, alone_s)
+    after_s = 0.0
+    if app.kind.is_framed and not alone_s:  # then a request waits only for the ends of others
+        after_s = min(max((t.idle_s / len(b.turns) for t in b.turns), default=0.0) for b in bursts)
     largest = max(sum(max(t.bytes_in, t.bytes_out) for t in turns) for turns in singles)
-    return Profile(cycles, waits_s, after_s, workers, sleeps, largest, failure)
+    concurrency = concurrency_of(bursts, alone_s)
+    return Profile(cycles, waits_s, after_s, concurrency, sleeps, largest, failure)
 
 
-def workers_of(burst: Sequence[Entry], alone_s: Sequence[float]) -> float:
-    """How many of these requests, all sent at once, were waited for at once.
+def concurrency_of(bursts: Sequence[Burst], alone_s: Sequence[float]) -> Concurrency:
+    """The last two bursts must agree, as a stall or a timer may spoil one.
 
-    One worker answers in order, and its last request waits for all the others. `alone_s` is what
-    requests wait when they have the program to themselves.
+    `alone_s` is empty if the program hardly waits.
     """
-    wait_s, by_idle = fmean(alone_s), sorted(burst, key=lambda turn: turn.idle_s)
-    connected = {turn.port: turn.number for turn in burst if turn.opens}
-    turns = sorted(by_idle[-_AT_ONCE:], key=lambda t: (connected.get(t.port, 0), t.number))
-    in_order = all(a.replied_at <= b.replied_at for a, b in itertools.pairwise(turns))
-    is_steady = max(alone_s) - min(alone_s) < wait_s / 2
-    if turns and in_order and turns[-1].idle_s > (0.7 if is_steady else 0.3) * _AT_ONCE * wait_s:
-        return 1
-    first_wave = sum(turn.idle_s < by_idle[-len(turns)].idle_s + wait_s / 2 for turn in turns)
-    return first_wave if is_steady and 1 < first_wave < _AT_ONCE else inf
+    last = bursts[-2:]
+    processes = min(burst.processes for burst in last)
+    found = Concurrency(processes, all(burst.has_threads for burst in last))
+    if not alone_s:
+        return found
+    most = max(burst.at_once(alone_s) for burst in last)
+    queued = all(burst.is_slowed(alone_s, 1 / 4) and len(burst.turns) >= 2 * most for burst in last)
+    # A lone process with steady waits would have been seen to queue.
+    may_block = most <= processes and (processes > 1 or max(alone_s) > 2 * min(alone_s))
+    if queued or may_block:
+        return found._replace(limit=max(most, processes))
+    unslowed = [burst.at_once(alone_s) for burst in bursts if not burst.is_slowed(alone_s)]
+    return found._replace(limit=inf, seen=max(*unslowed, processes + 1) if unslowed else processes)
 
 
 _Ask = Callable[[int, float], list[Answer]]
@@ -161,6 +203,30 @@ def _settles(app: Subject, most_s: float) -> bool:
             return True
         if time.monotonic() > give_up_at:
             return False
+
+
+def _bursts(
+    app: Subject, ask: _Ask, sleeps: bool, each_s: float, cpu_s: float, alone_s: Sequence[float]
+) -> list[Burst]:
+    """Ever larger ones, until two are several times what the program takes at once."""
+    bursts: list[Burst] = []
+    size, size_before, together = _AT_ONCE, 0, _AT_ONCE
+    largest = min(_LARGEST_BURST, int(_LONGEST_BURST_S / max(cpu_s, 1e-6)))
+    while True:
+        app.process.send(Pace(app.core_hz, at_once=together))
+        # A UDP server may drop some of a burst, so these are not waited for as long.
+        patience_s = 2.0 + 3 * (_AT_ONCE * each_s + size * cpu_s)
+        awaited, _ = _timed(app, ask, size, sleeps, patience_s)
+        connected = {turn.port: turn.number for turn in awaited if turn.opens}
+        turns = sorted((t for t in awaited if t.due_at), key=lambda turn: turn.idle_s)[-size:]
+        turns.sort(key=lambda turn: (connected.get(turn.port, 0), turn.number))
+        bursts.append(burst := Burst(turns, *app.process.ask(Pace(app.core_hz))))
+        waited = burst.at_once(alone_s) if alone_s else 1
+        larger = min(max(_A_PROCESS * burst.processes, _WAVES * waited - 1), largest)
+        if larger <= size == size_before:
+            return bursts
+        size, size_before = max(size, larger), size
+        together = min(max(together, _A_PROCESS * burst.processes), size)
 
 
 def _timed(

@@ -1,6 +1,7 @@
 """A real program behind its gate acts as on the planned processor."""
 
 import json
+import re
 import sys
 from statistics import fmean, median
 
@@ -36,15 +37,14 @@ def changed(path, rate=None, **keys):
     return path
 
 
-def test_waiting_counts_in_full_and_overlapping_waits_are_not_trusted(inputs):
+def test_waiting_counts_in_full_and_a_note_gives_the_lines_that_declare_it(inputs):
     results = bench(inputs / "waits.yaml", 50, dilation=5)
     (row,), (app,) = results.types, results.apps
     assert 52 < median(sample.latency_ms for sample in results.samples) < 62
     assert (row.verdict, row.long_run.verdict) == ("missed", "missed")
     assert 52 < row.long_run.ms < 65 and app.waiting_ms == pytest.approx(50, abs=4)
-    assert "web waits" in " ".join(results.notes)
-    assert "works on many requests at once" in " ".join(results.warnings)
-    assert results.emulation_error_percent is None
+    assert re.search(r"web waits .* workers: 1, waiting: 5\S+ms, blocking: false", str(results))
+    assert results.emulation_error_percent < 5 and results.trusted, results.warnings
 
 
 def test_one_worker_keeps_others_waiting_while_it_waits(inputs):
@@ -132,6 +132,6 @@ def test_profile_gives_the_lines_to_paste(inputs):
     printed = rpwa("profile", path, "--requests", 3, "--type", "web").stdout
     cycles = float(yaml.safe_load(printed)["types"]["web"]["cycles_per_request"])
     assert cycles == pytest.approx(found["web"]["cycles_per_request"], rel=0.2)
-    assert "It also waits" in printed
+    assert "blocking: false" in printed
     wrong = rpwa("profile", path, "--type", "wbe")
     assert wrong.returncode == 2 and "Did you mean 'web'?" in wrong.stderr

@@ -84,6 +84,11 @@ def cases(draw, jitter=False):
         kind(name, percentile=draw(st.sampled_from([None, 80.0, 99.0])))
         for name in ["web", "cam"][: draw(st.integers(1, 2))]
     ]
+    services = st.sampled_from([(1, 0.0, True), (3, 0.0, True), (2, 1.0, True), (2, 9.0, False)])
+    kinds = [
+        replace(k, **dict(zip(("workers", "waiting_ms", "blocking"), draw(services), strict=True)))
+        for k in kinds
+    ]
     rates = st.sampled_from([20.0, 50.0, 90.0])
     demand_rps = {(ap, k.name): draw(rates) for ap, k in product(aps, kinds)}
     changes = st.sampled_from(
@@ -173,10 +178,13 @@ def ideal_run(scenario, plan, seed=0, *, added_ms=lambda link: 0.0, lossless=Fal
             app = apps[load.app]
             if outcome == "lost" and (at_ms := cross(path_at(sent_ms, load.ap, app.site), sent_ms)):
                 queue.append((at_ms, len(samples) - 1, app))
-    visits, free_ms = [None] * len(samples), defaultdict(float)
+    visits, kept_ms = [None] * len(samples), defaultdict(list)
     for arrived_ms, number, app in sorted(queue):
-        sample = samples[number]
-        done_ms = free_ms[app] = max(free_ms[app], arrived_ms) + sample.cycles / app.cpu_ghz / 1e6
+        sample, own = samples[number], scenario.types[app.type]
+        ahead_ms = sorted(kept_ms[app])[-own.workers :]
+        start_ms = max(arrived_ms, ahead_ms[0] if len(ahead_ms) == own.workers else 0.0)
+        done_ms = start_ms + sample.cycles / (app.cpu_ghz / own.workers) / 1e6 + own.waiting_ms
+        kept_ms[app] = [*ahead_ms, done_ms if own.blocking else done_ms - own.waiting_ms]
         if not changes_to(("app", app.name), done_ms):
             visits[number], samples[number] = (
                 Visit(arrived_ms, done_ms),

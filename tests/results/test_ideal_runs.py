@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rpwa_plugin.results import results
+from rpwa_plugin.results.concurrency import Concurrency
 from rpwa_plugin.results.record import Gated, Turn
 from rpwa_plugin.scenario import Demand, Event, Link, Service
 from tests.results.ideal_runs import cases, ideal_run, kind, plan_of, scenario_of, with_samples
@@ -114,7 +115,7 @@ def test_a_link_that_an_event_makes_busy_is_named():
     assert "busy: a to b (61%)" in " ".join(evaluate(record).notes)
 
 
-def behind_a_gate(record, waiting_ms=0.0):
+def behind_a_gate(record, waiting_ms=0.0, **found):
     """The same run, as a program's gate would log it."""
     visits = []
     for number, (s, visit) in enumerate(record.offered.with_visits()):
@@ -123,7 +124,7 @@ def behind_a_gate(record, waiting_ms=0.0):
         visits.append(visit._replace(app=s.app, turn=turn))
     turns = [visit.turn for visit in visits]
     offered = replace(record.offered, visits=tuple(visits), turns={"web-1": turns})
-    gated = Gated(1, sum(turn.cycles for turn in turns), 0.0, 40.0)
+    gated = Gated(Concurrency(**found), sum(turn.cycles for turn in turns), 0.0, 40.0)
     return replace(record, offered=offered, gated={"web-1": gated})
 
 
@@ -131,7 +132,7 @@ def test_a_programs_waiting_that_the_latencies_lack_is_error(tmp_path):
     own = replace(kind("web"), service=Service(("web",), 80, "http", tmp_path))
     record = pair(Link("a", "b", 2.0), own)
     assert evaluate(behind_a_gate(record)).emulation_error_percent < 1e-6
-    assert evaluate(behind_a_gate(record, waiting_ms=1.0)).emulation_error_percent > 10
+    assert evaluate(behind_a_gate(record, waiting_ms=1.0, limit=1)).emulation_error_percent > 10
     unlogged = replace(record.offered, visits=(None,) * len(record.offered.samples))
     assert not evaluate(replace(record, offered=unlogged)).trusted
 

@@ -17,7 +17,13 @@ def kind_of(app_type: "AppType") -> AppKind:
     """How this type's apps are started and asked."""
     if (service := app_type.service) is None:
         request, reply = app_type.messages
-        return BuiltIn(request=(*request,), reply=(*reply,))
+        return BuiltIn(
+            request=(*request,),
+            reply=(*reply,),
+            workers=app_type.workers,
+            waiting_ms=app_type.waiting_ms,
+            blocking=app_type.blocking,
+        )
     transport = "udp" if service.protocol == "udp" else "tcp"
     program = service.port, transport, service.command, service.directory, service.env
     if service.function:

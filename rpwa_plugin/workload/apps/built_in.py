@@ -1,8 +1,9 @@
-"""The built-in app: one FIFO queue in front of one processor, asked by UDP.
+"""The built-in app: one FIFO queue in front of its workers, asked by UDP.
 
 A CPU quota is not a slower CPU: under it a request runs at full speed until the period's budget is
 gone. So the app burns real CPU for each request under its quota, and then holds the reply until a
-processor of its speed would have finished. If it gets too little CPU, the reply is late.
+worker of its speed would have finished, and has waited. If it gets too little CPU, the reply is
+late. One process does the work of all workers, always for the reply that is due first.
 
 A request or a reply that is larger than a frame goes as several datagrams. Unlike IP fragments,
 each has the ports that admission reads, and no timer of the kernel waits for the rest.
@@ -10,6 +11,7 @@ each has the ports that admission reads, and no timer of the kernel waits for th
 
 import gc
 import hashlib
+import heapq
 import os
 import select
 import socket
@@ -18,8 +20,11 @@ import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
+from math import inf
 from typing import Any, NoReturn
 
+from rpwa_plugin.clock import Clock
+from rpwa_plugin.queueing.processor import Processor
 from rpwa_plugin.steering.addresses import REFUSAL_PORT, UNCOUNTED_DSCP
 from rpwa_plugin.system import linux
 from rpwa_plugin.workload.apps.kind import AppKind, Launch
@@ -34,6 +39,7 @@ _HEADER = struct.Struct("!4sQd")  # which of these two, the request's number, an
 _REQUEST, _REPLY = b"rpwQ", b"rpwA"
 
 _WORK_SHARE = 0.7  # of the quota while busy; the rest pays for system calls and period boundaries
+_SLICE_S = 2.5e-4  # of work, between looks for a new request
 _BLOCK = bytes(4096)
 
 
@@ -45,6 +51,9 @@ class BuiltIn(AppKind):
     transport: str = "udp"
     request: tuple[int, int] = field(kw_only=True)  # its frames, and the bytes of each
     reply: tuple[int, int] = field(kw_only=True)
+    workers: int = 1
+    waiting_ms: float = 0.0
+    blocking: bool = True
 
     def start(self, launch: Launch) -> NoReturn:
         launch.enter_cgroup()
@@ -55,7 +64,7 @@ class BuiltIn(AppKind):
         linux.drop_privileges(*NOBODY)
         gc.freeze()
         launch.channel.send({})
-        _serve(sock, launch, self.request[0], self.reply)
+        _Server(self, sock, launch).run()
 
     def ask(self, sockets: Sockets, target: Target, number: int, arrival: Arrival) -> Request:
         sock = sockets.open(target.host_pid, socket.SOCK_DGRAM, arrival.source_port)
@@ -95,32 +104,73 @@ def listen_for_refusals(sockets: Sockets, host_pid: int) -> None:
     sockets.watch(sock, select.EPOLLIN, on_refusal)
 
 
-def _serve(sock: socket.socket, launch: Launch, frames: int, reply: tuple[int, int]) -> NoReturn:
-    """Answer requests for ever. The channel gives the processor's speed and its share of a core.
+@dataclass(order=True)
+class _Job:
+    due_at: float
+    work_s: float  # that is still to be burnt
+    number: int
+    arrived_at: float
+    client: Any
 
-    Each request is logged, as no client can tell that a lost one was served.
-    """
-    cycles_per_wall_s, cores = launch.channel.receive()
-    free_at = 0.0
-    parts: Counter[object] = Counter()  # of the requests that have come in part
-    while True:
-        data, client, arrived_at = linux.receive_stamped(sock)
-        for speed in launch.channel.waiting():
-            cycles_per_wall_s, cores = speed
+
+class _Server:
+    """The channel gives the app's speed, its share of a core, and the period of its quota."""
+
+    def __init__(self, kind: BuiltIn, sock: socket.socket, launch: Launch) -> None:
+        self._kind, self._socket, self._launch = kind, sock, launch
+        self._cycles_per_wall_s, self._cores, self._period_s = launch.channel.receive()
+        self._processor = Processor.of_workers(kind.workers, kind.blocking)
+        self._waiting_s = Clock(launch.dilation).wall_s(kind.waiting_ms)
+        self._parts: Counter[object] = Counter()  # of the requests that have come in part
+        self._working: list[_Job] = []
+        self._held: list[_Job] = []
+
+    def run(self) -> NoReturn:
+        while True:
+            now = time.monotonic()
+            due_in_s = self._held[0].due_at - now if self._held else inf
+            busy_s = self._processor.free_at - now
+            # Work just before a reply could spend the quota, and the reply would have to wait.
+            may_work = self._working and due_in_s > self._period_s
+            idle_s = 0.0 if may_work else min(due_in_s, busy_s if busy_s > 0 else inf)
+            asked = [self._socket] * (busy_s <= 0)
+            if due_in_s <= 0:
+                self._reply(heapq.heappop(self._held))
+            elif select.select(asked, [], [], idle_s if idle_s < inf else None)[0]:
+                self._receive()
+            elif may_work:
+                self._work()
+
+    def _receive(self) -> None:
+        data, client, arrived_at = linux.receive_stamped(self._socket)
         if (request := _read(_REQUEST, data)) is None:
-            continue
+            return
+        self._parts[client, request] += 1
+        if self._parts[client, request] < self._kind.request[0]:
+            return
+        del self._parts[client, request]
+        for speed in self._launch.channel.waiting():
+            self._cycles_per_wall_s, self._cores, self._period_s = speed
         number, cycles = request
-        parts[client, request] += 1
-        if parts[client, request] < frames:
-            continue
-        del parts[client, request]
-        service_s = cycles / cycles_per_wall_s
-        free_at = max(free_at, arrived_at) + service_s
-        _burn(service_s * cores * _WORK_SHARE)
-        if (early_s := free_at - time.monotonic()) > 0:
-            time.sleep(early_s)
-        os.write(launch.visits_fd, VISIT.pack(number, arrived_at, time.monotonic()))
-        _send(sock, _datagram(_REPLY, number, 0, reply[1], launch.name), reply[0], client)
+        whole_cpu_s = cycles / self._cycles_per_wall_s
+        computing_s, work_s = whole_cpu_s * self._kind.workers, whole_cpu_s * self._cores
+        due_at = self._processor.serve(arrived_at, computing_s, self._waiting_s)
+        heapq.heappush(
+            self._working, _Job(due_at, work_s * _WORK_SHARE, number, arrived_at, client)
+        )
+
+    def _work(self) -> None:
+        job = self._working[0]
+        job.work_s -= _burn(min(job.work_s, _SLICE_S))
+        if job.work_s <= 0:
+            heapq.heappush(self._held, heapq.heappop(self._working))
+
+    def _reply(self, job: _Job) -> None:
+        """Each request is logged, as no client can tell that a lost one was served."""
+        launch, (frames, frame_bytes) = self._launch, self._kind.reply
+        os.write(launch.visits_fd, VISIT.pack(job.number, job.arrived_at, time.monotonic()))
+        data = _datagram(_REPLY, job.number, 0, frame_bytes, launch.name)
+        _send(self._socket, data, frames, job.client)
 
 
 def _send(sock: socket.socket, data: bytes, frames: int, to: Any) -> None:
@@ -135,11 +185,13 @@ def _send(sock: socket.socket, data: bytes, frames: int, to: Any) -> None:
     sock.sendto(data, to)
 
 
-def _burn(cpu_s: float) -> None:
+def _burn(cpu_s: float) -> float:
+    """The CPU time that it took."""
     # Reading this clock also makes the kernel charge the quota now, not at its next tick.
-    until = time.thread_time() + cpu_s
-    while time.thread_time() < until:
+    since = time.thread_time()
+    while (burnt_s := time.thread_time() - since) < cpu_s:
         hashlib.sha256(_BLOCK).digest()
+    return burnt_s
 
 
 def _datagram(mark: bytes, number: int, cycles: float, frame_bytes: int, app: str = "") -> bytes:

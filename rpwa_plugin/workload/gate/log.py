@@ -12,11 +12,13 @@ class Pace(NamedTuple):
     """How a gate treats its program. With the defaults it only measures, and holds nothing."""
 
     core_hz: float  # of this machine
-    wall_s_a_cycle: float = 0.0  # on the planned processor
+    wall_s_a_cycle: float = 0.0  # on one core of the planned processor
     dilation: float = 0.0
-    workers: float = inf  # requests that the program can wait for at once
+    cores: int = 1
+    places: float = inf  # requests that the program can have at once
     longest_wait_s: float | None = None  # of a request in the warm-up; None until that has ended
     sleeps: bool = True  # when it has nothing to do
+    at_once: int = 1  # inputs that go in together. With more, the next message gets a census back
 
 
 class Entry(NamedTuple):

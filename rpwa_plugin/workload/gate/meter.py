@@ -1,10 +1,12 @@
-"""How much a program computes, and how long it waits."""
+"""How much a program computes, how long it waits, and which of its threads do the work."""
 
 import os
 import re
 import time
 from pathlib import Path
 from typing import NamedTuple
+
+_NOW_AND_THEN = 0.25  # of the looks: no more often is a thread seen that only keeps house
 
 
 class Accounts(NamedTuple):
@@ -35,11 +37,17 @@ class Meter:
     def __init__(self, accounts: Accounts) -> None:
         self._usage, self._unit_s = os.open(accounts.usage, os.O_RDONLY), accounts.seconds_a_unit
         self._threads, self._last_runner = accounts.threads, b""
-        self.restart()
-
-    def restart(self) -> None:
-        """The program is about to get something to do."""
         self._last, self.asleep = self._clocks(), False
+
+    def restart(self) -> float:
+        """The program is about to get something to do. Gives the time that is in no interval."""
+        then, self._last, self.asleep = self._last[0], self._clocks(), False
+        return self._last[0] - then
+
+    def awake(self, *, processes_only: bool = False) -> set[bytes]:
+        """The threads that want to run, or the first thread of each such process."""
+        listed = self._threads.with_name("cgroup.procs") if processes_only else self._threads
+        return set(filter(_wants_to_run, listed.read_bytes().split()))
 
     def read(self) -> Interval:
         (then, cpu_then_s, own_then_s), was_asleep = self._last, self.asleep
@@ -64,6 +72,31 @@ class Meter:
         threads.sort(key=self._last_runner.__ne__)
         self._last_runner = next(filter(_wants_to_run, threads), b"")
         return not self._last_runner
+
+
+class Census:
+    """Who takes up requests that come at once.
+
+    The program is off its core while they are handed over, so each process that waited for one is
+    then seen to want to run, however short its work.
+    """
+
+    def __init__(self, meter: Meter) -> None:
+        self._meter = meter
+        self.woken: set[bytes] | None = None
+        self._looks = self._with_others = 0
+
+    def look(self) -> None:
+        """The first must follow the handing over."""
+        if self.woken is None:
+            self.woken = self._meter.awake(processes_only=True)
+        elif awake := self._meter.awake():
+            self._looks += 1
+            self._with_others += bool(awake - self.woken)
+
+    def result(self) -> tuple[int, bool]:
+        """How many processes, and whether other threads did some of the work."""
+        return len(self.woken or ()) or 1, self._with_others > _NOW_AND_THEN * self._looks
 
 
 def _wants_to_run(thread: bytes) -> bool:
