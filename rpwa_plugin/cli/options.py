@@ -193,7 +193,7 @@ class Emulation:
 class Bench:
     requests: Annotated[
         int | None,
-        option(metavar="N", help="Stop after this many, from all sources.  [default: 1000]"),
+        option(metavar="N", help="Stop after this many, from all sources.  [default: up to 1000]"),
     ] = None
     duration: Annotated[
         str | None, option(metavar="T", help="Stop after this much model time, such as 2s.")

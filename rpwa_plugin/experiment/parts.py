@@ -197,7 +197,7 @@ def start_parts(scenario: Scenario, settings: Settings, stack: ExitStack) -> Par
         both = apps_controller, controller
         forwarding = AppForwarding(network, *both, tracer, clock, hop_s, reporter.say)
     amount = settings.expected.amount
-    wall_s = clock.wall_s(1e3 * _load_s(scenario, amount)) if amount else 0.0
+    wall_s = clock.wall_s(1e3 * _load_s(scenario, amount, clock)) if amount else 0.0
     parts = Parts(
         scenario,
         backends,
@@ -255,10 +255,10 @@ def check_files(scenario: Scenario) -> None:
         kind_of(app_type).check()
 
 
-def _load_s(scenario: Scenario, amount: Amount) -> float:
+def _load_s(scenario: Scenario, amount: Amount, clock: Clock | None = None) -> float:
     """How long a bench lasts, in model time."""
     total_rps = sum(at_its_busiest(scenario).demand_rps.values())
-    return amount.or_default(scenario).expected_s(total_rps)
+    return amount.or_default(scenario, clock).expected_s(total_rps)
 
 
 def tell_if_long(reporter: Reporter, wall_s: float, clock: Clock, has_events: bool) -> bool:

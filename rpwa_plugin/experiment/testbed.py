@@ -240,7 +240,7 @@ class Testbed:
         events: Iterable[Event] = (),
         replan: bool = True,
     ) -> Results:
-        """Offer load, until the first limit is reached. Without one, 1000 requests.
+        """Offer load, until the first limit is reached. Without one, up to 1000 requests.
 
         The scenario's events happen, and these too. The next stage undoes them.
         If Ctrl-C or a failure cuts it short, the exception's `results` holds what there was.
@@ -259,7 +259,7 @@ class Testbed:
                 subjects_of(parts, events[0].change)
             self._scheduler, self._disturbed = EventScheduler(parts, events), True
             try:
-                amount = amount.or_default(with_events)
+                amount = amount.or_default(with_events, parts.clock)
                 record, error = offer_load(parts, baseline, self._scheduler, amount, seed, replan)
             finally:
                 self._scheduler = None

@@ -6,27 +6,32 @@ from contextlib import suppress
 from math import floor, inf, isfinite, log10
 from typing import Any
 
-import networkx as nx
+import numpy as np
 
 from rpwa_plugin.clock import Clock, Limit
 from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning import App, Assignment, Plan, make_plan
 from rpwa_plugin.planning.options import chosen_method
-from rpwa_plugin.planning.queueing import Queue
+from rpwa_plugin.planning.plan import by_share
 from rpwa_plugin.scenario import Scenario
 from rpwa_plugin.scenario.events import states
+from rpwa_plugin.simulation.flows import Flow, flows_of, least_delay_paths
 from rpwa_plugin.testbed.cgroups import LEAST_CORES, shortest_period_s
 from rpwa_plugin.testbed.machine import core_ghz, usable_cores
 from rpwa_plugin.testbed.probes import Overhead
 from rpwa_plugin.workload.apps import kind_of
+from rpwa_plugin.workload.load import PATIENCE_S
 
 _APPS_SHARE = 0.5  # of the machine, for all apps together; the rest moves packets
 _MOST_CORES_AN_APP = 0.25
-_AIM, _TOLERABLE = 0.005, 0.015  # overhead as a share of the predicted latency
-_PATIENCE_S = 40.0  # of load; past this, accuracy is traded for time down to _TOLERABLE
+_AIM, _TOLERABLE = 0.005, 0.015  # overhead as a share of the latency; the second past PATIENCE_S
 _PERIODS_A_REQUEST = 5
 _FORWARDING_SHARE = 0.35  # of the machine, up to two cores: one process delays all frames
 _A_FURTHER_FRAME = 0.25  # of a hop's cost, most of which is for waking the processes
+_NEVER_HIDDEN = 0.2  # of that. A link's bandwidth may leave time for the rest between two frames
+_SIDE_BY_SIDE = (
+    4  # a gate takes requests in turn, so if they overlap, they must be this much faster
+)
 _STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 _DRAFT_TIME_LIMIT_S = 1.0
 _GROWTH = 1.5  # a new plan's CPU over its load's: for the deadline, a safe estimate and slack
@@ -107,14 +112,12 @@ def choose_dilation(
     `later` are plans like those that the scenario's events may lead to.
     """
     plans = plan, *later
-    share, busy_cores = map(
-        max, zip(*(_overhead(scenario, p, overhead) for p in plans), strict=True)
-    )
-    affordable = max(_PATIENCE_S / load_s, share / _TOLERABLE)
+    aimed, tolerable, busy_cores = np.max([_overhead(scenario, p, overhead) for p in plans], axis=0)
+    affordable = max(PATIENCE_S / load_s, tolerable)
     for_apps = (need(scenario, each) for need in (_for_programs, _for_quotas) for each in plans)
     factor, reason = max(
         (1.0, "as this machine is fast enough"),
-        (min(share / _AIM, affordable), "for the overhead of forwarding"),
+        (min(aimed, affordable), "for the overhead of forwarding"),
         (
             busy_cores / _FORWARDING_SHARE / min(usable_cores(), 2),
             "for the CPU that forwarding needs",
@@ -130,39 +133,58 @@ def choose_dilation(
     return factor, reason
 
 
-def _overhead(scenario: Scenario, plan: Plan, overhead: Overhead) -> tuple[float, float]:
-    """Without dilation: the worst type's overhead as a share of its latency, and the cores used."""
-    graph = nx.MultiGraph()
-    graph.add_nodes_from(scenario.topology.switches)
-    graph.add_weighted_edges_from((k.a, k.b, k.delay_ms) for k in scenario.topology.links)
-    sites = {app.name: app.site for app in plan.apps}
-    paths = {site: nx.single_source_dijkstra_path(graph, site) for site in set(sites.values())}
-    extra: dict[str, float] = defaultdict(float)
-    latency: dict[str, float] = defaultdict(float)
-    busy_cores = 0.0
+def _overhead(scenario: Scenario, plan: Plan, overhead: Overhead) -> tuple[float, float, float]:
+    """The dilations for the aim and for a tolerable overhead, and the cores used without any."""
+    busy_cores, loads = 0.0, by_share(plan)
     for load in plan.assignments:
-        there, back = (message.frames for message in scenario.types[load.type].messages)
-        hosts_s = kind_of(scenario.types[load.type]).hosts_s  # which probes don't see
-        busy_cores += load.offered_rps * (there * overhead.edge_s + hosts_s)
-        if load.app and load.predicted_ms and isfinite(load.predicted_ms) and load.admitted_rps:
-            hops = len(paths[sites[load.app]].get(load.ap, [load.ap])) - 1
-            way_s = overhead.edge_s + 2 * hops * overhead.hop_s
-            way_s += (there + back - 2) * (hops + 1) * overhead.hop_s * _A_FURTHER_FRAME
-            busy_cores += load.admitted_rps * way_s
-            extra[load.type] += load.admitted_rps * (way_s + overhead.edge_s + hosts_s)
-            mean_s = (
-                load.predicted_ms / 1e3 / max(Queue.of(scenario.types[load.type]).tail_factor, 1)
-            )
-            latency[load.type] += load.admitted_rps * mean_s
-    return max((extra[kind] / latency[kind] for kind in extra), default=0.0), busy_cores
+        kind = scenario.types[load.type]
+        sending_s = kind.messages[0].frames * overhead.edge_s
+        busy_cores += load.offered_rps * (sending_s + kind_of(kind).hosts_s)
+    by_type: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(4))
+    for flow in flows_of(scenario, plan, least_delay_paths(scenario, plan)):
+        hops, further = len(flow.there.hops), sum(m.frames - 1 for m in flow.kind.messages)
+        way_s = overhead.edge_s + 2 * hops * overhead.hop_s
+        frames_s = further * (hops + 1) * overhead.hop_s * _A_FURTHER_FRAME
+        busy_cores += flow.admitted_rps * (way_s + frames_s)
+        way_s += overhead.edge_s + kind_of(flow.kind).hosts_s  # which probes don't see
+        times_s = way_s, frames_s, *_model_s(flow, loads[flow.load].predicted_ms)
+        by_type[flow.kind.name] += flow.admitted_rps * np.array(times_s)
+
+    def dilation(share: float) -> float:
+        factors = [0.0]
+        for way_s, frames_s, sending_s, latency_s in by_type.values():
+            factors.append((way_s + _NEVER_HIDDEN * frames_s) / (share * latency_s))
+            factors.append((way_s + frames_s) / (share * latency_s + sending_s))
+        return max(factors)
+
+    return dilation(_AIM), dilation(_TOLERABLE), busy_cores
+
+
+def _model_s(flow: Flow, predicted_ms: float | None) -> tuple[float, float]:
+    """The time to send a request's frames and its reply's, and about its mean latency."""
+    kind, trips = flow.kind, (flow.there, flow.back)
+    sending_ms = sum(
+        (message.frames - 1)
+        * max((hop.link.sending_ms(message.frame_bytes) for hop in hops), default=0.0)
+        for hops, message in trips
+    )
+    latency_ms = sending_ms + sum(trip.delay_ms for trip in trips) + kind.waiting_ms
+    latency_ms += kind.computing_ms(kind.cycles_per_request, flow.app.cpu_ghz)
+    if kind.arrivals != "periodic" and predicted_ms and isfinite(predicted_ms):  # these queue
+        latency_ms = max(latency_ms, predicted_ms / max(kind.tail_factor, 1))
+    return sending_ms / 1e3, latency_ms / 1e3
 
 
 def _for_programs(scenario: Scenario, plan: Plan) -> float:
     """Their cycles are real, and one gets one core. After an event it may take all that it can."""
     types = [name for name, kind in scenario.types.items() if kind_of(kind).does_real_work]
-    total, largest = _most_ghz(scenario, plan, types)
-    limits = [_limit_ghz(scenario, name) for name in types if scenario.events]
-    return max(total / (_APPS_SHARE * usable_cores()), largest, *limits) / core_ghz()
+    needs_ghz = [_most_ghz(scenario, plan, types)[0] / (_APPS_SHARE * usable_cores())]
+    for name in types:
+        kind, largest = scenario.types[name], _most_ghz(scenario, plan, [name])[1]
+        overlaps = kind.workers > 1 or kind.waiting_ms > kind.blocked_ms
+        largest = max(largest, _limit_ghz(scenario, name) * bool(scenario.events))
+        needs_ghz.append(largest * (_SIDE_BY_SIDE if overlaps else 1))
+    return max(needs_ghz) / core_ghz()
 
 
 def _for_quotas(scenario: Scenario, plan: Plan) -> float:

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
-from math import inf
+from math import ceil, inf
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +25,8 @@ from rpwa_plugin.workload.schedule import Stream
 from rpwa_plugin.workload.visits import AppLogs, built_in_visits, program_visits, turns_in
 
 DEFAULT_REQUESTS = 1000
+PATIENCE_S = 40.0  # of load, in wall time
+_FEW_REQUESTS, _FEWEST_REQUESTS = 100, 6  # that a shortened load should have, and must
 _SILENT_SOURCE_S, _WIND_DOWN_S, _TICK_S = 30.0, 3.0, 0.025
 
 Rates = Mapping[Load, float]
@@ -45,14 +47,15 @@ class Amount:
         if self.duration_s is not None and not 0 < self.duration_s < inf:
             raise InputError(f"The duration is {self.duration_s} s. Give one above 0.")
 
-    def or_default(self, scenario: Scenario) -> "Amount":
-        """1000 requests; with events, until about as many after the last one."""
+    def or_default(self, scenario: Scenario, clock: Clock | None = None) -> "Amount":
+        """With events, the default number comes after the last one."""
         if self != Amount():
             return self
+        requests = _default_requests(busiest := at_its_busiest(scenario), clock)
         if not scenario.events:
-            return Amount(DEFAULT_REQUESTS)
-        total_rps = sum(at_its_busiest(scenario).demand_rps.values()) or inf
-        return Amount(duration_s=scenario.events[-1].at_ms / 1e3 + DEFAULT_REQUESTS / total_rps)
+            return Amount(requests)
+        total_rps = sum(busiest.demand_rps.values()) or inf
+        return Amount(duration_s=scenario.events[-1].at_ms / 1e3 + requests / total_rps)
 
     def expected_s(self, total_rps: float) -> float:
         by_count = self.requests / total_rps if self.requests and total_rps else inf
@@ -60,6 +63,22 @@ class Amount:
 
     def share_done(self, sent: int, elapsed_s: float) -> float:
         return max(sent / (self.requests or inf), elapsed_s / (self.duration_s or inf))
+
+
+def _default_requests(scenario: Scenario, clock: Clock | None) -> int:
+    """1000. But periodic sources repeat, and large messages need much dilation.
+
+    With those it is as many as there is patience for, and one from each periodic source. Without a
+    clock, it is what the dilation should leave time for.
+    """
+    loads = [(scenario.types[name], rps) for (_, name), rps in scenario.demand_rps.items()]
+    periods_s = [1 / rps for kind, rps in loads if kind.arrivals == "periodic"]
+    if not periods_s and all(message.frames == 1 for kind, _ in loads for message in kind.messages):
+        return DEFAULT_REQUESTS
+    total_rps, longest_s = sum(rps for _, rps in loads), max(periods_s, default=0.0)
+    in_time = round(clock.wall_rate(total_rps) * PATIENCE_S) if clock else _FEW_REQUESTS
+    one_round = sum(ceil(round(rps * longest_s, 6)) for _, rps in loads)
+    return min(max(in_time, one_round, _FEWEST_REQUESTS), DEFAULT_REQUESTS)
 
 
 class Timeouts(NamedTuple):

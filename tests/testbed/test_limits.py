@@ -18,6 +18,7 @@ from rpwa_plugin.testbed.network import Network
 from rpwa_plugin.testbed.probes import Overhead
 from rpwa_plugin.testbed.scaling import choose_dilation, cores_per_ghz
 from rpwa_plugin.testbed.shaping import DelayLine, Netem
+from rpwa_plugin.workload.load import Amount
 from tests.rigs import ROOT, RPWA, ring
 
 OWN_APP = ROOT / "topologies/own-app.yaml"
@@ -73,6 +74,39 @@ def test_the_dilation_allows_for_what_the_apps_may_grow_to(tmp_path, program):
     assert cores <= (1 if program else 0.25)
     if not program:  # a request's service lasts 5 periods of the quota
         assert dilation * 8e7 / (grown.cpu_ghz * 1e9) >= 5 * shortest_period_s(cores)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"100Mbps": "1Gbps", "200kB": "1MB"},
+        {", bandwidth: 100Mbps": ""},
+        {"rate: 15": "rate: 1"},
+        {"rate: 15": "rate: 2", "periodic": "poisson"},
+    ],
+)
+def test_the_default_load_of_cameras_takes_under_a_minute(tmp_path, changes):
+    text = (ROOT / "tests/experiment/inputs/two-cameras.yaml").read_text()
+    for old, new in changes.items():
+        text = text.replace(old, new)
+    (path := tmp_path / "cameras.yaml").write_text(text)
+    scenario = load_scenario(path)
+    plan, rps = (
+        make_plan(scenario, "delay-aware", work_limit=100),
+        sum(scenario.demand_rps.values()),
+    )
+    load_s = Amount().or_default(scenario).expected_s(rps)
+    dilation, _ = choose_dilation(scenario, plan, Overhead(edge_s=2e-4, hop_s=2e-4), load_s, ())
+    requests = Amount().or_default(scenario, Clock(dilation)).requests
+    assert dilation >= 5 and requests >= 6 and requests / rps * dilation < 60
+
+
+def test_the_default_load_has_a_request_from_the_slowest_periodic_source(tmp_path):
+    plain = load_scenario(ring(tmp_path))
+    assert Amount().or_default(plain, Clock(1000)).requests == 1000
+    path = ring(tmp_path, kind={"arrivals": "periodic"}, demand={"a": {"web": 2}})
+    assert Amount().or_default(load_scenario(path), Clock(1000)).requests == 1 + 3 * 30
 
 
 @pytest.mark.root
