@@ -118,8 +118,8 @@ def beside(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--requests", type=int, default=300_000, help="for Ciw and SimPy")
-    parser.add_argument("--trials", type=int, default=300)
+    parser.add_argument("--requests", type=int, default=100_000, help="for Ciw and SimPy")
+    parser.add_argument("--trials", type=int, default=200)
     asked = parser.parse_args()
     print("| queue | true | rpwa | intervals that hold | Ciw | speed-up | SimPy | speed-up |")
     print("| --- " * 8 + "|")

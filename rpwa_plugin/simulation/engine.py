@@ -28,7 +28,7 @@ _WARM_UP_BATCHES = 2
 _WINDOW_JOBS, _LEAST_OF_A_STREAM = 50_000, 2000  # few enough for the cache, and enough for NumPy
 _LONGEST_WINDOW = 1e7  # in cost, so that Ctrl-C is heard
 # Costs, beside a request that has its app to itself.
-_MERGING, _ON_LINKS, _A_FRAME = 3, 15, 0.12
+_MERGING, _ON_LINKS, _IN_SPELLS, _A_FRAME = 3, 15, 3, 0.12
 _THREADS = 2
 _EPOCH_MS = 1e8  # in which a spell's moment lies
 
@@ -91,6 +91,7 @@ class _Group:
             frames_per_ms += flow.admitted_rps * frames / 1e3
         self._members, self._has_links = list(members.values()), frames_per_ms > 0
         a_job = _ON_LINKS if self._has_links else _MERGING if len(members) > 1 else 1
+        a_job += _IN_SPELLS * phases_matter(flows)
         self.cost_per_ms = self._jobs_per_ms * a_job + frames_per_ms * _A_FRAME
 
     def _is_stable(self, flow: Flow) -> bool:

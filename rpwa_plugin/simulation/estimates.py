@@ -31,6 +31,7 @@ _DRAWS_THAT_HOLD, _DRAWS_COVERED = 0.95, 0.95
 _MERGED = [n for n in range(FEWEST_BATCHES, BATCHES + 1) if not BATCHES % n]  # of equal length
 _FEWEST_SAMPLES = 100
 _MOST_EMPTY = 0.05  # of the spells
+_MOST_POOLED = 10**6  # points of sketches, for the memory
 _NOISE_MARGINS = 2, 4, 8  # in standard errors
 _NOISE_TAILS = 5  # the degrees of freedom of a Student's t, as latencies have long tails
 
@@ -93,9 +94,8 @@ class OfOneRun(Estimate):
         rows = []
         for tally, added_ms in self._tallies:
             sums = tally.counts_within(self.ms - added_ms) if self._level else tally.sums_ms
-            rows.append(
-                (sums - sums.sum() / tally.counts.sum() * tally.counts) / tally.counts.mean()
-            )
+            mean = sums.sum() / tally.counts.sum()
+            rows.append((sums - mean * tally.counts) / tally.counts.mean())
         return self._weights @ np.array(rows)
 
     def limit(self, side: int, risk: float) -> float:
@@ -121,62 +121,65 @@ class OverPhases(Estimate):
         super().__init__(parts, level)
         pairs = min(part.tally.draws for part in parts if part.tally.draws) // 2
         # By draw, spell and load. The batches of a load without phases are used over and over.
-        own_ms = [
-            p.tally.sketches_ms().take(range(pairs), 0, mode="wrap") + p.added_ms for p in parts
-        ]
-        sketches_ms = np.stack(own_ms, axis=3).reshape(2 * pairs, 2, len(parts), -1)
+        own_ms = (p.tally.sketches_ms().take(range(pairs), 0, mode="wrap") for p in parts)
+        sketches_ms = np.stack(list(own_ms), axis=3).reshape(2 * pairs, 2, len(parts), -1)
+        sketches_ms += np.array([[part.added_ms] for part in parts])
         self._draws_ms = self._figures(sketches_ms)
         first_ms, second_ms = self._figures(sketches_ms[:, :1]), self._figures(sketches_ms[:, 1:])
         self._noise_ms = (first_ms - second_ms) / 2
         self._of_phases_ms2 = np.diff(first_ms)[::2] * np.diff(second_ms)[::2] / 2
-        pooled = sketches_ms.reshape(1, -1, *sketches_ms.shape[2:])
-        self._pooled_ms = float(self._figures(pooled)[0]) if level else self._mean_ms
+        if level:
+            some_ms = sketches_ms[: 2 * max(_MOST_POOLED // sketches_ms[:2].size, BATCHES)]
+            self._pooled = self._distribution(some_ms)
+            within = (some_ms <= np.interp(level, *self._pooled)).reshape(len(some_ms), 2, -1)
+            self._noise_in_share = np.diff(within @ self._shares).ravel() / 2
         empty = self._weights @ [np.mean(part.tally.counts == 0) for part in parts]
         self._is_sparse = empty > _MOST_EMPTY
+
+    @cached_property
+    def _shares(self) -> Floats:
+        """Of a spell's requests, for which each point of its loads' sketches stands."""
+        levels = sketched_levels(cast(float, self._parts[0].tally.percentile))
+        return np.outer(self._weights, np.diff([0, *(levels[1:] + levels[:-1]) / 2, 1])).ravel()
+
+    def _distribution(self, sketches_ms: Floats) -> tuple[Floats, Floats]:
+        """Of these spells together: levels, and their quantiles."""
+        order = sketches_ms.argsort(axis=None)
+        shares = self._shares[order % len(self._shares)] * (len(self._shares) / len(order))
+        return shares.cumsum() - shares / 2, sketches_ms.take(order)
 
     def _figures(self, sketches_ms: Floats) -> Floats:
         """For each draw, of all its spells and loads together."""
         if self._level is None:
             return sketches_ms[..., 0].mean(axis=1) @ self._weights
-        levels = sketched_levels(cast(float, self._parts[0].tally.percentile))
-        shares = np.diff([0, *(levels[1:] + levels[:-1]) / 2, 1])
-        weights = np.tile(np.outer(self._weights, shares).ravel(), sketches_ms.shape[1])
-        points_ms = sketches_ms.reshape(len(sketches_ms), -1)
-        order = np.argsort(points_ms, axis=1)
-        ordered = weights[order] / weights.sum()
-        below = ordered.cumsum(axis=1) - ordered / 2
-        rows = zip(below, np.take_along_axis(points_ms, order, axis=1), strict=True)
-        return np.array([np.interp(self._level, *row) for row in rows])
+        return np.array([np.interp(self._level, *self._distribution(own)) for own in sketches_ms])
 
-    def _spread_ms(self, side: int = 0, risk: float = 1) -> float:
-        """The standard deviation that the phases cause, or with a side that limit of it."""
+    def _spread_ms(self, side: int, risk: float) -> float:
+        """The standard deviation that the phases cause. Side 0 is the estimate itself."""
         products = self._of_phases_ms2
         error = students_t(risk, len(products)) * products.std(ddof=1) / sqrt(len(products))
         return sqrt(max(products.mean() + side * error, 0.0))
 
-    def _without_noise(self, ms: float, spread_ms: float) -> float:
-        """A draw's figure, drawn towards the mean as far as the draws differ by chance.
+    def _without_noise(self, above_ms: float, side: int, risk: float) -> float:
+        """A limit for a draw so far above the mean, less what is due to chance.
 
         A percentile of few requests is too low. If the draws differ by chance alone, that of all
         their requests together is right.
         """
-        real_ms2 = max(spread_ms, ROUNDING * self._most_ms) ** 2
-        real = real_ms2 / (real_ms2 + np.mean(self._noise_ms**2))
-        mean_ms = self._draws_ms.mean()
-        return float(real * mean_ms + (1 - real) * self._pooled_ms + sqrt(real) * (ms - mean_ms))
-
-    def _error_ms(self, risk: float) -> float:
-        """By which chance may have moved all draws together."""
-        of_pairs_ms = self._noise_ms.reshape(-1, 2).mean(axis=1)
-        groups = min(BATCHES // 2, len(of_pairs_ms))  # of those that use the same batches
-        means_ms = np.array([of_pairs_ms[n::groups].mean() for n in range(groups)])
-        return students_t(risk, groups + 1) * sqrt(np.mean(means_ms**2) / groups)
+        error_ms = side * _common_error(self._noise_ms, risk)
+        mean_ms = pooled_ms = self._mean_ms + error_ms
+        if self._level:
+            level = self._level + side * _common_error(self._noise_in_share, risk)
+            mean_ms, pooled_ms = self._draws_ms.mean() + error_ms, np.interp(level, *self._pooled)
+        spreads_ms = [self._spread_ms(end, risk) for end in (-side, 0, side)]
+        real_ms2 = np.maximum(spreads_ms, ROUNDING * self._most_ms) ** 2
+        real = real_ms2 / (real_ms2 + np.mean(self._noise_ms**2))  # of the draws' variance
+        ends_ms = real * mean_ms + (1 - real) * pooled_ms + np.sqrt(real) * above_ms
+        return float(ends_ms.max() if side == UPPER else ends_ms.min())
 
     @cached_property
     def ms(self) -> float:
-        if self._level is None:
-            return self._mean_ms
-        return self._without_noise(self._draws_ms.mean(), self._spread_ms())
+        return self._without_noise(0.0, 0, 1.0)
 
     def limit(self, side: int, risk: float) -> float:
         """The interval covers the figures of 95% of the draws."""
@@ -193,10 +196,10 @@ class OverPhases(Estimate):
         risk /= 1 + len(_NOISE_MARGINS)
         draws = len(self._draws_ms)
         deviations = sqrt(1 / _DRAWS_THAT_HOLD - 1) + students_t(risk, draws) / sqrt(draws)
-        lows_ms = [
-            self._least_ms,
-            self.ms - self._error_ms(risk) - deviations * self._spread_ms(UPPER, risk),
-        ]
+        cantelli_ms = self._without_noise(0.0, side, risk) - deviations * self._spread_ms(
+            UPPER, risk
+        )
+        lows_ms = [self._least_ms, cantelli_ms]
         noise_ms = sqrt(np.mean(self._noise_ms**2))
         for margin in _NOISE_MARGINS:
             beyond = 1 - _DRAWS_THAT_HOLD * special.stdtr(_NOISE_TAILS, margin)
@@ -208,9 +211,16 @@ class OverPhases(Estimate):
         if self._is_sparse or (side == UPPER and not self._has_limit):
             return inf if side == UPPER else self._least_ms
         raw_ms = side * _upper_limit(side * self._draws_ms, share, risk)
-        ends_ms = [self._without_noise(raw_ms, self._spread_ms(s, risk)) for s in (LOWER, 0, UPPER)]
-        ms = (max(ends_ms) if side == UPPER else min(ends_ms)) + side * self._error_ms(risk)
+        ms = self._without_noise(raw_ms - self._draws_ms.mean(), side, risk)
         return min(max(ms, self._least_ms), self._most_ms)
+
+
+def _common_error(noise: Floats, risk: float) -> float:
+    """By which chance may have moved all draws together, given that in each."""
+    of_pairs = noise.reshape(-1, 2).mean(axis=1)
+    groups = min(BATCHES // 2, len(of_pairs))  # of those that use the same batches
+    means = np.array([of_pairs[n::groups].mean() for n in range(groups)])
+    return students_t(risk, groups + 1) * sqrt(np.mean(means**2) / groups)
 
 
 def _upper_limit(values: Floats, share: float, risk: float) -> float:

@@ -46,6 +46,14 @@ def test_a_clearly_slow_app_is_named():
     assert "slower than planned" not in " ".join(evaluate(record).notes)
 
 
+def test_it_is_over_the_phases_of_periodic_sources_that_share_a_link():
+    kinds = (replace(kind(name), arrivals="periodic", sizes="constant") for name in "xy")
+    results = evaluate(pair(replace(LINK, bandwidth_mbps=1), *kinds, rps=100))
+    found = results.types[0].long_run
+    assert found.high_ms - found.low_ms > 0.7  # of the 1 ms for which a frame takes the link
+    assert "The long run of x, y depends on the phases" in " ".join(results.notes)
+
+
 def test_it_is_of_the_state_after_the_last_event():
     results = evaluate(pair(LINK, WEB, rps=400, events=[Event(2000, LinkDelay("a", "b", 5.0))]))
     assert results.types[0].long_run.ms == pytest.approx(20, rel=0.03)
