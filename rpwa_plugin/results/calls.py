@@ -71,14 +71,21 @@ class _Exchanges:
         self._opened_ms: dict[int, float] = {}  # for each turn, when its connection was
         self._bytes_in: dict[int, int] = {}  # with the inputs before it that got no reply
         opened_ms, unanswered = {}, defaultdict[int, int](int)
+        accepting: dict[int, float] = {}  # by port, the cycles that its first reply waits for too
+        more_cycles = {}
         for turn in Turn.finished(log):
+            more_cycles[turn.number] = 0.0 if turn.due_ms is None else accepting.pop(turn.port, 0.0)
             if turn.opens:
+                accepting[turn.port] = turn.cycles * (turn.due_ms is None)
                 opened_ms[turn.port], unanswered[turn.port] = turn.arrived_ms, 0
             self._opened_ms[turn.number] = opened_ms.get(turn.port, -1.0)
             self._bytes_in[turn.number] = total = unanswered[turn.port] + turn.bytes_in
             unanswered[turn.port] = total if turn.due_ms is None else 0
         replies = {(t.replied_ms, t.number): t for t in log if t.due_ms is not None}
-        self._replies = [replies[key] for key in sorted(replies)]
+        self._replies = [
+            turn._replace(cycles=turn.cycles + more_cycles[turn.number])
+            for _, turn in sorted(replies.items())
+        ]
         self._times_ms = [turn.replied_ms for turn in self._replies]
 
     def follow(self, sample: Sample, there: Trip, back: Trip) -> Call | None:

@@ -24,10 +24,7 @@ _LEAST_WAIT_S, _LEAST_WAIT_SHARE = 3e-4, 0.02  # of its CPU time
 _SLACK_S = 1e-3  # in measuring a wait
 _FEWEST_SINGLES = 3  # that show whether its waits vary
 _AT_ONCE = 6  # Python's servers let no more connections queue
-_WAVES, _A_PROCESS = (
-    7,
-    3,
-)  # a burst's requests, for each that was waited for at once or each process
+_A_WAIT, _A_PROCESS = 7, 3  # requests of a burst, for each wait at once and each process
 _LARGEST_BURST, _LONGEST_BURST_S = 128, 2.0  # the second in CPU time
 
 
@@ -131,7 +128,7 @@ def concurrency_of(bursts: Sequence[Burst], alone_s: Sequence[float]) -> Concurr
     queued = all(burst.is_slowed(alone_s, 1 / 4) and len(burst.turns) >= 2 * most for burst in last)
     # A lone process with steady waits would have been seen to queue.
     may_block = most <= processes and (processes > 1 or max(alone_s) > 2 * min(alone_s))
-    if queued or may_block:
+    if queued or (may_block and not found.has_threads):
         return found._replace(limit=max(most, processes))
     unslowed = [burst.at_once(alone_s) for burst in bursts if not burst.is_slowed(alone_s)]
     return found._replace(limit=inf, seen=max(*unslowed, processes + 1) if unslowed else processes)
@@ -222,7 +219,7 @@ def _bursts(
         turns.sort(key=lambda turn: (connected.get(turn.port, 0), turn.number))
         bursts.append(burst := Burst(turns, *app.process.ask(Pace(app.core_hz))))
         waited = burst.at_once(alone_s) if alone_s else 1
-        larger = min(max(_A_PROCESS * burst.processes, _WAVES * waited - 1), largest)
+        larger = min(max(_A_PROCESS * burst.processes, _A_WAIT * waited - 1), largest)
         if larger <= size == size_before:
             return bursts
         size, size_before = max(size, larger), size

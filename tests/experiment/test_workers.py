@@ -15,6 +15,12 @@ from tests.rigs import rpwa
 pytestmark = pytest.mark.root
 
 HTTP = {"port": 8080, "protocol": "http", "cycles_per_request": 1e7}
+CLIENT = """
+from urllib.request import ProxyHandler, build_opener
+opener = build_opener(ProxyHandler({}))
+def ask(address, port):
+    opener.open(f"http://{address}:{port}/").read()
+"""
 
 
 def gunicorn(options, cpu_ms, wait_ms):
@@ -81,10 +87,13 @@ def test_the_built_in_app_has_workers_and_waiting(tmp_path):
 
 
 def test_programs_act_as_on_the_workers_that_they_have(inputs):
+    (inputs / "client.py").write_text(CLIENT)
+    called = {"protocol": "tcp", "request": {"function": "client.py:ask"}, "rate": 8}
     small = {"max_cpu": "0.5GHz", "workers": 4}
     types = {
         "four": gunicorn("--workers 4", 4, 0) | small | {"rate": 25},
         "one": gunicorn("--workers 1", 4, 0) | small | {"rate": 8},
+        "called": gunicorn("--workers 4", 4, 0) | small | called,
         "pool": HTTP | {"command": "python3 event_loop.py 100 2", "rate": 15},
         "loop": HTTP | {"command": "python3 event_loop.py 100", "rate": 15},
     }
@@ -99,6 +108,8 @@ def test_programs_act_as_on_the_workers_that_they_have(inputs):
     assert error_percent(results, "one", 1, 8 / 1e6) < 25
     assert error_percent(results, "pool", 2, 1 / 1e6, 100) < 15
     assert 100 < median(s.latency_ms for s in results.samples if s.type == "loop") < 125
+    (row,) = (row for row in results.types if row.type == "called")
+    assert row.long_run.ms == pytest.approx(row.mean_ms, rel=0.15)
     notes = {note.split()[0]: note for note in results.notes if "these lines" in note}
     assert notes.keys() == {"one", "pool", "loop"}
     assert notes["one"].endswith("workers: 1") and notes["loop"].endswith("blocking: false")

@@ -1,9 +1,10 @@
 """When the planned processor would have produced a program's outputs. Times are the wall's."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, MutableMapping
 from dataclasses import dataclass
 from math import inf
+from weakref import WeakKeyDictionary
 
 from rpwa_plugin.queueing.processor import Processor
 from rpwa_plugin.workload.gate.meter import Interval
@@ -74,6 +75,7 @@ class Timetable:
     def __init__(self) -> None:
         self._settled = Processor()
         self._unsettled: deque[Turn] = deque()
+        self._computed_at: WeakKeyDictionary[Conversation, float] = WeakKeyDictionary()
         self._held: list[Held] = []  # in the order in which the program gave them
         self.last_start_at = 0.0
 
@@ -101,10 +103,10 @@ class Timetable:
         """Set all times by the turns as they stand. Only those that are open can still change."""
         turns = self._unsettled
         while turns and (len(turns) > _MOST_UNSETTLED or not is_open(turns[0])):
-            self._serve(turns.popleft(), self._settled)
-        processor = self._settled.copy()
+            self._serve(turns.popleft(), self._settled, self._computed_at)
+        processor, computed_at = self._settled.copy(), dict[Conversation, float]()
         for turn in turns:
-            self._serve(turn, processor)
+            self._serve(turn, processor, computed_at)
         last_due: dict[Conversation, float] = {}
         for held in self._held:
             conversation = held.output.conversation
@@ -112,8 +114,15 @@ class Timetable:
             held.due_at = max(own_at, held.not_before, last_due.get(conversation, 0.0))
             last_due[conversation] = held.due_at
 
-    def _serve(self, turn: Turn, processor: Processor) -> None:
-        self.last_start_at = turn.started_at = max(turn.piece.read_at, processor.free_at)
+    def _serve(
+        self, turn: Turn, processor: Processor, computed_at: MutableMapping[Conversation, float]
+    ) -> None:
+        """One client's inputs are computed one after another, however many cores are free."""
+        conversation = turn.piece.conversation
+        before_at = computed_at.get(conversation) or self._computed_at.get(conversation, 0.0)
+        self.last_start_at = max(turn.piece.read_at, processor.free_at)
+        turn.started_at = max(self.last_start_at, before_at)
+        computed_at[conversation] = turn.started_at + turn.computes_s
         processor.serve(turn.started_at, turn.computes_s, turn.keeps_place_s)
 
     def take_due(self, now: float) -> list[Held]:
