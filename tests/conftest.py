@@ -26,6 +26,8 @@ UNTIMED = (
     "tests/planning/driver/test_pricing.py",
     "tests/planning/driver/test_split_and_survive.py",
     "tests/planning/test_extremes.py::test_extreme_values",
+    "tests/planning/test_service.py",
+    "tests/queueing/",
     "tests/report/test_figures.py",
     "tests/report/test_long_run.py",
     "tests/results/test_ideal_runs.py",

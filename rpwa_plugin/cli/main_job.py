@@ -89,7 +89,7 @@ def prepare(
     plan = testbed.deploy(plan, connect_hosts=connect_hosts)
     run_folder.write_plan(folder, plan)
     print_plan(scenario, plan, console(stderr=as_json))
-    if late := verify_plan(scenario, plan, delays.matrix()):
+    if late := verify_plan(scenario, plan, delays):
         warn(f"With the measured delays: {listing([fault.message for fault in late], ' ')}")
 
 

@@ -115,6 +115,13 @@ class Planning:
     survive: Annotated[
         int | None, option(metavar="1", help="Admit the load also after any one server fails.")
     ] = None
+    queue_model: Annotated[
+        str | None,
+        option(
+            metavar="service|mm1",
+            help="The real service, or the paper's ideal one.  [default: mm1 for rpwa-d and dbc]",
+        ),
+    ] = None
 
     def __post_init__(self) -> None:
         from rpwa_plugin.planning import check_method

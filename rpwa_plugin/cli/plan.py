@@ -18,7 +18,7 @@ from rpwa_plugin.cli.options import (
     option,
     with_groups,
 )
-from rpwa_plugin.cli.output import CHECK_FAILED, console, read_scenario
+from rpwa_plugin.cli.output import CHECK_FAILED, console, read_scenario, warn
 from rpwa_plugin.cli.planning import print_plan, solve_live
 from rpwa_plugin.files import check_outputs, write_atomically
 from rpwa_plugin.wording import counted, share
@@ -77,12 +77,18 @@ def plan(
 
 def _write_model(scenario: "Scenario", planning: Planning, file: Path) -> None:
     from rpwa_plugin.planning import Problem
-    from rpwa_plugin.planning.delays import declared_delays
     from rpwa_plugin.planning.milp.export import write_model
-    from rpwa_plugin.planning.prediction import with_headroom
+    from rpwa_plugin.planning.prediction import service_of, with_headroom
+    from rpwa_plugin.planning.queueing import SERVICE
+    from rpwa_plugin.planning.rounds import Rounds
+    from rpwa_plugin.planning.routes import Routes
 
     grown = with_headroom(scenario, planning.headroom)
-    aim = write_model(Problem(grown, declared_delays(grown), **planning.options()), file)
+    routes = Routes(grown, None)
+    service = service_of(grown, planning.queue_model or SERVICE, routes)  # as for mip
+    problem = Problem(grown, routes.delays_ms, **planning.options(), service=service)
+    aim = write_model(Rounds(problem).linear(0) if service else problem, file)
+    aim += ". It is a relaxation of the queue model `service`" * bool(service)
     print(f"Wrote {file}, which minimises {aim}.", file=sys.stderr)
 
 
@@ -98,15 +104,21 @@ def verify(
     """Recompute every constraint of a plan, without a solver."""
     from rpwa_plugin.planning import read_plan, verify_plan
     from rpwa_plugin.planning.options import OWN, check_options
+    from rpwa_plugin.planning.plan import scenario_for
+    from rpwa_plugin.planning.shortfalls import beyond_mm1
 
     check_options(OWN, {"servers": servers, "max_cost": max_cost})
     scenario, plan = read_scenario(scenario_file), read_plan(plan_file)
     plan = plan if servers is None else replace(plan, max_servers=servers)
     plan = plan if max_cost is None else replace(plan, max_cost=max_cost)
     faults = verify_plan(scenario, plan)
+    deployable = all(fault.kind == "deadline" for fault in faults)
+    warnings = list(beyond_mm1(scenario_for(plan, scenario), plan, None)) if deployable else []
+    for text in warnings:
+        warn(text)
     if as_json:
         listed = [{"kind": fault.kind, "message": fault.message} for fault in faults]
-        print(json.dumps({"holds": not faults, "faults": listed}, indent=2))
+        print(json.dumps({"holds": not faults, "faults": listed, "warnings": warnings}, indent=2))
     elif faults:
         print(*(fault.message for fault in faults), sep="\n")
         print(f"{plan_file} does not hold: {counted(len(faults), 'fault')}.")

@@ -118,7 +118,7 @@ def queueing_s(
 ) -> Mapping[int, float]:
     """For each link, what the load's own frames may add to its probes, in its two directions."""
     busiest = at_its_busiest(known)
-    plan = under_demand(busiest, plan, delays.matrix())
+    plan = under_demand(busiest, plan, delays)
     flows = flows_of(busiest, plan, delays.paths_of(plan), delays.ways_back_of(plan))
     traced = {hop for f in flows if f.is_traced for hop in (*f.there.hops, *f.back.hops)}
     found: dict[int, float] = defaultdict(float)

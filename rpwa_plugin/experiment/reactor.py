@@ -69,7 +69,7 @@ class Reactor:
             new = replan(
                 now,
                 self._deployment.plan,
-                self._delays.matrix(),
+                self._delays,
                 dead_sites=self._watch.dead_sites,
                 dead_apps=self._watch.dead_apps,
                 used_names=set(self._deployment.containers),
@@ -81,7 +81,7 @@ class Reactor:
         ]
 
     def _under(self, now: Scenario, plan: Plan) -> Plan:
-        return under_demand(now, replace(plan, failover={}), self._delays.matrix())
+        return under_demand(now, replace(plan, failover={}), self._delays)
 
     def _fail_over(self, now: Scenario, may_replan: bool) -> Step | None:
         """To the stored layout. If more has changed than that foresaw, a new plan is better."""
@@ -100,7 +100,7 @@ class Reactor:
         dead_sites, dead_apps = self._watch.dead_sites, self._watch.dead_apps
         if any(a.site in dead_sites or a.name in dead_apps for a in plan.apps if a.name in used):
             return False
-        faults = verify_plan(now, plan, self._delays.matrix())
+        faults = verify_plan(now, plan, self._delays)
         return not any(fault.kind in ("route", "deadline") for fault in faults)
 
     def _reroute(self, seen: Sequence[Detection]) -> Step | None:

@@ -184,7 +184,7 @@ class Testbed:
         with self._stage() as parts:
             options.setdefault("seed", self._settings.seed)
             self._last_plan = parts.reporter.make_plan(
-                parts.scenario, method, delays=self._delays().matrix(), **options
+                parts.scenario, method, delays=self._delays(), **options
             )
             return self._last_plan
 
@@ -201,11 +201,11 @@ class Testbed:
                 self.__enter__()
         with self._stage() as parts:
             delays, scenario = self._delays(), parts.scenario
-            plan, matrix = plan or self._last_plan or self.plan(), delays.matrix()
-            check_deployable(scenario, plan, matrix)
+            plan = plan or self._last_plan or self.plan()
+            check_deployable(scenario, plan, delays)
             check_splittable(scenario, plan)
             parts.clock.check(quota_limits(scenario, plan))
-            self._last_plan, self._baseline = repredict(scenario, plan, matrix), None
+            self._last_plan, self._baseline = repredict(scenario, plan, delays), None
             down = (scenario.topology.links[index] for index in sorted(parts.network.down))
             cuts = dict.fromkeys(LinkDown(link.a, link.b) for link in down)
             changes = [Happened(0.0, cut, subjects_of(parts, cut)) for cut in cuts]
@@ -296,7 +296,7 @@ class Testbed:
                     parts.network.emulate(parts.scenario.topology.links, parts.clock)
                     parts.network.set_down(())
                     delays = parts.forwarding.restore(parts.scenario, baseline.delays)
-                    plan = repredict(parts.scenario, baseline.plan, delays.matrix())
+                    plan = repredict(parts.scenario, baseline.plan, delays)
                     self._baseline = baseline = baseline._replace(delays=delays, plan=plan)
                     _start(parts, baseline)
                     for earlier in baseline.changes:

@@ -4,9 +4,10 @@ Every rate is turned into the GHz that it takes, its *size*. An app then needs t
 loads, plus the *spare* GHz that the farthest of them asks for to meet its deadline.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from copy import copy
 from functools import cached_property
+from itertools import compress
 from math import inf
 
 import numpy as np
@@ -14,8 +15,8 @@ import numpy as np
 from rpwa_plugin.planning.catalogue import Catalogue
 from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.limits import TINY, footprints, within
+from rpwa_plugin.planning.links import LinkLimits
 from rpwa_plugin.planning.problem import Problem
-from rpwa_plugin.planning.queueing import Queue
 
 EVERY = slice(None)  # in place of an array of sites
 _MAX_PATTERNS = 20_000
@@ -39,31 +40,40 @@ class ProblemArrays:
         scenario = problem.scenario
         self.problem, self.catalogue = problem, (catalogue := catalogue or Catalogue(problem))
         self.aps, self.sites = len(scenario.access_points), len(catalogue.columns)
-        self.delays_ms = problem.delays_ms  # [access point or other place, site]
-        if self.sites < len(scenario.places):
-            self.delays_ms = np.ascontiguousarray(self.delays_ms[:, catalogue.columns])
+        self.delays_ms = self._to_sites(problem.delays_ms)  # [access point or other place, site]
 
         types = list(scenario.types.values())
+        one_way_ms = [self._to_sites(problem.one_way_ms(t.name)) for t in types]
         holds = within(footprints(catalogue.limits, types)[:, None], catalogue.capacity[:-1])
         largest = holds[:, None] * catalogue.allowed * catalogue.ghz[:-1]
         most = np.array([t.max_cpu_ghz * (t.max_instances != 0) for t in types])[:, None]
         max_at = np.minimum(largest.max(axis=2, initial=0), most)  # [type, site]
         rates_rps = np.array([problem.rates_rps(t.name) for t in types]).reshape(len(types), -1)
-        queue, nearest_ms, by_class = Queue.of_each(types), *self._nearest(max_at)
-        spare = np.array([queue.among(t).spare_ghz(nearest_ms) for t in range(len(types))])
+        queues, (nearest_ms, by_class) = (
+            list(map(problem.queue, types)),
+            self._nearest(max_at, one_way_ms),
+        )
+        spare = np.array(
+            [queue.spare_ghz(ms) for queue, ms in zip(queues, nearest_ms, strict=True)]
+        )
+        rps_per_ghz = np.array([queue.rps_per_ghz for queue in queues])
         rooms = np.sort(by_class[:, None] - spare, axis=2)  # [type, place, rank]
         room = rooms[..., -1 - problem.survive]
         self.cut_by_failure = (rates_rps > 0) & (rooms[..., -1] > np.maximum(room, 0) + TINY)
-        wanted = TINY if problem.split else rates_rps / queue.rps_per_ghz[:, None]
+        wanted = TINY if problem.split else rates_rps / rps_per_ghz[:, None]
         self.cut_by_failure &= room <= wanted
 
         served = (rates_rps > 0) & (room > TINY)
         chosen = served.any(axis=1) | (max_at.any(axis=1) & [t.name in kept for t in types])
-        self.types = [app_type for app_type, it_is in zip(types, chosen, strict=True) if it_is]
-        self.queue, self.max_at = Queue.of_each(self.types), max_at[chosen]
-        self.rps_per_ghz, self.max_ghz = self.queue.rps_per_ghz, self.max_at.max(axis=1, initial=0)
+        self.types, self.queues = list(compress(types, chosen)), list(compress(queues, chosen))
+        self._one_way_ms, self.max_at = list(compress(one_way_ms, chosen)), max_at[chosen]
+        self.rps_per_ghz, self.max_ghz = rps_per_ghz[chosen], self.max_at.max(axis=1, initial=0)
         self.footprint = np.pad(footprints(catalogue.limits, self.types), [(0, 1), (0, 0)])
         self.min_ghz = self.footprint[:-1, 0]
+        self.min_ghz[:] = np.clip(
+            [q.least_ghz for q in self.queues], self.min_ghz, np.maximum(self.max_ghz, self.min_ghz)
+        )
+        self.links = self._link_limits(chosen)
         self.max_instances = np.array([t.max_instances or inf for t in self.types], dtype=float)
 
         served = served[chosen]
@@ -82,22 +92,41 @@ class ProblemArrays:
         self.usable_ghz = np.minimum(self.most_on_a_server(self.max_ghz), catalogue.ghz)
         self.most_apps = self.most_on_a_server(np.ones(len(self.types)))
 
-    def _nearest(self, max_at: Floats) -> tuple[Floats, Floats]:
-        """The delays to the nearest sites, [place, n], and an app's most GHz there, [type, n].
+    def _to_sites(self, delays_ms: Floats) -> Floats:
+        if self.sites == len(delays_ms):
+            return delays_ms
+        is_known = delays_ms is self.problem.delays_ms and "delays_ms" in vars(self)
+        return self.delays_ms if is_known else delays_ms.take(self.catalogue.columns, axis=1)
+
+    def _nearest(self, max_at: Floats, by_type: Sequence[Floats]) -> tuple[list[Floats], Floats]:
+        """By type, the delays to the nearest sites, [place, n], and an app's most GHz there, [n].
 
         Of the sites at which apps may be equally large, only the nearest counts, and the next
         nearest if a server may fail.
         """
         classes, class_of = np.unique(max_at, axis=1, return_inverse=True)
-        delays, ranks = [], 1 + self.problem.survive
-        for c in range(classes.shape[1]):
-            own = self.delays_ms[:, EVERY if classes.shape[1] == 1 else class_of.ravel() == c]
-            if ranks == 1:
-                delays.append(own.min(axis=1, keepdims=True))
-            else:
-                own = np.pad(own, [(0, 0), (0, 1)], constant_values=inf)
-                delays.append(np.partition(own, 1, axis=1)[:, :2])
-        return np.hstack(delays), classes.repeat(ranks, axis=1)
+        found, ranks = {}, 1 + self.problem.survive
+        for key, delays_ms in {id(each): each for each in by_type}.items():
+            delays = []
+            for c in range(classes.shape[1]):
+                own = delays_ms[:, EVERY if classes.shape[1] == 1 else class_of.ravel() == c]
+                if ranks == 1:
+                    delays.append(own.min(axis=1, keepdims=True))
+                else:
+                    own = np.pad(own, [(0, 0), (0, 1)], constant_values=inf)
+                    delays.append(np.partition(own, 1, axis=1)[:, :2])
+            found[key] = np.hstack(delays)
+        return [found[id(each)] for each in by_type], classes.repeat(ranks, axis=1)
+
+    def _link_limits(self, chosen: np.ndarray) -> LinkLimits | None:
+        linear = self.problem.linear
+        if not (linear and linear.links) or (crossed := linear.links.crossed) is None:
+            return None
+        links, columns = linear.links, self.catalogue.columns
+        mbps = (links.megabits[chosen] * self.rps_per_ghz[:, None]).repeat(crossed.shape[3], 1)
+        crossed = crossed[:, columns].reshape(self.aps, self.sites, -1)
+        most = links.limits(linear.patience_ms)[chosen][:, :, columns]
+        return LinkLimits(crossed, mbps, most.reshape(len(most), *crossed.shape), links.mbps)
 
     def _number_loads(self) -> None:
         self.loads = [np.flatnonzero(self.type == t) for t in range(len(self.types))]
@@ -105,8 +134,9 @@ class ProblemArrays:
         self._columns: dict[int, Floats] = {}
         if len(self.size) * self.sites <= _MAX_TABLE:
             table = np.empty((len(self.size), self.sites))
-            for loads in np.array_split(np.arange(len(table)), 1 + table.size // 50_000):
-                table[loads] = self.spare(loads)
+            for own in filter(len, self.loads):
+                for loads in np.array_split(own, 1 + len(own) * self.sites // 50_000):
+                    table[loads] = self.spare(loads)
             self._table = table
 
     def pieces(self, origin: Ints, size: Floats) -> tuple["ProblemArrays", Ints]:
@@ -137,13 +167,34 @@ class ProblemArrays:
         """
         if self._table is not None:
             return self._table[loads, sites]
-        delays_ms, t = self.delays_ms[self.ap[loads], sites], self.type[loads]
-        max_ghz = self.max_at[t, sites]
-        t = t[..., None] if sites is EVERY else t
-        queue = self.queue.among(t)
+        return self._by_type(self._spare, loads, sites)
+
+    def _spare(self, t: int, aps: Ints, sites: Ints | int | slice) -> Floats:
+        delays_ms, queue = self._one_way_ms[t][aps, sites], self.queues[t]
         spare = queue.spare_ghz(delays_ms)
         beyond = self.max_ghz[t] * (1.1 + np.minimum(delays_ms / queue.deadline_ms, 9))
-        return np.where(spare < max_ghz, spare, beyond)
+        return np.where(spare < self.max_at[t, sites], spare, beyond)
+
+    def one_way_ms(self, loads: Ints, sites: Ints | int) -> Floats:
+        """With the time that their messages take on the links. The two are broadcast."""
+        if all(each is self.delays_ms for each in self._one_way_ms):
+            return self.delays_ms[self.ap[loads], sites]
+        return self._by_type(lambda t, *ends: self._one_way_ms[t][ends], loads, sites)
+
+    def _by_type(
+        self, value: Callable[..., Floats], loads: Ints | int, sites: Ints | int | slice
+    ) -> Floats:
+        """`value(type, access points, sites)`, for loads that may be of several types."""
+        types, aps = np.asarray(self.type[loads]), self.ap[loads]
+        if not types.size or (first := types.flat[0]) == types.min() == types.max():
+            return value(first if types.size else 0, aps, sites)
+        if not isinstance(sites, slice):
+            types, aps, sites = np.broadcast_arrays(types, aps, sites)
+        found = np.empty(types.shape + (self.sites,) * isinstance(sites, slice))
+        for t in np.unique(types).tolist():
+            own = types == t
+            found[own] = value(t, aps[own], sites if isinstance(sites, slice) else sites[own])
+        return found
 
     def spare_at(self, site: int) -> Floats:
         """By load. A search asks for the same few sites again and again, so those are kept."""
@@ -171,8 +222,8 @@ class ProblemArrays:
         found = np.zeros(self.max_at.shape, dtype=bool)
         for t, loads in enumerate(self.loads):
             aps = np.isin(np.arange(len(self.delays_ms)), self.ap[loads])[:, None]
-            nearest_ms = self.delays_ms.min(axis=0, where=aps, initial=inf)
-            found[t] = self.queue.among(t).spare_ghz(nearest_ms) < self.max_at[t]
+            nearest_ms = self._one_way_ms[t].min(axis=0, where=aps, initial=inf)
+            found[t] = self.queues[t].spare_ghz(nearest_ms) < self.max_at[t]
         return found
 
     @property

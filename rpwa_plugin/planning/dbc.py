@@ -9,7 +9,6 @@ from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.limits import footprints, within
 from rpwa_plugin.planning.notes import Note, fits_no_server, no_plan, turned_away
 from rpwa_plugin.planning.problem import Instance, Problem, Solution
-from rpwa_plugin.planning.queueing import Queue
 from rpwa_plugin.scenario.model import AppType
 
 _NEAR = 0.5  # a load counts towards a site's density if the round trip takes this much deadline
@@ -84,9 +83,9 @@ class _Clusters:
         if self.instances[app_type.name] == app_type.max_instances:
             return None
         names, waiting_rps = self._problem.scenario.places, self.waiting_rps[app_type.name]
-        delays_ms = self._problem.delays_ms[:, site]
+        delays_ms = self._problem.one_way_ms(app_type.name)[:, site]
         most_ghz = min(app_type.max_cpu_ghz, free_ghz) * (1 + 1e-12)
-        room_rps = Queue.of(app_type).capacity_rps(most_ghz, delays_ms)
+        room_rps = self._problem.queue(app_type).capacity_rps(most_ghz, delays_ms)
         aps = np.flatnonzero((waiting_rps > 0) & (waiting_rps <= room_rps))
         admitted_rps, total_rps = {}, 0.0
         for ap in aps[np.argsort(delays_ms[aps], kind="stable")]:

@@ -55,14 +55,17 @@ def solve(
     search = _SEARCHES[type(objective)](best)
     search = FailureSearch(best, search) if problem.survive else search
     budget = problem.budget.portion(0.96)
-    for simpler in _simpler_plans(best, budget):
+    if start := problem.linear and problem.linear.start:
+        search.go_on_from(start, budget.portion(0.2))
+    for simpler in () if start else _simpler_plans(best, budget):
         search.take_over(simpler, budget.portion(0.1))
     search.start(budget)
     # Naming and checking the plan is part of the solve too.
     cases = 1 + len(best.best.failover)
     for each in (budget, problem.budget):
         each.keep_back(cases * len(objective.arrays.size) / _CHECKED_PER_S)
-    search.relax(budget, thorough=effort.all_or_nothing)
+    if not (start and objective.arrays.links):  # of which the relaxations know nothing
+        search.relax(budget, thorough=effort.all_or_nothing)
 
     def done() -> bool:
         return best.proved or (effort.all_or_nothing and best.all_cannot_fit)

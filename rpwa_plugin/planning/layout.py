@@ -9,6 +9,7 @@ from rpwa_plugin.planning.arrays import ProblemArrays
 from rpwa_plugin.planning.catalogue import NONE, Catalogue
 from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.limits import TINY, within
+from rpwa_plugin.planning.links import Carried, LinkLimits
 
 _NUMBERS = ("type", "farthest", "survivor")  # by app, and NONE in a free slot
 _AMOUNTS = ("site", "load", "spare", "next_spare", "cpu", "max_ghz")  # and 0 there
@@ -91,6 +92,10 @@ class Layout:
     @property
     def holds(self) -> bool:
         """Whether nothing is overfull or misplaced. No layout becomes a plan unless it holds."""
+        return self.holds_on_servers and self.parts_on_links().min(initial=1) == 1
+
+    @property
+    def holds_on_servers(self) -> bool:
         counts = np.bincount(self.type[self.apps], minlength=len(self.arrays.types))
         return bool(
             max(self.app_excess.max(), self.site_excess.max()) <= TINY
@@ -98,6 +103,34 @@ class Layout:
             and (counts <= self.arrays.max_instances).all()
             and self.catalogue.permits(self.fleet)
         )
+
+    def _carried(self, links: LinkLimits) -> Carried:
+        loads, arrays = np.flatnonzero(self.app_of != NONE), self.arrays
+        sites = self.site[self.app_of[loads]]
+        return links.carried(arrays.type[loads], arrays.ap[loads], sites, self.size[loads])
+
+    def parts_on_links(self) -> Floats:
+        """By load, the part of it that is left if each overfull link cuts all its loads alike."""
+        if not (links := self.arrays.links):
+            return np.ones(len(self.size))
+        used, most = self._carried(links)
+        parts = np.divide(most, used, out=np.ones(len(used)), where=used > most * (1 + 1e-6))
+        by_load = parts[links.crossed[self.arrays.ap, self.site[self.app_of]]].min(axis=1)
+        return np.where(self.app_of == NONE, 1, by_load)
+
+    def link_room(self, loads: Ints | int, sites: Ints | int) -> Floats | float:
+        """The GHz more of each load alone that the links to each site carry. They are broadcast."""
+        if not (links := self.arrays.links):
+            return np.inf
+        own = self.arrays.type[loads], self.arrays.ap[loads]
+        return np.maximum(links.room(self._carried(links), *own, sites), 0)
+
+    def over_links(self, loads: Ints, site: int, sizes: Floats, *, whole: bool) -> Floats:
+        """What the links to a site carry of these sizes more, if the loads take turns."""
+        if not (links := self.arrays.links):
+            return sizes
+        own = self.arrays.type[loads], self.arrays.ap[loads]
+        return links.in_turn(self._carried(links), *own, site, sizes, whole)
 
     def members(self, app: int) -> Ints:
         return np.flatnonzero(self.app_of == app)
@@ -149,7 +182,8 @@ class Layout:
             more = self.room_for_app(t, servers, self.fleet[servers])
             sites, room = np.append(sites, servers[more > 0]), np.append(room, more[more > 0])
             apps = np.append(apps, np.full(len(sites) - len(apps), slot))
-        return apps, sites, room - np.maximum(self.spare[apps], self.arrays.spare(load, sites))
+        room = room - np.maximum(self.spare[apps], self.arrays.spare(load, sites))
+        return apps, sites, np.minimum(room, self.link_room(load, sites))
 
     def free_slot(self) -> int:
         """A slot with no app. The arrays grow if there is none."""

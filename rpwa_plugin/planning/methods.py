@@ -9,7 +9,7 @@ from rpwa_plugin.planning.incumbent import LOAD_GAP, Candidate, Incumbent
 from rpwa_plugin.planning.layout import Layout
 from rpwa_plugin.planning.milp.exact import ExactModel
 from rpwa_plugin.planning.milp.shares import fewest_shares
-from rpwa_plugin.planning.notes import Note, no_plan
+from rpwa_plugin.planning.notes import NONE_FOUND, PARTLY, Note, no_plan
 from rpwa_plugin.planning.objectives import Objective
 from rpwa_plugin.planning.problem import Instance, Problem, Progress, Solution
 from rpwa_plugin.planning.reasons import beyond_any_app, why_no_load, why_turned_away
@@ -21,7 +21,6 @@ from rpwa_plugin.wording import counted
 
 _QUICK_WITHIN_LIMITS, _EXACT_WITHIN_LIMITS = driver.Effort(1500, 0.5), driver.Effort(30_000, 0.95)
 _EXACT = driver.Effort(150_000, 0.97, all_or_nothing=True)  # past it, one LP takes minutes
-_PARTLY = Note("--method delay-aware admits as much as fits.", "other_method", method="delay-aware")
 
 
 def delay_aware(problem: Problem) -> Solution:
@@ -38,13 +37,12 @@ def mip(problem: Problem) -> Solution:
         effort, types = _EXACT, problem.scenario.types.values()
         if not arrays.complete:
             reasons = [why.about(t.name) for t in types for why in beyond_any_app(arrays, t)]
-            raise no_plan(impossible, *reasons, _PARTLY)
+            raise no_plan(impossible, *reasons, PARTLY)
     tried = driver.exact_model_fits(arrays, effort, problem.budget)
     best = driver.solve(objective, effort, _report)
     if effort.all_or_nothing and not best.admits_all:
-        verdict = "No plan that admits all load was found within the limit; one may still exist."
-        verdict = impossible if best.all_cannot_fit else Note(verdict, "none_found")
-        raise no_plan(verdict, *_why_not_all(best), _PARTLY)
+        verdict = impossible if best.all_cannot_fit else NONE_FOUND
+        raise no_plan(verdict, *_why_not_all(best), PARTLY)
     answer = _answer(best)
     if not answer.optimal and not tried:
         text = (
@@ -81,7 +79,7 @@ def _solution(objective: Objective, candidate: Candidate) -> Solution:
 
     def instances(layout: Layout) -> list[Instance]:
         apps, cpu_ghz = shares_of(layout), objective.cpu_ghz(layout)[layout.apps]
-        if arrays.problem.split:
+        if arrays.problem.split and not arrays.links:
             apps = fewest_shares(arrays, apps, None if objective.by_load else cpu_ghz)
         return [app for app in to_instances(arrays, apps, cpu_ghz) if app.admitted_rps]
 

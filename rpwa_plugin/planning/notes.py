@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
-from math import ceil, floor, inf, log10, sqrt
+from math import ceil, floor, inf, log10
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from rpwa_plugin.planning.delays import declared_delays
 from rpwa_plugin.planning.limits import footprints, within
 from rpwa_plugin.planning.plan import Plan
 from rpwa_plugin.planning.queueing import Queue
-from rpwa_plugin.scenario.model import AppType, Scenario, Trace
+from rpwa_plugin.scenario.model import AppType, Scenario
 from rpwa_plugin.wording import choices, listing
 
 _MAX_SWITCHES = 500  # up to which all are tried as sites, for a note
@@ -35,6 +35,12 @@ class Note(str):
 
     def about(self, type_name: str) -> "Note":
         return Note(f"{type_name}: {self}", self.kind, **self.fields | {"type": type_name})
+
+
+NONE_FOUND = Note(
+    "No plan that admits all load was found within the limit; one may still exist.", "none_found"
+)
+PARTLY = Note("--method delay-aware admits as much as fits.", "other_method", method="delay-aware")
 
 
 def as_note(text: object) -> Note:
@@ -85,11 +91,11 @@ def more_cpu(app_type: AppType, server_ghz: float, needed_ghz: float) -> Note:
     return Note(" and ".join(cures.values()), "more_cpu", **dict.fromkeys(cures, ghz))
 
 
-def too_slow(app_type: AppType, ghz: float, delay_ms: float, cure: Note) -> Note:
+def too_slow(queue: Queue, ghz: float, delay_ms: float, cure: Note) -> Note:
     """The largest app misses the deadline with no load at all."""
-    idle_ms = Queue.of(app_type).judged_ms(ghz, 0) + 2 * delay_ms
+    idle_ms = queue.idle_ms(ghz)[1] + 2 * delay_ms
     text = f"Even an idle app with {ghz:g} GHz takes {idle_ms:.4g} ms, and the deadline is"
-    return Note(f"{text} {app_type.deadline_ms:g} ms: {cure}.", "too_slow", **cure.fields)
+    return Note(f"{text} {queue.deadline_ms:g} ms: {cure}.", "too_slow", **cure.fields)
 
 
 def too_large(most_rps: float, aps: Collection[str], cure: Note, may_split: bool) -> Note:
@@ -162,39 +168,3 @@ def better_site(scenario: Scenario, types: Collection[str]) -> Iterator[Note]:
                 site=everywhere.places[best],
             )
             return
-
-
-def burstier(types: Iterable[AppType]) -> Iterator[Note]:
-    """A note for each type whose traffic queues longer than M/M/1 does."""
-    for app_type in types:
-        reasons = []
-        if app_type.trace and _is_bursty(app_type.trace):
-            reasons.append("arrivals are burstier than Poisson")
-        if app_type.listed_cycles and app_type.size_variability > _chance_limit(
-            len(app_type.listed_cycles)
-        ):
-            reasons.append("sizes vary more than exponential ones")
-        if reasons:
-            yield Note(
-                f"{app_type.name}: its {' and its '.join(reasons)}, so the plan may be too small. "
-                "See the long run of `rpwa simulate`, and add --headroom.",
-                "burstier",
-                type=app_type.name,
-            )
-
-
-def _chance_limit(samples: int) -> float:
-    """A variability that so many samples of Poisson traffic hardly ever show. Its mean is 1."""
-    return 1.1 + 6 / sqrt(samples)
-
-
-def _is_bursty(trace: Trace) -> bool:
-    """By the index of dispersion: the variance of the count in a window, over its mean."""
-    for rows in (range(len(trace.aps)), *trace.rows.values()):
-        offsets_ms = np.array([trace.times_ms[row] for row in rows]) - trace.times_ms[0]
-        for windows in (len(rows) // size for size in (1, 10, 100)):
-            if windows >= 10:
-                counts = np.histogram(offsets_ms, windows, (0, trace.period_ms))[0]
-                if counts.var(ddof=1) > counts.mean() * _chance_limit(windows):
-                    return True
-    return False

@@ -10,6 +10,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from rpwa_plugin.errors import InputError
+from rpwa_plugin.planning.queueing import MM1, QUEUE_MODELS, SERVICE
 from rpwa_plugin.scenario.model import Scenario
 
 BASELINES = ("random", "busiest", "k-median")
@@ -28,6 +29,7 @@ TAKEN_BY = {
     "solver": ("rpwa-d", "mip", OWN),
     "split": ("delay-aware", "mip", OWN),
     "survive": ("delay-aware", "mip"),
+    "queue_model": ("rpwa-d", "delay-aware", "mip", *BASELINES, "dbc", OWN),
 }
 _SWITCHES = ("split", "survive")  # which 0 or False turns off
 _METHODS = dict.fromkeys(("rpwa-d", *(m for methods in TAKEN_BY.values() for m in methods)))
@@ -46,9 +48,20 @@ def chosen_method(method: Any, options: Mapping[str, Any], scenario: Scenario | 
     if method is not None and not isinstance(method, _Unchosen):
         return method
     takers = [TAKEN_BY[name] for name in given(options)]
-    if scenario and scenario.beyond_the_paper:
+    if (scenario and scenario.beyond_the_paper) or options.get("queue_model") == SERVICE:
         takers.append(("delay-aware", "mip"))
     return max((m for m in _METHODS if m != OWN), key=lambda m: sum(m in each for each in takers))
+
+
+def chosen_queue_model(method: object, given: str | None, scenario: Scenario) -> str:
+    """The paper's methods keep to its model, and so does a user's while the scenario does."""
+    if given or method in ("rpwa-d", "dbc"):
+        return given or MM1
+    return (
+        SERVICE
+        if (isinstance(method, str) and method in _METHODS) or scenario.beyond_the_paper
+        else MM1
+    )
 
 
 def check_options(method: str, options: Mapping[str, Any]) -> None:
@@ -61,6 +74,10 @@ def check_options(method: str, options: Mapping[str, Any]) -> None:
     if options.get("survive") not in (None, 0, 1):
         raise InputError(
             f"--survive is {options['survive']!r}. Give 1: one failure is planned for."
+        )
+    if options.get("queue_model") not in (None, *QUEUE_MODELS):
+        raise InputError(
+            f"There is no queue model {options['queue_model']!r}. Choose {MM1} or {SERVICE}."
         )
     for name in given(options):
         if method not in TAKEN_BY[name]:

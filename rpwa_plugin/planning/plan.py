@@ -77,6 +77,7 @@ class Plan:
     max_servers: int | None = None  # the limits that it was made for
     max_cost: float | None = None
     latency_bound_ms: float | None = None  # on the mean of any such plan that admits as much
+    queue_model: Literal["mm1", "service"] = "mm1"  # by which it was sized and is predicted
 
 
 def shares_by_load(plan: Plan) -> dict[Load, list[Assignment]]:
@@ -101,7 +102,9 @@ def without(scenario: Scenario, plan: Plan, site: str) -> Plan:
     cost = round(sum((scenario.server_cost(s.site, s.model) for s in known), 0.0), 9)
     fraction = admitted_fraction(scenario, sum(x.admitted_rps for x in layout.assignments))
     more = servers, layout.apps, layout.assignments, (), plan.headroom_percent, plan.split
-    return Plan("failover", "feasible", cost, None, fraction, 0.0, *more)
+    return Plan(
+        "failover", "feasible", cost, None, fraction, 0.0, *more, queue_model=plan.queue_model
+    )
 
 
 def scenario_for(plan: Plan, scenario: Scenario) -> Scenario:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
+from functools import partial
 from importlib import import_module
 from math import inf, isfinite
 from pathlib import Path
@@ -12,21 +13,27 @@ from time import perf_counter
 from typing import Any
 
 from rpwa_plugin.errors import InputError, InvalidPlanError, NoPlanError
-from rpwa_plugin.planning.delays import Floats, resolve_delays
 from rpwa_plugin.planning.notes import (
     Note,
     as_note,
     better_site,
-    burstier,
     no_plan,
     taken_sites,
     unused_cpu,
 )
-from rpwa_plugin.planning.options import DEFAULT_METHOD, OWN, check_options, chosen_method
+from rpwa_plugin.planning.options import (
+    DEFAULT_METHOD,
+    OWN,
+    check_options,
+    chosen_method,
+    chosen_queue_model,
+)
 from rpwa_plugin.planning.own_method import Method, check_answer, plug_in
 from rpwa_plugin.planning.plan import App, Failover, Plan, Served, Server, Status, with_loads
-from rpwa_plugin.planning.prediction import repredict, under_demand, with_headroom
+from rpwa_plugin.planning.prediction import repredict, service_of, under_demand, with_headroom
 from rpwa_plugin.planning.problem import Budget, Instance, Problem, Progress, Solution
+from rpwa_plugin.planning.routes import Network, routes_of
+from rpwa_plugin.planning.shortfalls import beyond_mm1
 from rpwa_plugin.planning.verify import site_word, verify_plan
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.wording import listing
@@ -49,7 +56,7 @@ def make_plan(
     scenario: Scenario,
     method: str | Method = DEFAULT_METHOD,
     *,
-    delays: Floats | None = None,
+    delays: Network = None,
     time_limit_s: float | None = None,
     work_limit: int | None = None,
     headroom_percent: float = 0.0,
@@ -58,6 +65,7 @@ def make_plan(
     solver: str | None = None,
     split: bool = False,
     survive: int = 0,
+    queue_model: str | None = None,
     seed: int = 0,
     on_progress: Callable[[Progress], None] | None = None,
     stop: Event | None = None,
@@ -67,15 +75,17 @@ def make_plan(
     With neither limit, the whole solve has 10 s. With `work_limit` alone, the same seed gives the
     same plan. Once `stop` is set, the method returns the best plan that it has.
 
-    The method is rpwa-d by default, or delay-aware for a scenario with `memory`, `existing` or
-    `price`. With `servers` or `max_cost` it is delay-aware, and the plan
+    The method is rpwa-d by default, or delay-aware for a scenario with `memory`, `existing`,
+    `price`, `workers` or `waiting`. With `servers` or `max_cost` it is delay-aware, and the plan
     admits the most load within these limits, at the least mean latency. With `split` or `survive`
     it is delay-aware too: a load may then go to several apps, or any one server may fail.
+
+    `queue_model` is "mm1", the paper's and the default of its methods, or "service".
     """
     from rpwa_plugin.planning.milp.solvers import solving_with
 
     options: dict[str, Any] = {"servers": servers, "max_cost": max_cost, "solver": solver}
-    options |= {"split": bool(split), "survive": survive}
+    options |= {"split": bool(split), "survive": survive, "queue_model": queue_model}
     method = chosen_method(method, options, scenario)
     _check_numbers(time_limit_s, work_limit, seed)
     check_method(method, **options)
@@ -83,9 +93,19 @@ def make_plan(
     if time_limit_s is None and work_limit is None:
         time_limit_s = DEFAULT_TIME_LIMIT_S
     started, budget = perf_counter(), Budget(time_limit_s, work_limit, stop, on_progress)
-    delays_ms = resolve_delays(scenario, delays)
-    grown = with_headroom(scenario, headroom_percent)
-    problem = Problem(grown, delays_ms, seed, budget, **options)
+    routes, grown = routes_of(scenario, delays), with_headroom(scenario, headroom_percent)
+    options["queue_model"] = chosen_queue_model(method, queue_model, scenario)
+    service = service_of(grown, options["queue_model"], routes)
+    problem = Problem(grown, routes.delays_ms, seed, budget, **options, service=service)
+    if service and isinstance(method, str) and method in _MODULES:
+        from rpwa_plugin.planning import rounds
+
+        solve = partial(
+            rounds.solve,
+            method=solve,
+            proves=method in ("delay-aware", "mip"),
+            all_or_nothing=method == "mip" and not problem.limited,
+        )
     try:
         with solving_with(solver, budget):
             solution = solve(problem)
@@ -103,13 +123,17 @@ def make_plan(
     plan = replace(
         _as_plan(grown, name, solution),
         split=problem.split,
+        queue_model=options["queue_model"],
         max_servers=None if servers is None else int(servers),
         max_cost=None if max_cost is None else float(max_cost),
     )
-    _refuse(name, [fault.message for fault in verify_plan(grown, plan, delays_ms)])
+    _refuse(name, [fault.message for fault in verify_plan(grown, plan, routes)])
     # What an app carries at its best site says little of RPWA-D, which plans for the worst.
-    notes = [*plan.notes, *better_site(grown, () if name == "rpwa-d" else _beyond_one_app(plan))]
-    notes += (*taken_sites(grown, map(as_note, plan.notes)), *burstier(scenario.types.values()))
+    notes = [
+        *plan.notes,
+        *better_site(grown, () if name == "rpwa-d" or service else _beyond_one_app(plan)),
+    ]
+    notes += taken_sites(grown, map(as_note, plan.notes))
     if problem.limited and name not in METHODS:
         notes += unused_cpu(scenario, plan)
     if headroom_percent and plan.admitted_fraction < 1:
@@ -119,7 +143,8 @@ def make_plan(
         )
         notes.append(Note(text, "headroom"))
     plan = replace(plan, notes=tuple(notes), headroom_percent=headroom_percent or 0.0)
-    plan = (under_demand if headroom_percent else repredict)(scenario, plan, delays_ms)
+    plan = (under_demand if headroom_percent else repredict)(scenario, plan, routes)
+    plan = replace(plan, notes=(*plan.notes, *beyond_mm1(scenario, plan, routes)))
     return replace(plan, solve_seconds=round(perf_counter() - started, 4))
 
 
@@ -134,7 +159,13 @@ def with_spare_cpu(problem: Problem, solution: Solution) -> Solution:
 
     check_answer("the method", solution)
     faults = _misnamed(problem.scenario, solution, problem.split)
-    return solution if faults else sized_for_latency(problem, solution)
+    if faults or not problem.service:
+        return solution if faults else sized_for_latency(problem, solution)
+    from rpwa_plugin.planning.rounds import Rounds
+
+    rounds = Rounds(problem)
+    sized = sized_for_latency(rounds.linear(0), solution)
+    return rounds.fitting.sized(sized) or solution
 
 
 def _beyond_one_app(plan: Plan) -> set[str]:

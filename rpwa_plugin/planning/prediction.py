@@ -8,7 +8,6 @@ from math import inf, isclose
 import numpy as np
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.planning.delays import Floats, resolve_delays
 from rpwa_plugin.planning.plan import (
     Assignment,
     Failover,
@@ -19,7 +18,10 @@ from rpwa_plugin.planning.plan import (
     with_loads,
     without,
 )
-from rpwa_plugin.planning.queueing import Queue
+from rpwa_plugin.planning.queueing import SERVICE, Queue, mm1_suffices
+from rpwa_plugin.planning.routes import Network, Routes, routes_of
+from rpwa_plugin.planning.service import Service
+from rpwa_plugin.queueing.apps import Latency
 from rpwa_plugin.scenario.model import Scenario
 
 
@@ -31,8 +33,28 @@ def app_loads_rps(plan: Plan) -> dict[str | None, float]:
     return loads
 
 
+def service_of(scenario: Scenario, queue_model: str, delays: Network) -> Service | None:
+    """None if the paper's formulas apply."""
+    if queue_model != SERVICE or mm1_suffices(scenario):
+        return None
+    return Service(scenario, routes_of(scenario, delays))
+
+
+def latencies(
+    service: Service, plan: Plan, *, spreads: bool = False
+) -> dict[tuple[str | None, str], Latency]:
+    """By app's name and access point."""
+    return {
+        (app.name, way.source.ap): latency
+        for app, queue in zip(plan.apps, service.of_plan(plan), strict=True)
+        for way, latency in zip(
+            queue.ways, queue.predicted(app.cpu_ghz, spreads=spreads), strict=True
+        )
+    }
+
+
 def times_in_apps_ms(scenario: Scenario, plan: Plan) -> dict[str, tuple[float, float]]:
-    """By app's name: the mean time in it, and the time that its type's deadline is on."""
+    """By app's name: the mean time in it as M/M/1, and the time that its type's deadline is on."""
     found, loads_rps = {}, app_loads_rps(plan)
     for app in plan.apps:
         queue, state = Queue.of(scenario.types[app.type]), (app.cpu_ghz, loads_rps[app.name])
@@ -40,9 +62,12 @@ def times_in_apps_ms(scenario: Scenario, plan: Plan) -> dict[str, tuple[float, f
     return found
 
 
-def predictions_ms(scenario: Scenario, plan: Plan, delays_ms: Floats) -> list[float | None]:
-    """For each assignment: the round trip, and the time in the app that the deadline is on."""
-    index = {name: i for i, name in enumerate(scenario.places)}
+def predictions_ms(scenario: Scenario, plan: Plan, routes: Routes) -> list[float | None]:
+    """For each assignment, the latency that the deadline is on."""
+    if service := service_of(scenario, plan.queue_model, routes):
+        found = {key: float(f"{x.judged_ms:.10g}") for key, x in latencies(service, plan).items()}
+        return [found.get((x.app, x.ap)) for x in plan.assignments]
+    delays_ms, index = routes.delays_ms, {name: i for i, name in enumerate(scenario.places)}
     times_ms, by_app = times_in_apps_ms(scenario, plan), {}
     for app in plan.apps:
         by_app[app.name] = ms = 2 * delays_ms[:, index[app.site]] + times_ms[app.name][1]
@@ -50,14 +75,14 @@ def predictions_ms(scenario: Scenario, plan: Plan, delays_ms: Floats) -> list[fl
     return [by_app[x.app].item(index[x.ap]) if x.app else None for x in plan.assignments]
 
 
-def repredict(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
+def repredict(scenario: Scenario, plan: Plan, delays: Network) -> Plan:
     """The same plan with `predicted_ms` for these delays.
 
     It is inf for an app that cannot keep up. The plan's names must be the scenario's, which
     `verify_plan` checks.
     """
     scenario = scenario_for(plan, scenario) if delays is None else scenario
-    delays_ms = resolve_delays(scenario, delays)
+    routes = routes_of(scenario, delays)
 
     def offered_rps(load: Assignment) -> float:
         """A plan written by hand may give each share the whole load's offered rate."""
@@ -68,13 +93,13 @@ def repredict(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
         return scenario.demand_rps.get((load.ap, load.type), 0.0) * part
 
     shares = shares_by_load(plan) if plan.split else {}
-    pairs = list(zip(plan.assignments, predictions_ms(scenario, plan, delays_ms), strict=True))
+    pairs = list(zip(plan.assignments, predictions_ms(scenario, plan, routes), strict=True))
     loads = tuple(
         Assignment(x.ap, x.type, x.app, offered_rps(x), x.admitted_rps, ms) for x, ms in pairs
     )
     if any(x.predicted_ms is not None and x.predicted_ms != ms for x, ms in pairs):
         plan = replace(plan, latency_bound_ms=None)  # it was for other delays
-    failover = _each_failover(scenario, plan, lambda layout: repredict(scenario, layout, delays_ms))
+    failover = _each_failover(scenario, plan, lambda layout: repredict(scenario, layout, routes))
     return replace(plan, assignments=loads, failover=failover)
 
 
@@ -93,7 +118,7 @@ def with_headroom(scenario: Scenario, percent: float) -> Scenario:
     return replace(scenario, demand_rps=demand_rps)
 
 
-def under_demand(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
+def under_demand(scenario: Scenario, plan: Plan, delays: Network) -> Plan:
     """Each load keeps its apps and their shares. One that the plan lacks is turned away."""
     served: Served = {}
     for load, own in shares_by_load(plan).items():
@@ -104,7 +129,7 @@ def under_demand(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
                 served[load] = {share.app: rps for share in own if share.app}
             else:
                 served[load] = {x.app: x.admitted_rps * (rps / offered_rps) for x in own if x.app}
-    delays = resolve_delays(scenario, delays)
+    delays = routes_of(scenario, delays)
     failover = _each_failover(scenario, plan, lambda layout: under_demand(scenario, layout, delays))
     plan = with_loads(scenario, replace(plan, failover={}, latency_bound_ms=None), served)
     plan = repredict(scenario, plan, delays)
@@ -113,10 +138,11 @@ def under_demand(scenario: Scenario, plan: Plan, delays: Floats | None) -> Plan:
 
 def mean_latency_ms(scenario: Scenario, plan: Plan) -> float | None:
     """The predicted mean over all admitted requests, also of types with a percentile's deadline."""
-    times_ms, total_ms, total_rps = times_in_apps_ms(scenario, plan), 0.0, 0.0
+    service, total_ms, total_rps = service_of(scenario, plan.queue_model, None), 0.0, 0.0
+    times_ms, by_load = times_in_apps_ms(scenario, plan), service and latencies(service, plan)
     for load in plan.assignments:
         if load.app is not None and load.admitted_rps > 0:
-            mean_ms, judged_ms = times_ms[load.app]
+            mean_ms, judged_ms = by_load[load.app, load.ap][:2] if by_load else times_ms[load.app]
             if load.predicted_ms is None or mean_ms == inf:
                 return None
             total_ms += load.admitted_rps * (load.predicted_ms - judged_ms + mean_ms)

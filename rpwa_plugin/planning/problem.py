@@ -6,12 +6,17 @@ from functools import cached_property
 from math import inf
 from threading import Event
 from time import monotonic
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rpwa_plugin.planning.delays import Floats, Ints
-from rpwa_plugin.planning.queueing import Queue
-from rpwa_plugin.scenario.model import Scenario, ServerModel
+from rpwa_plugin.planning.queueing import MM1, Queue
+from rpwa_plugin.scenario.model import AppType, Scenario, ServerModel
+
+if TYPE_CHECKING:
+    from rpwa_plugin.planning.links import Links
+    from rpwa_plugin.planning.service import Service
 
 
 @dataclass(frozen=True)
@@ -83,6 +88,11 @@ class Budget:
         part._stops = [*self._stops, until] if until else self._stops
         return part
 
+    def quiet(self) -> "Budget":
+        """This budget, which from now on reports no progress."""
+        self._on_progress = None
+        return self
+
     def uncharged(self, fraction: float, steps: float) -> "Budget":
         """This fraction of the time that is left, and steps that are not charged to this budget."""
         part = Budget(self.seconds_left * fraction, steps)
@@ -106,6 +116,17 @@ class Budget:
 
 
 @dataclass(frozen=True, eq=False)
+class Linear:
+    """What the built-in methods take the apps and links to be. By default, as in the paper."""
+
+    queues: Mapping[str, Queue] = field(default_factory=dict)  # by type
+    on_links_ms: Floats | None = None  # [type, access point, place]: added to each round trip
+    links: "Links | None" = None
+    patience_ms: Floats | None = None  # likewise: how long a load may wait on a link
+    start: "Solution | None" = None  # to go on from. Such a round proves nothing
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """A scenario with its path delays, and the limits of one solve."""
 
@@ -118,6 +139,9 @@ class Problem:
     solver: str | None = None  # as Pyomo names it; None for HiGHS
     split: bool = False  # whether a load may go to several apps
     survive: int = 0  # failures of a server
+    queue_model: str = MM1
+    service: "Service | None" = None  # that model, where it differs from the paper's
+    linear: Linear | None = None  # what stands in for it in one round
 
     @property
     def limited(self) -> bool:
@@ -149,6 +173,23 @@ class Problem:
     def delay_ms(self, ap: str, site: str) -> float:
         return float(self.delays_ms[self.index[ap], self.index[site]])
 
+    def queue(self, app_type: AppType) -> Queue:
+        return (self.linear and self.linear.queues.get(app_type.name)) or Queue.of(app_type)
+
+    def one_way_ms(self, type_name: str) -> Floats:
+        """`delays_ms`, and half of what this type's messages spend on the links beyond that."""
+        if self.linear is None or self.linear.on_links_ms is None:
+            return self.delays_ms
+        if type_name not in self._one_way_ms:
+            own_ms = self.linear.on_links_ms[list(self.scenario.types).index(type_name)]
+            self._one_way_ms[type_name] = found = self.delays_ms.copy()
+            found[: len(own_ms)] += own_ms / 2
+        return self._one_way_ms[type_name]
+
+    @cached_property
+    def _one_way_ms(self) -> dict[str, Floats]:
+        return {}
+
     def rates_rps(self, type_name: str) -> Floats:
         """The offered rate of one type, in the order of `index`."""
         demand = self.scenario.demand_rps
@@ -157,11 +198,16 @@ class Problem:
     def cpu_needed_ghz(self, type_name: str, site: str, admitted_rps: Mapping[str, float]) -> float:
         """The least CPU with which one app at `site` serves these rates, by access point, in time.
 
-        It is at least the type's min_cpu. It may be above its max_cpu, or inf.
+        It is at least the type's min_cpu. It may be above its max_cpu, or inf. Under the queue
+        model `service`, the links are taken to carry nothing else.
         """
         app_type = self.scenario.types[type_name]
-        farthest_ms = max((self.delay_ms(ap, site) for ap in admitted_rps), default=0.0)
-        needed_ghz = Queue.of(app_type).cpu_ghz(sum(admitted_rps.values()), farthest_ms)
+        if self.service and not self.linear:
+            app = Instance(type_name, site, app_type.min_cpu_ghz, admitted_rps)
+            return self.service.queues([app])[0].least_ghz(app.cpu_ghz)
+        delays_ms = self.one_way_ms(type_name)[:, self.index[site]]
+        farthest_ms = max((delays_ms.item(self.index[ap]) for ap in admitted_rps), default=0.0)
+        needed_ghz = self.queue(app_type).cpu_ghz(sum(admitted_rps.values()), farthest_ms)
         return max(app_type.min_cpu_ghz, float(needed_ghz))
 
 
@@ -173,6 +219,7 @@ class Instance:
     site: str
     cpu_ghz: float
     admitted_rps: Mapping[str, float]
+    name: str | None = field(default=None, kw_only=True)  # in a re-plan, if it runs already
 
 
 @dataclass(frozen=True)

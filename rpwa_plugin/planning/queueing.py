@@ -1,39 +1,60 @@
-"""The queue model: every formula for the time that requests spend in an app.
+"""The paper's queue model, `mm1`, and what the methods ask of any queue.
 
 An app is an M/M/1 queue. With μ its service rate and Λ its load, a request's time in it is
 exponential, with the mean 1 / (μ − Λ). μ − Λ is the app's *spare* rate.
 """
 
-from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from math import exp, inf, log, sqrt
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpwa_plugin.planning.delays import Floats, Ints
-from rpwa_plugin.scenario.model import AppType
+from rpwa_plugin.planning.delays import Floats
+from rpwa_plugin.scenario.model import AppType, Scenario
+
+MM1, SERVICE = QUEUE_MODELS = "mm1", "service"
+_NEGLIGIBLE = 1e-4  # of a deadline: a message's time on a link
+_IDLE = 0.1  # a link's utilisation, if all load crossed it
 
 
-class Queue(NamedTuple):
-    """The apps of one type. Made by `of_each`, the fields are arrays, and so are the answers."""
+def is_mm1(app_type: AppType) -> bool:
+    drawn = app_type.arrivals, app_type.sizes
+    return drawn == ("poisson", "exponential") and (app_type.workers, app_type.waiting_ms) == (1, 0)
 
-    deadline_ms: Any
-    tail_factor: Any  # the time in the app that the deadline is on, as a multiple of the mean
-    rps_per_ghz: Any
-    least_spare_rps: Any  # however long the deadline: less would be lost in rounding
 
-    @classmethod
-    def of(cls, app_type: AppType) -> "Queue":
+def mm1_suffices(scenario: Scenario) -> bool:
+    """Whether the two models are the same here: the apps are M/M/1, and no link is slow enough."""
+    mbps = min((link.bandwidth_mbps or inf for link in scenario.topology.links), default=inf)
+    types = scenario.types
+    ms = {name: 8e-3 * (t.request_bytes + t.reply_bytes) / mbps for name, t in types.items()}
+    if any(
+        not is_mm1(t) or ms[name] > 2 * _NEGLIGIBLE * t.deadline_ms for name, t in types.items()
+    ):
+        return False
+    return (
+        mbps == inf or sum(rps * ms[t] for (_, t), rps in scenario.demand_rps.items()) < 1e3 * _IDLE
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Queue:
+    """The apps of one type."""
+
+    deadline_ms: float
+    tail_factor: float  # the time in the app that the deadline is on, as a multiple of the mean
+    rps_per_ghz: float
+    least_spare_rps: float  # however long the deadline: less would be lost in rounding
+    least_ghz: float  # of any app, beside its min_cpu
+
+    @staticmethod
+    def of(app_type: AppType) -> "Queue":
         least_rps = app_type.service_rps(1e-7 * min(app_type.max_cpu_ghz, 100))
-        return cls(app_type.deadline_ms, app_type.tail_factor, app_type.service_rps(1), least_rps)
+        rps_per_ghz = app_type.service_rps(1)
+        return Queue(app_type.deadline_ms, app_type.tail_factor, rps_per_ghz, least_rps, 0.0)
 
-    @classmethod
-    def of_each(cls, types: Iterable[AppType]) -> "Queue":
-        return cls(*np.array([cls.of(app_type) for app_type in types]).reshape(-1, 4).T)
-
-    def among(self, types: Ints | int) -> "Queue":
-        """These of the types of `of_each`."""
-        return Queue(*(field[types] for field in self))
+    def sooner(self, ms: float) -> "Queue":
+        """With this much less time."""
+        return replace(self, deadline_ms=self.deadline_ms - ms)
 
     def spare_rps(self, delay_ms: Floats | float) -> Floats:
         """The spare rate that a load at this one-way delay asks for: μ − Λ ≥ tail / (δ − 2h).
@@ -63,6 +84,10 @@ class Queue(NamedTuple):
     def judged_ms(self, cpu_ghz: float, load_rps: float) -> float:
         """The time in an app that the deadline is on: the mean, or the type's percentile."""
         return float(self.tail_factor * self.mean_ms(cpu_ghz, load_rps))
+
+    def idle_ms(self, cpu_ghz: float) -> tuple[float, float]:
+        """Those two times, with no other request."""
+        return self.mean_ms(cpu_ghz, 0), self.judged_ms(cpu_ghz, 0)
 
 
 def share_beyond(time_ms: float, mean_ms: float) -> float:

@@ -13,7 +13,6 @@ from rpwa_plugin.planning.delays import Floats, Ints
 from rpwa_plugin.planning.layout import Layout
 from rpwa_plugin.planning.limits import footprints, within
 from rpwa_plugin.planning.notes import Note
-from rpwa_plugin.planning.queueing import Queue
 from rpwa_plugin.scenario.model import AppType
 from rpwa_plugin.wording import choices, counted, listing
 
@@ -60,13 +59,13 @@ def _number(arrays: ProblemArrays, app_type: AppType) -> int:
 def _servable_rps(arrays: ProblemArrays, app_type: AppType) -> Floats:
     """By access point, what an app of its own would admit."""
     rates_rps, own = np.zeros(len(arrays.delays_ms)), arrays.type == _number(arrays, app_type)
-    rates_rps[arrays.ap[own]] = arrays.size[own] * app_type.service_rps(1)
+    rates_rps[arrays.ap[own]] = arrays.size[own] * arrays.problem.queue(app_type).rps_per_ghz
     return rates_rps
 
 
 def beyond_any_app(arrays: ProblemArrays, app_type: AppType) -> Iterator[Note]:
     """Why some loads fit in no app, whatever is bought."""
-    problem, catalogue, queue = arrays.problem, arrays.catalogue, Queue.of(app_type)
+    problem, catalogue, queue = arrays.problem, arrays.catalogue, arrays.problem.queue(app_type)
     rates_rps, servable_rps = problem.rates_rps(app_type.name), _servable_rps(arrays, app_type)
     short = servable_rps < rates_rps * (1 - 1e-10)
     if not short.any():
@@ -85,7 +84,10 @@ def beyond_any_app(arrays: ProblemArrays, app_type: AppType) -> Iterator[Note]:
         yield Note(text, "one_site", aps=named(np.flatnonzero(once)))
     holds = within(footprints(catalogue.limits, [app_type]), catalogue.capacity[:-1])
     site_ghz = (catalogue.allowed * holds * catalogue.ghz[:-1]).max(axis=1)
-    delays_ms = np.where(site_ghz > 0, arrays.delays_ms[aps := np.flatnonzero(short & ~once)], inf)
+    aps = np.flatnonzero(short & ~once)
+    delays_ms = np.where(
+        site_ghz > 0, problem.one_way_ms(app_type.name)[aps][:, catalogue.columns], inf
+    )
     needed_ghz = queue.cpu_ghz(rates_rps[aps], delays_ms.min(axis=1))
     if len(far := aps[needed_ghz == inf]):
         local_ghz = queue.cpu_ghz(rates_rps[far].max(), 0)
@@ -97,7 +99,7 @@ def beyond_any_app(arrays: ProblemArrays, app_type: AppType) -> Iterator[Note]:
             cure = notes.more_cpu(app_type, near_ghz[near_ghz < need].min(initial=inf), need.max())
             app_ghz = np.minimum(site_ghz, app_type.max_cpu_ghz)
             if not servable_rps[own].any():
-                yield notes.too_slow(app_type, app_ghz[own_ms[0].argmin()], own_ms[0].min(), cure)
+                yield notes.too_slow(queue, app_ghz[own_ms[0].argmin()], own_ms[0].min(), cure)
                 continue
             each_rps = queue.capacity_rps(app_ghz, own_ms)
             apps = np.ceil(rates_rps[own] / servable_rps[own]).sum()

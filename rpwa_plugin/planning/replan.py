@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from time import perf_counter
 
@@ -11,13 +12,15 @@ from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning import driver
 from rpwa_plugin.planning.arrays import ProblemArrays
 from rpwa_plugin.planning.catalogue import NONE, Catalogue
-from rpwa_plugin.planning.delays import Floats, resolve_delays
 from rpwa_plugin.planning.milp.exact import Survivor
-from rpwa_plugin.planning.notes import Note
+from rpwa_plugin.planning.notes import Note, as_note
 from rpwa_plugin.planning.objectives import Disruption
 from rpwa_plugin.planning.plan import App, Plan, Served, scenario_for, shares_by_load, with_loads
-from rpwa_plugin.planning.prediction import under_demand, with_headroom
-from rpwa_plugin.planning.problem import Budget, Problem
+from rpwa_plugin.planning.prediction import service_of, under_demand, with_headroom
+from rpwa_plugin.planning.problem import Budget, Problem, Solution
+from rpwa_plugin.planning.rounds import Rounds
+from rpwa_plugin.planning.routes import Network, routes_of
+from rpwa_plugin.planning.shortfalls import why_short
 from rpwa_plugin.planning.solutions import shares_of, to_instances
 from rpwa_plugin.planning.verify import name_faults, verify_plan
 from rpwa_plugin.scenario.model import Scenario
@@ -33,7 +36,7 @@ _SAME_FRACTION = 1e-6
 def replan(
     scenario: Scenario,
     plan: Plan,
-    delays: Floats | None,
+    delays: Network,
     *,
     dead_sites: Collection[str],
     dead_apps: Collection[str],
@@ -57,23 +60,24 @@ def replan(
     if faults := [fault.message for fault in name_faults(scenario, plan)]:
         raise InputError(f"The plan in force is not for this scenario. {listing(faults, ' ')}")
     started, budget = perf_counter(), Budget(time_limit_s)
-    delays_ms = resolve_delays(scenario, delays)
+    routes = routes_of(scenario, delays)
     wanted = plan.headroom_percent if headroom_percent is None else headroom_percent
     servers = tuple(server for server in plan.servers if server.site not in dead_sites)
     sites = {server.site for server in servers}
     apps = tuple(app for app in plan.apps if app.site in sites and app.name not in dead_apps)
     cost = round(sum((scenario.server_cost(s.site, s.model) for s in servers), 0.0), 9)
     left = Plan("replan", "optimal", cost, None, 0, 0, servers, apps, plan.assignments)
-    left = replace(left, split=plan.split)
+    left = replace(left, split=plan.split, queue_model=plan.queue_model)
 
     def attempt(percent: float, budget: Budget) -> Plan:
         grown = with_headroom(scenario, percent)
         new = with_loads(grown, left, _as_before(grown, left))
-        if new.admitted_fraction < 1 or verify_plan(grown, new, delays_ms):
-            problem = Problem(grown, delays_ms, budget=budget, split=plan.split)
+        if new.admitted_fraction < 1 or verify_plan(grown, new, routes):
+            problem = Problem(grown, routes.delays_ms, budget=budget, split=plan.split)
+            problem = replace(problem, service=service_of(grown, plan.queue_model, routes))
             taken = {*used_names, *(app.name for app in plan.apps)}
             new = _least_disruption(problem, left, _CHOICES_PER_S * time_limit_s, taken)
-        return under_demand(scenario, replace(new, headroom_percent=percent), delays_ms)
+        return under_demand(scenario, replace(new, headroom_percent=percent), routes)
 
     new = _most_headroom(attempt, wanted, plan, budget) if wanted != 0 else attempt(0.0, budget)
     return replace(new, solve_seconds=round(perf_counter() - started, 4))
@@ -135,7 +139,38 @@ def _as_before(scenario: Scenario, left: Plan) -> Served:
 def _least_disruption(problem: Problem, left: Plan, max_choices: float, taken: set[str]) -> Plan:
     """`left` is what is left of the plan in force. New apps get names that are not `taken`."""
     scenario, before = problem.scenario, _as_before(problem.scenario, left)
-    catalogue = Catalogue(problem, {s.site: s.model for s in left.servers}, buying=False)
+    had_ghz, search = {a.name: a.cpu_ghz for a in left.apps}, partial(_search, left, max_choices)
+
+    def disruption(found: Solution) -> tuple[float, ...]:
+        kept = {(app.name, ap) for app in found.apps for ap in app.admitted_rps}
+        moved = sum((app, ap) not in kept for (ap, _), apps in before.items() for app in apps)
+        return moved, sum(app.name is None for app in found.apps)
+
+    found = Rounds(problem, disruption).run(search, False) if problem.service else search(problem)
+    apps, served = [], Served()
+    for new in found.apps:
+        unused = (name for n in count(1) if (name := f"{new.type}-{n}") not in taken)
+        taken.add(name := new.name or next(unused))
+        ghz = had_ghz[name] if abs(had_ghz.get(name, 0) - new.cpu_ghz) < 1e-9 else new.cpu_ghz
+        apps.append(App(name, new.type, new.site, ghz))
+        for ap, rps in new.admitted_rps.items():
+            served.setdefault((ap, new.type), {})[name] = rps
+    for ap, name in (load for load, rps in scenario.demand_rps.items() if rps == 0):
+        near = [a for a in apps if problem.cpu_needed_ghz(name, a.site, {ap: 0}) <= a.cpu_ghz]
+        near.sort(key=lambda app: app.name not in before.get((ap, name), ()))
+        served[ap, name] = dict([(a.name, 0.0) for a in near if a.type == name][:1])  # to return to
+    is_exact = found.optimal and not problem.split and not problem.budget.timed_out
+    plan = replace(left, apps=tuple(apps), status="optimal" if is_exact else "feasible")
+    plan = with_loads(scenario, plan, served)
+    links = why_short(problem.service, found) if problem.service and found.servers else ()
+    return replace(plan, notes=(*_notes(plan, as_note(found.notes[0]).fields["loads"]), *links))
+
+
+def _search(left: Plan, max_choices: float, problem: Problem) -> Solution:
+    """The survivors come first, with their names. Its one note has the loads within reach."""
+    scenario, before = problem.scenario, _as_before(problem.scenario, left)
+    servers = {server.site: server.model for server in left.servers}
+    catalogue = Catalogue(problem, servers, buying=False)
     arrays = ProblemArrays(problem, catalogue, kept={app.type for app in left.apps})
     types = [app_type.name for app_type in arrays.types]
     loads = [(scenario.places[ap], types[t]) for ap, t in zip(arrays.ap, arrays.type, strict=True)]
@@ -146,25 +181,14 @@ def _least_disruption(problem: Problem, left: Plan, max_choices: float, taken: s
         site, t = catalogue.site_names.index(app.site), types.index(app.type)
         survivors.append(Survivor(site, t, app.cpu_ghz, np.array(own, dtype=np.intp), parts))
     best = driver.solve(Disruption(arrays, survivors), driver.Effort(max_choices, 0.8))
-    layout, apps, served = best.best.layout, [], Served()
+    layout = best.best.layout
     found = to_instances(arrays, shares_of(layout), best.objective.cpu_ghz(layout)[layout.apps])
     numbers = layout.survivor[layout.apps]
-    for i in np.argsort(numbers % (len(survivors) + 1), kind="stable"):  # the new ones come last
-        new, old = found[i], None if numbers[i] == NONE else old_apps[numbers[i]]
-        unused = (name for n in count(1) if (name := f"{new.type}-{n}") not in taken)
-        taken.add(name := old.name if old else next(unused))
-        ghz = old.cpu_ghz if old and abs(old.cpu_ghz - new.cpu_ghz) < 1e-9 else new.cpu_ghz
-        apps.append(App(name, new.type, new.site, ghz))
-        for ap, rps in new.admitted_rps.items():
-            served.setdefault((ap, new.type), {})[name] = rps
-    for ap, name in (load for load, rps in scenario.demand_rps.items() if rps == 0):
-        near = [a for a in apps if problem.cpu_needed_ghz(name, a.site, {ap: 0}) <= a.cpu_ghz]
-        near.sort(key=lambda app: app.name not in before.get((ap, name), ()))
-        served[ap, name] = dict([(a.name, 0.0) for a in near if a.type == name][:1])  # to return to
-    is_exact = best.proved and not problem.split and not problem.budget.timed_out
-    plan = replace(left, apps=tuple(apps), status="optimal" if is_exact else "feasible")
-    plan = with_loads(scenario, plan, served)
-    return replace(plan, notes=_notes(plan, set(loads)))
+    apps = [
+        found[i] if numbers[i] == NONE else replace(found[i], name=old_apps[numbers[i]].name)
+        for i in np.argsort(numbers % (len(survivors) + 1), kind="stable")
+    ]
+    return Solution(servers, apps, best.proved, notes=[Note("", "in_reach", loads=set(loads))])
 
 
 def _notes(plan: Plan, in_reach: Collection[tuple[str, str]]) -> tuple[Note, ...]:

@@ -23,6 +23,9 @@ def admit_what_fits(layout: Layout, had_ghz: Floats | None = None) -> None:
     A server's CPU goes where it admits most; among equals, first to those that `had` it.
     """
     arrays = layout.arrays
+    if len(loads := np.flatnonzero((parts := layout.parts_on_links()) < 1)):
+        layout.size[loads] *= parts[loads]
+        layout.assign(loads, layout.app_of[loads])
     had = np.zeros(len(layout.type)) if had_ghz is None else had_ghz
     short = (layout.app_excess > TINY) | (layout.site_excess[layout.site] > TINY)
     for site in np.unique(layout.site[short & (layout.type != NONE)]).tolist():
@@ -91,7 +94,7 @@ def on_paths(layout: Layout, loads: Ints, sites: Ints | int) -> Floats:
     """The requests on the way, if these loads go to these sites. The two are broadcast."""
     arrays = layout.arrays
     rates_rps = layout.size[loads] * arrays.rps_per_ghz[arrays.type[loads]]
-    return rates_rps * np.minimum(arrays.delays_ms[arrays.ap[loads], sites], 1e9) / 500
+    return rates_rps * np.minimum(arrays.one_way_ms(loads, sites), 1e9) / 500
 
 
 def in_flight(layout: Layout) -> float:

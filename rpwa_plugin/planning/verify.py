@@ -7,7 +7,6 @@ from math import inf, isclose
 from typing import Literal
 
 from rpwa_plugin.errors import InputError
-from rpwa_plugin.planning.delays import Floats, resolve_delays
 from rpwa_plugin.planning.limits import limits_of
 from rpwa_plugin.planning.plan import Plan, admitted_fraction, scenario_for, shares_by_load, without
 from rpwa_plugin.planning.prediction import (
@@ -15,7 +14,10 @@ from rpwa_plugin.planning.prediction import (
     mean_latency_ms,
     predictions_ms,
     repredict,
+    service_of,
 )
+from rpwa_plugin.planning.routes import Network, Routes, routes_of
+from rpwa_plugin.planning.shortfalls import assured, overfull_links
 from rpwa_plugin.scenario.model import Scenario
 from rpwa_plugin.wording import listing, share
 
@@ -36,7 +38,7 @@ class Fault:
     message: str
 
 
-def verify_plan(scenario: Scenario, plan: Plan, delays: Floats | None = None) -> list[Fault]:
+def verify_plan(scenario: Scenario, plan: Plan, delays: Network = None) -> list[Fault]:
     """All that is wrong with a plan. If it uses wrong names, only those faults are listed."""
     scenario = scenario_for(plan, scenario) if delays is None else scenario
     return name_faults(scenario, plan) or [
@@ -45,14 +47,12 @@ def verify_plan(scenario: Scenario, plan: Plan, delays: Floats | None = None) ->
         *(Fault("app", message) for message in _app_faults(scenario, plan)),
         *(Fault("load", message) for message in _load_faults(scenario, plan)),
         *(Fault("figure", message) for message in _figure_faults(scenario, plan)),
-        *_delay_faults(
-            scenario, replace(plan, failover={}), delays := resolve_delays(scenario, delays)
-        ),
+        *_delay_faults(scenario, replace(plan, failover={}), delays := routes_of(scenario, delays)),
         *_failover_faults(scenario, plan, delays),
     ]
 
 
-def _failover_faults(scenario: Scenario, plan: Plan, delays: Floats) -> Iterator[Fault]:
+def _failover_faults(scenario: Scenario, plan: Plan, delays: Routes) -> Iterator[Fault]:
     """Each layout is a plan of its own, on the other servers, for as much load."""
     sites, named = [server.site for server in plan.servers], {app.name: app for app in plan.apps}
     for site in dict.fromkeys([*sites, *plan.failover]) if plan.failover else ():
@@ -219,27 +219,42 @@ def _figure_faults(scenario: Scenario, plan: Plan) -> Iterator[str]:
         yield f"The lower bound of {plan.lower_bound:g} is above the plan's own cost of {cost:g}."
 
 
-def _delay_faults(scenario: Scenario, plan: Plan, delays_ms: Floats) -> Iterator[Fault]:
+def _delay_faults(scenario: Scenario, plan: Plan, routes: Routes) -> Iterator[Fault]:
+    delays_ms, service = routes.delays_ms, service_of(scenario, plan.queue_model, routes)
+    assured_ms = assured(service, plan) if service else {}
+    if service:
+        yield from (Fault("deadline", text) for text in overfull_links(service, plan))
     index = {name: i for i, name in enumerate(scenario.places)}
     apps = {app.name: app for app in plan.apps}
     loads_rps = app_loads_rps(plan)
     if bound_ms := plan.latency_bound_ms:
-        mean_ms = mean_latency_ms(scenario, repredict(scenario, plan, delays_ms)) or inf
+        mean_ms = mean_latency_ms(scenario, repredict(scenario, plan, routes)) or inf
         if bound_ms > mean_ms * (1 + TOLERANCE) + 1e-9:
             message = f"The bound of {bound_ms:.6g} ms is above the mean of {mean_ms:.6g} ms."
             yield Fault("deadline", message)
-    for load, ms in zip(plan.assignments, predictions_ms(scenario, plan, delays_ms), strict=True):
+    for load, ms in zip(plan.assignments, predictions_ms(scenario, plan, routes), strict=True):
         if load.app is None or ms is None:
             continue
         app, deadline_ms = apps[load.app], scenario.types[load.type].deadline_ms
+        latest_ms = deadline_ms * (1 + TOLERANCE) + 1e-9
         if cut_off := ms == inf and delays_ms[index[load.ap], index[app.site]] == inf:
             fault = f"has no route to {app.name} at {app.site}"
+        elif ms == inf and service:
+            fault = f"waits without end: {app.name} or a link on the way to it cannot keep up"
         elif ms == inf:
             can_rps = scenario.types[app.type].service_rps(app.cpu_ghz)
             gets = f"{app.name} gets {loads_rps[app.name]:g} requests/s"
             fault = f"waits without end: {gets} and can finish {can_rps:g}"
-        elif load.admitted_rps > 0 and ms > deadline_ms * (1 + TOLERANCE) + 1e-9:
+        elif load.admitted_rps > 0 and ms > latest_ms:
             fault = f"takes {ms:.7g} ms at {app.name}; its deadline is {deadline_ms:g} ms"
+        elif (
+            load.admitted_rps > 0
+            and (most_ms := assured_ms.get((app.name, load.ap), 0)) > latest_ms
+        ):
+            fault = (
+                f"usually takes {ms:.4g} ms at {app.name}, but may take {most_ms:.4g}; "
+                f"its deadline is {deadline_ms:g} ms"
+            )
         elif load.predicted_ms is not None and not isclose(
             load.predicted_ms, ms, rel_tol=FIGURE_TOLERANCE
         ):
@@ -250,7 +265,7 @@ def _delay_faults(scenario: Scenario, plan: Plan, delays_ms: Floats) -> Iterator
 
 
 def check_deployable(
-    scenario: Scenario, plan: Plan, delays: Floats | None, name: str = "The plan"
+    scenario: Scenario, plan: Plan, delays: Network, name: str = "The plan"
 ) -> None:
     """A plan that only misses deadlines may be deployed: the run will show by how much."""
     faults = [f.message for f in verify_plan(scenario, plan, delays) if f.kind != "deadline"]

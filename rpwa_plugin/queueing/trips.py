@@ -21,6 +21,17 @@ class Hop(NamedTuple):
     start: str
     link: Link
 
+    @property
+    def directed(self) -> int:
+        """A number of its own among the topology's hops."""
+        return 2 * self.number + (self.start != self.link.a)
+
+    def __str__(self) -> str:
+        return f"from {self.start} to {self.link.b if self.start == self.link.a else self.link.a}"
+
+    def __hash__(self) -> int:
+        return hash(self[:2])  # the link's is slow
+
 
 class Trip(NamedTuple):
     hops: tuple[Hop, ...]
@@ -45,6 +56,16 @@ class Trip(NamedTuple):
     @property
     def delay_ms(self) -> float:
         return sum(hop.link.delay_ms for hop in self.hops)
+
+    @property
+    def sending_ms(self) -> float:
+        """On idle links: one frame over each, and the others over the slowest."""
+        frames_ms = [hop.link.sending_ms(self.message.frame_bytes) for hop in self.hops]
+        return sum(frames_ms) + (self.message.frames - 1) * max(frames_ms, default=0.0)
+
+    def sending_on(self, hop: Hop) -> float:
+        """The ms for which it keeps one of its hops busy."""
+        return self.message.frames * hop.link.sending_ms(self.message.frame_bytes)
 
     @property
     def reach_ms(self) -> float:

@@ -96,7 +96,8 @@ def _distribution(axes: Axes, run: Run, row: Row) -> dict[str, Line2D]:
         times_ms = right_ms * np.linspace(0, 1, 160) ** 2  # finer where the curve bends
         shares = [[load.share_beyond(time_ms) for load in loads] for time_ms in times_ms]
         mixed = np.average(shares, axis=1, weights=[load.admitted_rps for load in loads])
-        text = "M/M/1, first plan" if isfinite(change_ms) else "M/M/1 prediction"
+        model = "M/M/1" if all(load.spread is None for load in loads) else "service model"
+        text = f"{model}, first plan" if isfinite(change_ms) else f"{model} prediction"
         (entries[text],) = axes.plot(times_ms, mixed, **_PREDICTED)
     entries["deadline"] = axes.axvline(row.deadline_ms, **_DEADLINE)
     lowest = min(0.7 / len(answered), 0.05)

@@ -93,7 +93,7 @@ class Phase:
     @cached_property
     def as_run(self) -> Plan:
         """The plan under the true demand. A load that can get no answer has no prediction."""
-        plan = under_demand(self.scenario, self.plan, self.delays.matrix())
+        plan = under_demand(self.scenario, self.plan, self.delays)
         loads = []
         for key, load in by_share(plan).items():
             if key not in self.paths:

@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 
 from rpwa_plugin.planning import queueing
 from rpwa_plugin.planning.plan import Plan, Share, by_share
-from rpwa_plugin.planning.prediction import app_loads_rps, times_in_apps_ms
+from rpwa_plugin.planning.prediction import app_loads_rps, latencies, service_of, times_in_apps_ms
+from rpwa_plugin.queueing.spread import Spread
 from rpwa_plugin.scenario.model import FRAME_BYTES, Scenario
 from rpwa_plugin.simulation.flows import Flow, link_usage
 from rpwa_plugin.wording import listing
@@ -19,7 +20,7 @@ _LONG_SENDING = 0.05  # of a deadline
 
 
 class Response(NamedTuple):
-    """A load's response time: its round trip, plus its time in the app."""
+    """A load's response time: its round trip, plus its time in the app and in links' queues."""
 
     admitted_rps: float
     round_trip_ms: float
@@ -27,8 +28,17 @@ class Response(NamedTuple):
     relaxation_ms: float  # how long the app's queue remembers its state
     app: str = ""
     noise_ms3: float = 0.0  # the variance of the app's mean over a time, multiplied by that time
+    spread: Spread | None = None  # of the whole time. None: exponential in the app
+    judged_ms: float | None = None  # with a spread: the load's own prediction
+
+    def outlasted_ms(self, share: float) -> float:
+        if self.spread:
+            return self.spread.outlasted(share)
+        return self.round_trip_ms + queueing.outlasted(share, self.mean_in_app_ms)
 
     def share_beyond(self, time_ms: float) -> float:
+        if self.spread:
+            return float(self.spread.share_beyond(time_ms))
         return queueing.share_beyond(time_ms - self.round_trip_ms, self.mean_in_app_ms)
 
 
@@ -40,17 +50,33 @@ def responses(
     An app's measured `service_ms` changes how fast its queue settles, but not the prediction.
     """
     apps, loads_rps, found = {app.name: app for app in plan.apps}, app_loads_rps(plan), {}
-    times_ms = times_in_apps_ms(scenario, plan)
+    times_ms, service = (
+        times_in_apps_ms(scenario, plan),
+        service_of(scenario, plan.queue_model, None),
+    )
+    by_load = latencies(service, plan, spreads=True) if service else {}
     for key, load in by_share(plan).items():
         if load.app is None or load.predicted_ms is None or load.admitted_rps <= 0:
             continue
         kind = scenario.types[load.type]
-        service_rps, load_rps = kind.service_rps(apps[load.app].cpu_ghz), loads_rps[load.app]
+        held_ms = (
+            kind.computing_ms(kind.cycles_per_request, apps[load.app].cpu_ghz) + kind.blocked_ms
+        )
+        service_rps, load_rps = 1e3 * kind.workers / held_ms, loads_rps[load.app]
         response = Response(load.admitted_rps, 0.0, inf, inf)
-        if isfinite(load.predicted_ms):
+        own = by_load.get((load.app, load.ap))
+        if isfinite(load.predicted_ms) and (own is None or own.spread):
             in_app_ms, judged_ms = times_ms[load.app]
             round_trip_ms = max(load.predicted_ms - judged_ms, 0.0)
             response = Response(load.admitted_rps, round_trip_ms, in_app_ms, inf, load.app)
+            if own and own.spread:  # the plan's own figure has the measured delays
+                more_ms, in_app_ms = load.predicted_ms - own.judged_ms, own.mean_ms - own.fixed_ms
+                response = Response(
+                    load.admitted_rps, own.fixed_ms + more_ms, in_app_ms, inf, load.app
+                )
+                response = response._replace(
+                    spread=Spread(own.spread.ms + more_ms), judged_ms=load.predicted_ms
+                )
             if service_ms and load.app in service_ms:
                 service_rps = 1e3 / service_ms[load.app]
             if service_rps > load_rps:
@@ -68,6 +94,8 @@ def predicted_ms(loads: Sequence[Response], percent: float | None) -> float | No
     total_rps = sum(load.admitted_rps for load in loads)
     if not loads or not all(isfinite(load.mean_in_app_ms) for load in loads):
         return None
+    if len(loads) == 1 and loads[0].judged_ms is not None:
+        return loads[0].judged_ms
     if percent is None:
         return sum(r.admitted_rps * (r.round_trip_ms + r.mean_in_app_ms) for r in loads) / total_rps
     tail = 1 - percent / 100
@@ -75,7 +103,7 @@ def predicted_ms(loads: Sequence[Response], percent: float | None) -> float | No
     def surplus(time_ms: float) -> float:
         return sum(r.admitted_rps * r.share_beyond(time_ms) for r in loads) / total_rps - tail
 
-    latest_ms = max(r.round_trip_ms + queueing.outlasted(tail, r.mean_in_app_ms) for r in loads)
+    latest_ms = max(load.outlasted_ms(tail) for load in loads)
     return float(brentq(surplus, 0.0, 2 * latest_ms))
 
 
@@ -91,8 +119,10 @@ def chance_error(loads: Sequence[Response], span_ms: float) -> float:
     return error_ms / (mean_ms - min(load.round_trip_ms for load in loads))
 
 
-def beyond_the_formula(states: Sequence[Sequence[Flow]]) -> Iterator[str]:
-    """Notes on what makes these loads slower than predicted, in any of a run's states."""
+def beyond_the_formula(plan: Plan, states: Sequence[Sequence[Flow]]) -> Iterator[str]:
+    """Notes on what makes these loads slower than M/M/1 predicts, in any of a run's states."""
+    if plan.queue_model != queueing.MM1:
+        return
     busy: dict[str, float] = {}
     large: dict[str, None] = {}
     for flows in states:

@@ -54,6 +54,12 @@ class Delays:
     def _matrix(self) -> NDArray[np.float64]:
         return np.array([[self.path_ms(a, b) for b in self.places] for a in self.places])
 
+    def ways(self, ap: str, site: str) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
+        """The links of a request and of its reply. rpwa's own routing has that retrace the path."""
+        if (there := self.paths.get((ap, site))) is None:
+            return None
+        return there, self.paths[site, ap] if self.by_app else there[::-1]
+
     def with_links_ms(self, new_ms: Mapping[int, float]) -> "Delays":
         """What would be measured on the same routes, if these links took this long."""
         measured_ms = tuple(new_ms.get(link, ms) for link, ms in enumerate(self.measured_ms))
@@ -77,11 +83,9 @@ class Delays:
         return {load: self.paths[pair] for load, pair in self.ends_of(plan).items()}
 
     def ways_back_of(self, plan: Plan) -> dict[Share, tuple[int, ...]]:
-        """The links that its replies cross. rpwa's own routing has them retrace the path."""
-        return {
-            load: self.paths[site, ap] if self.by_app else self.paths[ap, site][::-1]
-            for load, (ap, site) in self.ends_of(plan).items()
-        }
+        """The links that its replies cross."""
+        ends = self.ends_of(plan).items()
+        return {load: ways[1] for load, pair in ends if (ways := self.ways(*pair))}
 
     def unknown_of(self, plan: Plan) -> set[Share]:
         """The loads whose route is unknown, there or back."""

@@ -6,8 +6,8 @@ from typing import Any
 
 from rpwa_plugin.errors import InputError
 from rpwa_plugin.planning import Plan, repredict
-from rpwa_plugin.planning.notes import burstier
 from rpwa_plugin.planning.plan import Share, by_share
+from rpwa_plugin.planning.shortfalls import beyond_mm1
 from rpwa_plugin.planning.verify import check_deployable
 from rpwa_plugin.results.prediction import beyond_the_formula, predicted_ms, responses
 from rpwa_plugin.results.rejections import admitted_only
@@ -95,13 +95,13 @@ def simulate(scenario: Scenario, plan: Plan, *, seed: int = 0) -> Simulated:
         loads=tuple(loads),
         plan=plan,
         seed=seed,
-        notes=(*beyond_the_formula([flows]), *over_phases(flows), *_notes(scenario, plan)),
+        notes=(*beyond_the_formula(plan, [flows]), *over_phases(flows), *_notes(scenario, plan)),
     )
 
 
 def _notes(scenario: Scenario, plan: Plan) -> Iterator[str]:
     yield from admitted_only(plan)
-    yield from (note for note in burstier(scenario.types.values()) if note not in plan.notes)
+    yield from (note for note in beyond_mm1(scenario, plan, None) if note not in plan.notes)
     if own := [name for name, kind in scenario.types.items() if kind.service]:
         yield f"No program was run for {listing(own)}: the service times are the declared ones."
     if plan.failover:

@@ -6,9 +6,9 @@ from math import ceil, isfinite, prod, sqrt
 
 from scipy.stats import binom
 
-from rpwa_plugin.planning.notes import burstier
 from rpwa_plugin.planning.plan import shares_by_load
 from rpwa_plugin.planning.prediction import app_loads_rps
+from rpwa_plugin.planning.shortfalls import beyond_mm1
 from rpwa_plugin.results.outcomes import EventOutcomes
 from rpwa_plugin.results.phases import Phase, Phases
 from rpwa_plugin.results.prediction import beyond_the_formula, responses
@@ -69,8 +69,9 @@ def notes(
     yield from _shares(record, phases)
     yield from programs.notes()
     yield from _too_short(record, programs, types)
-    yield from beyond_the_formula([phase.flows for phase in phases.all])
-    yield from (n for n in burstier(record.scenario.types.values()) if n not in record.plan.notes)
+    yield from beyond_the_formula(record.plan, [phase.flows for phase in phases.all])
+    ignored = beyond_mm1(record.scenario, record.plan, record.delays)
+    yield from (n for n in ignored if n not in record.plan.notes)
     history = record.history
     if left := len(record.scenario.events) - len(history.events):
         last_ms = max(event.at_ms for event in record.scenario.events)

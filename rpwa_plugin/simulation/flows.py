@@ -4,13 +4,13 @@ from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from math import inf
 
 import networkx as nx
 
 from rpwa_plugin.planning.plan import App, Plan, Share, by_share, shares_by_load
 from rpwa_plugin.planning.queueing import relaxation
+from rpwa_plugin.planning.routes import Routes
 from rpwa_plugin.queueing.trips import Hop, Trip, round_trip
 from rpwa_plugin.scenario.model import AppType, Scenario
 
@@ -88,20 +88,11 @@ def flows_of(
     return flows
 
 
-def least_delay_paths(scenario: Scenario, plan: Plan) -> dict[Share, list[int]]:
+def least_delay_paths(scenario: Scenario, plan: Plan) -> dict[Share, Sequence[int]]:
     """For `flows_of`, where no controller has chosen routes."""
-    graph = nx.empty_graph(scenario.topology.switches)
-    slowest_first = sorted(
-        enumerate(scenario.topology.links), key=lambda x: (-x[1].delay_ms, -x[0])
-    )
-    graph.add_edges_from((k.a, k.b, {"weight": k.delay_ms, "link": n}) for n, k in slowest_first)
-    sites = {app.name: app.site for app in plan.apps}
-    trees = {site: nx.single_source_dijkstra_path(graph, site) for site in set(sites.values())}
-    return {
-        key: [graph.edges[step]["link"] for step in pairwise(path[::-1])]
-        for key, x in by_share(plan).items()
-        if x.app and (path := trees[sites[x.app]].get(x.ap))
-    }
+    routes, sites = Routes(scenario, None), {app.name: app.site for app in plan.apps}
+    loads = ((key, x.ap, sites[x.app]) for key, x in by_share(plan).items() if x.app)
+    return {key: ways[0] for key, ap, site in loads if (ways := routes.ways(ap, site))}
 
 
 @dataclass

@@ -125,7 +125,7 @@ class _TaskBuilder:
         method = chosen_method(None, options, with_keys)
         if methods - {method}:
             message = (
-                f"the method is {method} also without {choices(options or ['the server keys'])}, "
+                f"the method is {method} also without {choices(options or ['the newer keys'])}, "
                 "so that the points can be compared. To choose another, set or vary 'method'."
             )
             self.warnings[f"{self._sweep.path}: {message}"] = None

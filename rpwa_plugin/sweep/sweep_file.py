@@ -12,6 +12,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
+from rpwa_plugin.planning.queueing import QUEUE_MODELS
 from rpwa_plugin.scenario import units
 from rpwa_plugin.scenario.findings import Findings
 from rpwa_plugin.scenario.names import parse_name, suggestion
@@ -294,6 +295,7 @@ SETTINGS: dict[str, Callable[[str], Any]] = {
     "solver": str.strip,
     "split": units.parse_yes_or_no,
     "survive": lambda text: int(_one_of("a number of failures", ("0", "1"), text)),
+    "queue_model": partial(_one_of, "a queue model", QUEUE_MODELS),
     "requests": units.parse_count,
     "duration": _seconds,
     "dilation": _dilation,

@@ -26,9 +26,9 @@ def test_a_given_plan_is_judged_on_the_scenarios_traffic(tmp_path):
     stale = rpwa("simulate", bursty, "--plan", plan)
     assert stale.returncode == 2 and "plan.json does not fit" in stale.stderr
 
-    done = rpwa("simulate", bursty, "--method", "delay-aware", "--check")
+    done = rpwa("simulate", bursty, "--method", "delay-aware", "--queue-model", "mm1", "--check")
     assert done.returncode == 1 and "missed" in done.stdout
-    assert done.stdout.count("burstier than Poisson") == 1
+    assert done.stdout.count("Plan with --queue-model service") == 1
     assert "Nothing was measured" in done.stdout and "app queue" in done.stdout
 
 

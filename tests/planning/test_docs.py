@@ -48,6 +48,17 @@ def test_the_commands_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
         assert (stop.value.code, headline(capsys.readouterr().out)) == (0, headline(shown))
 
 
+def test_the_page_on_the_real_service_shows_its_example(page, monkeypatch, capsys):
+    page, example = (ROOT / name for name in ("docs/service.md", "topologies/video.yaml"))
+    page = page.read_text(encoding="utf-8")
+    assert blocks(page, "yaml")[0] in example.read_text(encoding="utf-8")
+    command, shown, _ = blocks(page, "console")[0].splitlines()
+    monkeypatch.setattr(sys, "argv", [*shlex.split(command)[1:], "--work-limit", "5000"])
+    with pytest.raises(SystemExit) as stop:
+        main()
+    assert (stop.value.code, headline(capsys.readouterr().out)) == (0, headline(shown))
+
+
 def test_the_script_prints_what_is_shown(page, capsys):
     exec(blocks(page, "python")[0], {})
     assert capsys.readouterr().out == blocks(page, "text")[0]

@@ -1,11 +1,13 @@
 """The keys `arrivals`, `sizes`, `request_bytes` and `reply_bytes`, and their tables."""
 
+from dataclasses import replace
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from rpwa_plugin import InputError
-from rpwa_plugin.planning.notes import burstier
+from rpwa_plugin.planning import make_plan
 from rpwa_plugin.scenario import load_scenario, scenario_yaml
 from rpwa_plugin.workload.schedule import Schedule, Stream
 from tests.rigs import ring
@@ -87,11 +89,15 @@ def test_each_ap_has_its_own_seeded_phase(tmp_path):
     assert sent == requests(scenario, 12) != requests(scenario, 12, seed=1)
 
 
-def test_sizes_are_drawn_from_a_file_and_a_wide_spread_gets_a_note(tmp_path):
+def test_sizes_are_drawn_from_a_file_and_a_wide_spread_gets_a_warning(tmp_path):
+    def kinds(scenario):
+        least = {"web": replace(scenario.types["web"], min_cpu_ghz=0.01)}
+        return [note.kind for note in make_plan(replace(scenario, types=least)).notes]
+
     scenario = with_table(tmp_path, "1e6\n" * 99 + "101e6\n", "sizes")
     assert {size for _, _, size in requests(scenario, 2000)} == {1e6, 101e6}
-    assert "vary more" in " ".join(burstier(scenario.types.values()))
-    assert not list(burstier(with_table(tmp_path, "1e6\n3e6\n", "sizes").types.values()))
+    assert kinds(scenario) == ["misses_in_service"]
+    assert not kinds(with_table(tmp_path, "1e6\n3e6\n", "sizes"))
 
 
 @given(

@@ -92,12 +92,12 @@ class LatencyBound:
     @property
     def mean_ms(self) -> float:
         """The round trips, the time in idle apps, and the waiting that scarce CPU forces."""
-        arrays = self._arrays
+        arrays, linear = self._arrays, self._arrays.problem.linear
         load_ghz = np.array([arrays.size[loads].sum() for loads in arrays.loads])
-        idle_ms = [arrays.queue.among(t).mean_ms(ghz, 0) for t, ghz in enumerate(arrays.max_ghz)]
+        idle_ms = [arrays.queues[t].idle_ms(ghz)[0] for t, ghz in enumerate(arrays.max_ghz)]
         by_type = _cheapest(np.array(idle_ms), load_ghz * arrays.rps_per_ghz, self.admitted_rps)
         total_ms = 2 * self._delay + by_type @ idle_ms
-        if self.admitted_rps >= arrays.most_rps * (1 - 1e-9):
+        if self.admitted_rps >= arrays.most_rps * (1 - 1e-9) and not (linear and linear.queues):
             most = self._catalogue.most_of(arrays.usable_ghz), arrays.max_instances @ arrays.max_ghz
             total_ms += 1e3 * fewest_waiting(load_ghz, arrays.max_ghz, min(most))
         return float(total_ms / self.admitted_rps * (1 - 1e-9))

@@ -1,5 +1,6 @@
 """The exact model: the paper's RPWA-MIP, made linear, for each case that shares the fleet."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -37,7 +38,10 @@ class ExactModel(Model):
         bounds: Bounds = None,
         by_load: bool = False,
         survivors: Sequence[Survivor] = (),
+        *,
+        all_slots: bool = False,  # also those that, by the lines, no cheapest plan needs
     ) -> None:
+        self.all_slots = all_slots
         self.arrays, self.whole, self.bounds, self.survivors = arrays, whole, bounds, survivors
         self.servers = SiteModel(arrays, np.arange(arrays.sites))
         self.program = self.servers.program
@@ -85,7 +89,8 @@ class CaseModel(HostModel):
             spare = arrays.spare(loads)
             reach = arrays.reach(loads) if model.whole else spare < arrays.max_ghz[t] - TINY
             reach = reach & (np.arange(arrays.sites) != failed)
-            new = np.repeat(np.arange(arrays.sites), _slots(arrays, t, loads, reach))
+            counts = reach.sum(axis=0) if model.all_slots else _slots(arrays, t, loads, reach)
+            new = np.repeat(np.arange(arrays.sites), counts)
             old = [n for n, app in enumerate(model.survivors) if app.type == t]
             sites = np.array([*(model.survivors[n].site for n in old), *new], dtype=np.intp)
             self.slots.append(
@@ -101,7 +106,7 @@ class CaseModel(HostModel):
                     open=model.servers.open[sites],
                     whole=model.whole,
                     split=split,
-                    by_load=by_load or split,
+                    by_load=by_load or split or bool(arrays.links and not model.whole),
                 )
             )
         self.admitted_rps = [(arrays.rps_per_ghz[t], self.slots[t].admitted) for t in self.types]
@@ -129,6 +134,31 @@ class CaseModel(HostModel):
             part, ghz = (share[:, slots.sites].T for share in least_shares(self.arrays, t))
             self.program.rows((part * factor, columns), (-1, slots.runs), upper=0)
             self.program.rows((ghz * factor, columns), (-1, slots.cpu), upper=0)
+
+    @constraint()
+    def link_capacity(self) -> None:
+        """Σ Mbit/s × takes ≤ bandwidth for each direction of a link, or what its loads tolerate."""
+        if not (links := self.arrays.links):
+            return
+        self.busy = busy = self.program.columns(len(links.mbps), upper=1)
+        terms = defaultdict(list)
+        for t, (loads, slots) in enumerate(zip(self.arrays.loads, self.slots, strict=True)):
+            slot, load = slots.reach.nonzero()
+            ends = self.arrays.ap[loads[load]], slots.sites[slot]
+            hops, tolerated = links.crossed[ends], links.tolerated[t][ends]
+            columns = (slots.part if slots.by_load else slots.takes)[slot, load]
+            ghz = np.ones(len(load)) if slots.by_load else slots.sizes[load]
+            for hop in np.unique(hops[np.isfinite(links.mbps[hops])]).tolist():
+                pair, step = (hops == hop).nonzero()
+                share = ghz[pair] * links.mbps_per_ghz[t, step] / links.mbps[hop]
+                terms[hop].append((share, columns[pair]))
+                if (free := 1 - tolerated[pair, step] / links.mbps[hop]).any():
+                    rows = pair if slots.split else load[pair]  # a whole load takes one slot
+                    own = (np.unique(rows)[:, None] == rows) * free
+                    takes = np.broadcast_to(slots.takes[slot, load][pair], own.shape)
+                    self.program.rows((own, takes), (1, busy[[hop] * len(own)]), upper=1)
+        for hop, own in terms.items():
+            self.program.row(*own, (-1, busy[[hop]]), upper=0)
 
     def layout(self, values: Floats, fleet: Ints) -> Layout:
         """A solution's apps and loads. Unless it says which part of each, loads come whole."""

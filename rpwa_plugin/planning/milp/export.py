@@ -106,6 +106,8 @@ def _column_names(model: ExactModel) -> list[str]:
         if f:
             name("worst_admitted_rps", model.admitted_rps[0][1])
             name(f"{f}fleet", case.up, models)
+        if arrays.links:
+            name(f"{f}link_busy", case.busy, [str(hop) for hop in range(len(case.busy))])
         for host, counts, hosts in [("site", case.counts, sites), ("fleet", case.totals, models)]:
             if counts:
                 name(f"{f}{host}_apps", counts.apps, hosts, types)

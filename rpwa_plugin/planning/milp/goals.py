@@ -35,13 +35,15 @@ class LatencyGoals(Goals, Model):
     def __init__(self, model: ExactModel, admitted_rps: float) -> None:
         arrays, self.program, self.slots = model.arrays, model.program, model.cases[NONE].slots
         self.types, self._tangents = range(len(self.slots)), set[tuple[int, int, float]]()
-        self._is_full = not (model.whole or arrays.problem.survive or arrays.problem.split)
+        self._is_full = not (
+            model.whole or arrays.problem.survive or arrays.problem.split or arrays.links
+        )
         self.held, self.queued, terms = [], [], []
         for t, (loads, slots) in enumerate(zip(arrays.loads, self.slots, strict=True)):
             self.held.append(np.zeros_like(slots.takes))
             self.held[t][slots.reach] = self.program.columns(int(slots.reach.sum()))
             self.queued.append(self.program.columns(len(slots.sites)))
-            delays_ms = arrays.delays_ms[arrays.ap[loads]][:, slots.sites].T[slots.reach]
+            delays_ms = arrays.one_way_ms(loads, slots.sites[:, None])[slots.reach]
             on_path = arrays.rps_per_ghz[t] * 2 * delays_ms / admitted_rps
             terms += [(on_path, slots.part[slots.reach]), (1e3 / admitted_rps, self.queued[t])]
             least = arrays.least_spare[loads].min()

@@ -130,13 +130,8 @@ class Sharing:
     proved: bool  # the best, by the aim of the step that made it
 
 
-def capacity_rps(app_type: AppType, cpu_ghz: float, delay_ms: float) -> float:
-    """C = p / w − tail / (δ − 2h), or 0: equation (22), solved for the load."""
-    return float(Queue.of(app_type).capacity_rps(cpu_ghz, delay_ms))
-
-
 def solve_dala(
-    app_type: AppType, rates_rps: Floats, parts: Sequence[Part], budget: Budget
+    app_type: AppType, queue: Queue, rates_rps: Floats, parts: Sequence[Part], budget: Budget
 ) -> tuple[list[SizedApp], bool]:
     """Most load, then fewest apps, then least CPU; and whether all three are proved."""
     sources = {p: part.aps[rates_rps[part.aps] > 0] for p, part in enumerate(parts)}
@@ -144,11 +139,11 @@ def solve_dala(
         p: PartLoads(
             rates_rps[aps],
             most_rps,
-            capacity_rps(app_type, app_type.min_cpu_ghz, parts[p].worst_ms),
+            float(queue.capacity_rps(app_type.min_cpu_ghz, parts[p].worst_ms)),
         )
         for p, aps in sources.items()
         if len(aps)
-        and (most_rps := capacity_rps(app_type, app_type.max_cpu_ghz, parts[p].worst_ms)) > 0
+        and (most_rps := float(queue.capacity_rps(app_type.max_cpu_ghz, parts[p].worst_ms))) > 0
     }
     sharings, proved = _most_load(loads, app_type.max_instances, budget.portion(0.7))
     apps = []
@@ -157,7 +152,7 @@ def solve_dala(
         proved &= sharing.proved
         for a in np.unique(sharing.app_of):
             carries = min(max(sharing.fills_rps[a], loads[p].free_rps), loads[p].capacity_rps)
-            cpu_ghz = float(Queue.of(app_type).cpu_ghz(carries, parts[p].worst_ms))
+            cpu_ghz = float(queue.cpu_ghz(carries, parts[p].worst_ms))
             cpu_ghz = min(max(float(f"{cpu_ghz:.14g}"), app_type.min_cpu_ghz), app_type.max_cpu_ghz)
             apps.append(
                 SizedApp(app_type, p, cpu_ghz, float(carries), sources[p][sharing.app_of == a])

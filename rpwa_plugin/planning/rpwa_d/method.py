@@ -19,7 +19,7 @@ from rpwa_plugin.planning.notes import Note, no_plan
 from rpwa_plugin.planning.packing import most_that_fit
 from rpwa_plugin.planning.problem import Instance, Problem, Solution
 from rpwa_plugin.planning.queueing import Queue
-from rpwa_plugin.planning.rpwa_d.dala import Part, SizedApp, capacity_rps, solve_dala
+from rpwa_plugin.planning.rpwa_d.dala import Part, SizedApp, solve_dala
 from rpwa_plugin.planning.rpwa_d.mesd import Mesd, Subproblem
 from rpwa_plugin.planning.rpwa_d.placement import Placement
 from rpwa_plugin.planning.verify import site_word
@@ -100,13 +100,26 @@ def _place(
     return Solution(servers, instances, proved and mesd_proved, notes=why)
 
 
+def _queue(problem: Problem, app_type: AppType) -> Queue:
+    """As with the delay, every load is planned for the longest time on the links."""
+    queue, linear = problem.queue(app_type), problem.linear
+    if not linear or linear.on_links_ms is None:
+        return queue
+    return queue.sooner(linear.on_links_ms[list(problem.scenario.types).index(app_type.name)].max())
+
+
+def _capacity_rps(problem: Problem, app_type: AppType, delay_ms: float) -> float:
+    """C = p_max / w − tail / (δ − 2h), or 0: equation (22), solved for the load."""
+    return float(_queue(problem, app_type).capacity_rps(app_type.max_cpu_ghz, delay_ms))
+
+
 def _most_rps(problem: Problem, parts: Sequence[Part]) -> float:
     """What the worst-case delay lets RPWA-D admit, if each load has an app to itself."""
     most_rps = 0.0
     for app_type in problem.scenario.types.values():
         rates_rps = problem.rates_rps(app_type.name)
         for part in parts:
-            app_rps = capacity_rps(app_type, app_type.max_cpu_ghz, part.worst_ms)
+            app_rps = _capacity_rps(problem, app_type, part.worst_ms)
             most_rps += np.minimum(rates_rps[part.aps], app_rps).sum()
     return most_rps
 
@@ -134,10 +147,10 @@ def _remote_sites(problem: Problem, catalogue: Catalogue) -> Ints:
             app_type
             for app_type in _within_catalogue(catalogue, [part])
             if problem.rates_rps(app_type.name)[part.aps].any()
-            and capacity_rps(app_type, app_type.max_cpu_ghz, least_ms)
+            and _capacity_rps(problem, app_type, least_ms)
         ]
         for site, ms in zip(part.sites[extra], worst_ms[extra], strict=True):
-            if not all(capacity_rps(app_type, app_type.max_cpu_ghz, ms) for app_type in types):
+            if not all(_capacity_rps(problem, app_type, ms) for app_type in types):
                 remote.append(site)
     return np.array(remote, dtype=np.intp)
 
@@ -185,7 +198,7 @@ def _size_apps(
     types = _within_catalogue(catalogue, parts)
     rates = [problem.rates_rps(app_type.name) for app_type in types]
     budgets = problem.budget.portion(0.4).split(len(types))
-    jobs = (types, rates, [parts] * len(types), budgets)
+    jobs = (types, [_queue(problem, t) for t in types], rates, [parts] * len(types), budgets)
     if not problem.solver and sum(len(np.unique(rate[rate > 0])) > 1 for rate in rates) > 1:
         with ThreadPoolExecutor(min(len(types), 16)) as pool:
             solved = list(pool.map(solve_dala, *jobs))
@@ -220,9 +233,9 @@ def _why_turned_away(
 def _reasons(
     problem: Problem, app_type: AppType, server_ghz: float, part: Part, apps: int
 ) -> Iterator[Note]:
-    rates, queue = problem.rates_rps(app_type.name)[part.aps], Queue.of(app_type)
+    rates, queue = problem.rates_rps(app_type.name)[part.aps], _queue(problem, app_type)
     declared, ghz = problem.scenario.types[app_type.name], app_type.max_cpu_ghz
-    worst_rps, local_rps = (capacity_rps(app_type, ghz, ms) for ms in (part.worst_ms, 0))
+    worst_rps, local_rps = (_capacity_rps(problem, app_type, ms) for ms in (part.worst_ms, 0))
     worst_ghz, local_ghz = (float(queue.cpu_ghz(rates.max(), ms)) for ms in (part.worst_ms, 0))
     if not len(part.sites):
         aps = [problem.scenario.places[ap] for ap in part.aps[rates > 0]]
@@ -230,7 +243,7 @@ def _reasons(
         return
     cure = notes.more_cpu(declared, server_ghz, worst_ghz if worst_ghz < inf else local_ghz)
     if local_rps <= 0:
-        yield notes.too_slow(declared, ghz, 0, cure)
+        yield notes.too_slow(queue, ghz, 0, cure)
     if worst_rps > 0 and apps == app_type.max_instances and apps < np.count_nonzero(rates):
         text = (
             f"max_instances is {apps}, and an app with {ghz:g} GHz carries at most "
@@ -246,8 +259,8 @@ def _reasons(
         aps = [problem.scenario.places[ap] for ap in far]
         yield notes.too_far(declared, aps, server_ghz, local_ghz)
     elif worst_rps <= 0 < local_rps and worst_ghz < inf:
-        yield notes.too_slow(declared, ghz, part.worst_ms, cure)
-    if worst_rps < 0.99 * capacity_rps(app_type, ghz, nearest_ms.min()) or (
+        yield notes.too_slow(queue, ghz, part.worst_ms, cure)
+    if worst_rps < 0.99 * _capacity_rps(problem, app_type, nearest_ms.min()) or (
         worst_ghz == inf and not len(far)
     ):
         ap, site = np.unravel_index(delays_ms.argmax(), delays_ms.shape)

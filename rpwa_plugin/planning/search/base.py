@@ -8,7 +8,7 @@ from rpwa_plugin.planning.catalogue import NONE
 from rpwa_plugin.planning.incumbent import Candidate, Incumbent
 from rpwa_plugin.planning.layout import Layout
 from rpwa_plugin.planning.limits import TINY
-from rpwa_plugin.planning.problem import Budget
+from rpwa_plugin.planning.problem import Budget, Solution
 from rpwa_plugin.planning.search.construct import Greedy
 from rpwa_plugin.planning.search.repair import Repair, insert_app, reassign, trimmed
 from rpwa_plugin.planning.sizing import admit_what_fits
@@ -41,6 +41,16 @@ class Search:
 
         layout, failover = simpler.best
         self.adopt(converted(layout), {s: converted(it) for s, it in failover.items()}, budget)
+
+    def go_on_from(self, solution: Solution, budget: Budget) -> None:
+        """From a plan that may not hold in this problem."""
+        fleet = self.arrays.catalogue.numbered(solution.servers)
+        sites = self.arrays.catalogue.site_names.index
+        layout, *others = (
+            layout_of(self.arrays, fleet, from_instances(self.arrays, apps))
+            for apps in (solution.apps, *solution.failover.values())
+        )
+        self.adopt(layout, dict(zip(map(sites, solution.failover), others, strict=True)), budget)
 
     def start(self, budget: Budget) -> None:
         """Make a first plan, however short the budget."""

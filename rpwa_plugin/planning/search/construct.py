@@ -88,7 +88,10 @@ class Greedy:
         spare = np.maximum(self._arrays.spare(loads[:, None], sites).T, least[:, None])
         order = spare.argsort(axis=1, kind="stable")
         spare = np.take_along_axis(spare, order, 1)
-        within = self._arrays.size[loads][order].cumsum(1)
+        sizes = self._arrays.size[loads][order]
+        if self._arrays.links:
+            sizes = np.minimum(sizes, self._layout.link_room(loads[order], sites[:, None]))
+        within = sizes.cumsum(1)
         fills = np.minimum(within[:, None], rooms[..., None] - spare[:, None])
         return fills.max(axis=2), np.take_along_axis(spare, fills.argmax(axis=2), 1)
 
@@ -99,7 +102,8 @@ class Greedy:
         own = arrays.spare(seed, sites)
         rooms = self._rooms(t, sites)
         rooms *= rooms + TINY / 2 >= (arrays.size[seed] + own)[:, None]
-        usable = np.flatnonzero(rooms.any(axis=1))
+        carried = layout.link_room(seed, sites) >= arrays.size[seed] - TINY / 10
+        usable = np.flatnonzero(rooms.any(axis=1) & carried)
         if not len(usable):
             return
         near = usable[np.argsort(own[usable], kind="stable")]
@@ -118,6 +122,9 @@ class Greedy:
         best = np.unravel_index(np.where(rooms > 0, prices, np.inf).argmin(), prices.shape)
         site, asked = sites[best[0]], arrays.spare(loads, sites[best[0]])
         order = np.lexsort((np.arange(len(loads)), np.maximum(asked, spares[best])))
+        order = order[
+            layout.over_links(loads[order], site, arrays.size[loads[order]], whole=True) > 0
+        ]
         taken, load, spare, room = [], 0.0, 0.0, float(rooms[best]) + TINY / 2
         by_load = order.tolist(), arrays.size[loads[order]].tolist(), asked[order].tolist()
         for k, size, own_spare in zip(*by_load, strict=True):
@@ -183,10 +190,13 @@ class Greedy:
         """Fill the room with loads within `spare`: whole ones, then part of the smallest left."""
         size, taken, skipped = self._layout.size, [], []
         loads = loads[self._arrays.spare(loads, site) <= spare]
-        for load in loads[np.argsort(-self._arrays.size[loads], kind="stable")].tolist():
-            if size[load] <= room + TINY / 10:
+        loads = loads[np.argsort(-self._arrays.size[loads], kind="stable")]
+        carried = self._layout.over_links(loads, site, size[loads], whole=False)
+        sizes = dict(zip(loads[carried > 0].tolist(), carried[carried > 0].tolist(), strict=True))
+        for load, own in sizes.items():
+            if own <= room + TINY / 10:
                 taken.append(load)
-                room -= size[load]
+                size[load], room = own, room - own
             else:
                 skipped.append(load)
         if skipped and room > TINY:
@@ -201,6 +211,7 @@ class Greedy:
             return
         for load in mine[layout.size[mine] < arrays.size[mine]]:
             more = min(arrays.size[load] - layout.size[load], max(room - layout.spare[app], 0))
+            more = min(more, float(layout.link_room(load, site)))
             layout.size[load] += more
             room -= more
         layout.refresh(app)

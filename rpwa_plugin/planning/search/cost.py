@@ -17,7 +17,7 @@ from rpwa_plugin.planning.search.base import PATIENCE, STEPS_PER_APP, Search
 from rpwa_plugin.planning.search.fleets import FleetMoves
 from rpwa_plugin.planning.search.priced_plan import priced_plan
 from rpwa_plugin.planning.search.repack import Repacking, without_an_app
-from rpwa_plugin.planning.search.repair import Repair, change_fleet
+from rpwa_plugin.planning.search.repair import Repair, change_fleet, trimmed
 from rpwa_plugin.planning.solutions import from_instances, layout_of
 
 _STEPS_PER_LOAD = 30  # of search between two bounds
@@ -111,7 +111,7 @@ class CostSearch(Search):
         if (
             best.admits_all
             and worst_ms < np.inf
-            and np.inf in self.arrays.queue.spare_rps(worst_ms)
+            and any(queue.spare_rps(worst_ms) == np.inf for queue in self.arrays.queues)
         ):
             return  # it would turn a type away whole
         from rpwa_plugin.planning.rpwa_d import method as rpwa_d  # which is slow to import
@@ -172,6 +172,8 @@ class CostSearch(Search):
                 layout = self.ruin_and_recreate(budget)
             else:
                 layout = self._on_nearby_fleet(budget, allowance)
+            if layout and layout.parts_on_links().min() < 1:
+                layout = self.built(trimmed(layout), noise=0.3 * rng.random() ** 2)
             if layout and layout.admitted_rps >= self.incumbent.enough_rps and layout.holds:
                 layout.shrink_servers()
                 if layout.cost <= current.cost + allowance + 1e-9:

@@ -169,6 +169,7 @@ class DisruptionSearch(Search):
         apps = layout.app_of[loads]
         short = np.maximum(layout.app_excess[apps], layout.site_excess[layout.site[apps]]) > TINY
         stays = self._objective.had[layout.arrays.origin[loads], layout.survivor[apps]]
+        short |= layout.parts_on_links()[loads] < 1 if layout.arrays.links else False
         return loads[(apps == NONE) | short | ~stays]
 
     def improve(self, budget: Budget) -> None:

@@ -160,7 +160,7 @@ class LatencySearch(Search):
         if not len(free := free[catalogue.in_stock(layout.fleet, free).any(axis=1)]):
             return
         sites = rng.permutation(free)[: int(_SITES ** rng.uniform(0, 1.3))]
-        limits_ms = arrays.queue.deadline_ms[arrays.type] / 2
+        limits_ms = np.array([t.deadline_ms for t in arrays.types])[arrays.type] / 2
         now_ms = arrays.delays_ms[:, layout.servers].min(axis=1, initial=np.inf)[arrays.ap]
         now_ms = np.minimum(now_ms, limits_ms)
         if rng.random() < 0.5:

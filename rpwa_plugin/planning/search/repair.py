@@ -50,7 +50,7 @@ class Repair:
         self._site_weight = np.ones(self._arrays.sites)
 
     def run(self, patience: int, kicks: int) -> bool:
-        """Whether it holds. After `patience` idle steps, kick an app, up to `kicks` times."""
+        """Whether its apps and servers hold. `kicks` times, `patience` idle steps end in a kick."""
         layout, rng = self._layout, self._rng
         least, stalled = np.inf, 0
         while not self._budget.spent:
@@ -77,7 +77,7 @@ class Repair:
                     self._site_weight **= 0.7
             if rng.random() < _RANDOM_STEP:
                 self._step(rng.choice(layout.apps))
-        return layout.holds
+        return layout.holds_on_servers
 
     def shorten_delays(self, rounds: int) -> None:
         """Bring loads and their apps closer together, and overfill nothing."""
@@ -320,6 +320,9 @@ def change_fleet(layout: Layout, fleet: Ints, rng: np.random.Generator) -> bool:
 
 def trimmed(layout: Layout) -> Layout:
     """Turn away the farthest loads of what is overfull, until the layout holds."""
+    while len(loads := np.flatnonzero(layout.parts_on_links() < 1)):
+        spare = layout.arrays.spare(loads, layout.site[layout.app_of[loads]])
+        layout.assign(loads[np.argsort(-spare, kind="stable")[: 1 + len(loads) // 8]], NONE)
     for app in layout.apps:
         site = layout.site[app]
         while layout.type[app] != NONE and (

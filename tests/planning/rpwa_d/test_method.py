@@ -10,6 +10,7 @@ from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning import make_plan
 from rpwa_plugin.planning.catalogue import Catalogue
 from rpwa_plugin.planning.problem import Budget, Problem
+from rpwa_plugin.planning.queueing import Queue
 from rpwa_plugin.planning.rpwa_d.dala import Part, solve_dala
 from rpwa_plugin.planning.rpwa_d.mesd import Mesd, Subproblem
 from rpwa_plugin.scenario import ServerModel
@@ -26,7 +27,9 @@ from tests.planning.scenarios import VISION, build, line
 def test_dala_has_most_load_then_fewest_apps_then_least_cpu(rates, limit, min_cpu_ghz):
     kind = replace(VISION, max_instances=limit, min_cpu_ghz=min_cpu_ghz)
     offered = np.array(rates)
-    apps, proved = solve_dala(kind, offered, [Part(np.arange(len(rates)), 1.0)], Budget())
+    apps, proved = solve_dala(
+        kind, Queue.of(kind), offered, [Part(np.arange(len(rates)), 1.0)], Budget()
+    )
     admitted = sum(min(app.capacity_rps, offered[app.aps].sum()) for app in apps)
     ghz = sum(app.cpu_ghz for app in apps)
     assert (admitted, len(apps), ghz) == pytest.approx(best_dala(kind, rates, 1.0))

@@ -1,0 +1,142 @@
+"""Making a plan that was found with lines hold under the queue model `service`."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from rpwa_plugin.planning.catalogue import Catalogue
+from rpwa_plugin.planning.limits import footprints, within
+from rpwa_plugin.planning.problem import Instance, Problem, Solution
+from rpwa_plugin.planning.service import Service
+
+_SLACK_GHZ = 1e-7
+_LEAST_PART = 1e-3  # of a load: less is turned away too
+
+Apps = Sequence[Instance]
+
+
+class Fitting:
+    """With `fixed_fleet` or a limit, apps keep the CPU that they don't need, and servers stay."""
+
+    def __init__(self, problem: Problem, service: Service, fixed_fleet: bool) -> None:
+        self._problem, self._service, self._scenario = problem, service, problem.scenario
+        self._least = not (fixed_fleet or problem.limited or problem.survive)
+
+    def _needs_ghz(self, apps: Apps) -> list[float]:
+        pairs = zip(apps, self._service.queues(apps), strict=True)
+        return [queue.least_ghz(app.cpu_ghz) for app, queue in pairs]
+
+    def sized(self, solution: Solution) -> Solution | None:
+        """With the CPU that its apps need. None if they cannot have it."""
+        servers, layouts = solution.servers, []
+        for apps in (solution.apps, *solution.failover.values()):
+            if inf in (needs_ghz := self._needs_ghz(apps)):
+                return None
+            servers = self._cheapest(servers, apps, needs_ghz)
+            wanted_ghz = needs_ghz if self._least else [app.cpu_ghz for app in apps]
+            if (cpu_ghz := self._shared(servers, apps, needs_ghz, wanted_ghz)) is None:
+                return None
+            layouts.append([replace(a, cpu_ghz=ghz) for a, ghz in zip(apps, cpu_ghz, strict=True)])
+        failover = dict(zip(solution.failover, layouts[1:], strict=True))
+        return replace(solution, servers=servers, apps=layouts[0], failover=failover)
+
+    def _cheapest(
+        self, servers: Mapping[str, str], apps: Apps, needs_ghz: Sequence[float]
+    ) -> Mapping[str, str]:
+        """The cheapest servers that hold these apps, if there are any and the fleet may change."""
+        if not self._least or not apps:
+            return servers
+        catalogue = Catalogue(self._problem)
+        number = {name: site for site, name in enumerate(catalogue.site_names)}
+        sites, own = np.unique([number[app.site] for app in apps], return_inverse=True)
+        takes = footprints(catalogue.limits, (self._scenario.types[app.type] for app in apps))
+        takes[:, 0], taken = needs_ghz, np.zeros((len(sites), takes.shape[1]))
+        np.add.at(taken, own, takes)
+        taken[:, 0] -= _SLACK_GHZ / 2
+        suits = catalogue.allowed[sites] & within(taken[:, None], catalogue.capacity[:-1])
+        fleet = catalogue.standing.copy()
+        # Where none holds them, the server stays.
+        now = catalogue.numbered(servers)[sites, None] == np.arange(suits.shape[1])
+        try:
+            fleet[sites] = catalogue.cheapest(suits | (now & ~suits.any(axis=1, keepdims=True)))
+        except ValueError:  # too few are in stock
+            return servers
+        return catalogue.named(fleet)
+
+    def _shared(
+        self,
+        servers: Mapping[str, str],
+        apps: Apps,
+        least_ghz: Sequence[float],
+        wanted_ghz: Sequence[float],
+    ) -> list[float] | None:
+        """Each app's least GHz, and the same part of what each wants beyond that on its server."""
+        free_ghz = {site: self._scenario.servers[name].cpu_ghz for site, name in servers.items()}
+        more_ghz = [max(b - a, 0.0) for a, b in zip(least_ghz, wanted_ghz, strict=True)]
+        total_ghz: dict[str, float] = defaultdict(float)
+        for app, least, more in zip(apps, least_ghz, more_ghz, strict=True):
+            free_ghz[app.site] -= least
+            total_ghz[app.site] += more
+        if min(free_ghz.values(), default=0) < -_SLACK_GHZ:
+            return None
+        found = []
+        for app, least, wanted, more in zip(apps, least_ghz, wanted_ghz, more_ghz, strict=True):
+            if total_ghz[app.site] <= free_ghz[app.site] + 1e-9:
+                found.append(max(least, wanted))
+            else:
+                found.append(least + more * max(free_ghz[app.site], 0) / (total_ghz[app.site] or 1))
+        return found
+
+    def cut(self, solution: Solution) -> Solution:
+        """With less of the loads that would be late, so that it holds."""
+        servers, apps = solution.servers, solution.apps
+        servers = self._cheapest(servers, apps, self._wanted_ghz(apps))
+        failover = {site: self._cut(servers, own) for site, own in solution.failover.items()}
+        least_rps = min((Solution({}, own).admitted_rps for own in failover.values()), default=inf)
+        if (part := least_rps / (solution.admitted_rps or 1)) < 1:
+            apps = [
+                replace(app, admitted_rps={ap: part * rps for ap, rps in app.admitted_rps.items()})
+                for app in apps
+            ]
+        found = replace(solution, servers=servers, apps=self._cut(servers, apps), failover=failover)
+        return (self._least and self.sized(found)) or found
+
+    def _wanted_ghz(self, apps: Apps) -> list[float]:
+        pairs = zip(apps, self._needs_ghz(apps), strict=True)
+        return [min(ghz, self._scenario.types[app.type].max_cpu_ghz) for app, ghz in pairs]
+
+    def _cut(self, servers: Mapping[str, str], apps: Apps) -> Apps:
+        """Bisect each late load's admitted part, all at once, as they share apps and links."""
+        types, wanted_ghz = self._scenario.types, self._wanted_ghz(apps)
+        least_ghz = [min(app.cpu_ghz, ghz) for app, ghz in zip(apps, wanted_ghz, strict=True)]
+        given_ghz = self._shared(servers, apps, least_ghz, wanted_ghz) or least_ghz
+        cpu_ghz = self._shared(servers, apps, given_ghz, [a.cpu_ghz for a in apps]) or given_ghz
+        loads = [(n, ap) for n, app in enumerate(apps) for ap in app.admitted_rps]
+
+        def admitting(parts: np.ndarray) -> list[Instance]:
+            rates: list[dict[str, float]] = [{} for _ in apps]
+            for (n, ap), part in zip(loads, parts.tolist(), strict=True):
+                if part >= _LEAST_PART:
+                    rates[n][ap] = part * apps[n].admitted_rps[ap]
+            triples = zip(apps, cpu_ghz, rates, strict=True)
+            return [replace(app, cpu_ghz=ghz, admitted_rps=own) for app, ghz, own in triples]
+
+        def late(parts: np.ndarray) -> np.ndarray:
+            found = {
+                (n, way.source.ap): ms > types[apps[n].type].deadline_ms * (1 + 1e-8)
+                for n, queue in enumerate(self._service.queues(admitting(parts)))
+                for way, ms in zip(queue.ways, queue.assured_ms(cpu_ghz[n]), strict=True)
+            }
+            return np.array([found.get(load, False) for load in loads], dtype=bool)
+
+        parts, step = np.ones(len(loads)), 1.0
+        is_late = doubtful = late(parts)
+        while doubtful.any() and step > (1e-2 if self._problem.budget.spent else 1e-4):
+            parts += (step := step / 2) * np.where(is_late, -1, doubtful)
+            is_late = late(parts := parts.clip(0, 1))
+        while is_late.any():
+            is_late, step = late(parts := parts - step * is_late), 2 * step
+        return [app for app in admitting(parts) if app.admitted_rps or app.name]

@@ -1,0 +1,256 @@
+"""Planning under the queue model `service`, with methods that know only lines.
+
+The first round gives the method a problem that asks less than the truth, so its bound holds. If
+its plan holds too, that is all. Otherwise later rounds go on from it with more *caution*: 0 is
+that of the first round, and at 1 plans should hold. Caution rises while they don't, above all for
+the loads that were late, and falls while they do.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from math import inf
+
+import numpy as np
+
+from rpwa_plugin.errors import NoPlanError
+from rpwa_plugin.planning.arrays import ProblemArrays
+from rpwa_plugin.planning.bounds.median import LatencyBound
+from rpwa_plugin.planning.fitting import Fitting
+from rpwa_plugin.planning.lines import Line, lines
+from rpwa_plugin.planning.links import Links
+from rpwa_plugin.planning.milp.cuts import Cuts
+from rpwa_plugin.planning.notes import NONE_FOUND, PARTLY, Note, as_note, no_plan
+from rpwa_plugin.planning.problem import Budget, Linear, Problem, Progress, Solution
+from rpwa_plugin.planning.queueing import is_mm1
+from rpwa_plugin.planning.shortfalls import held_up, why_short
+
+Method = Callable[[Problem], Solution]
+Score = Callable[[Solution], tuple[float, ...]]
+
+_ROUNDS, _ROUNDS_WITH_LINKS = 5, 12  # that follow the last better plan
+_FIRST_SHARE, _LATER_SHARE = 0.3, 0.2  # of the time that is left, and half that with links
+_CUTS_SHARE, _STEPS_A_CUT = 0.6, 20
+_RISE, _RISE_IF_LATE = 1.3, 1.5
+_FOR_LINKS = 0.6  # of a load's time to spare: what it may wait on them, at a caution of 1
+_SAME_LOAD = 1e-4  # as a fraction: a cut is no more exact
+_OF_THE_ROUND = ("turned_away", "load_not_proved")  # kinds of note
+_NOT_PROVED = "It is not proved that no plan admits more: a longer search may find one."
+
+
+def solve(problem: Problem, method: Method, *, proves: bool, all_or_nothing: bool) -> Solution:
+    """`proves` says that the method has bounds, and `all_or_nothing` that it must admit all."""
+    found = Rounds(problem).run(method, proves)
+    short = [note for note in map(as_note, found.notes) if note.kind == "turned_away"]
+    if all_or_nothing and short:
+        raise no_plan(NONE_FOUND, *(why.after("In the best plan found, ") for why in short), PARTLY)
+    return found
+
+
+class Rounds:
+    """`score` ranks the plans of a re-plan, whose servers stand."""
+
+    def __init__(self, problem: Problem, score: Score | None = None) -> None:
+        service, scenario = problem.service, problem.scenario
+        assert service
+        self._problem, self._service, self._own_score = problem, service, score
+        self.fitting = Fitting(problem, service, fixed_fleet=bool(score))
+        self._offered_rps = sum(scenario.demand_rps.values())
+        self._links = Links(scenario, service.routes) if service.has_bandwidths else None
+        self._caution = np.ones((len(scenario.types), len(scenario.access_points), 1))  # by load
+        self._relaxed = Solution({}, [])  # of the first round
+        self._bound = 0.0  # from cuts, on the cost of admitting all
+        self._unfit: list[Solution] = []
+        self._best: Solution | None = None
+        self._best_score: tuple[float, ...] = ()
+
+    @cached_property
+    def _lines(self) -> dict[str, tuple[Line, Line]]:
+        scenario, found = self._problem.scenario, {}
+        largest_ghz = max(model.cpu_ghz for model in scenario.servers.values())
+        for name, kind in scenario.types.items():
+            loads = [(ap, rps) for (ap, t), rps in scenario.demand_rps.items() if t == name and rps]
+            if loads and not is_mm1(kind):
+                most_ghz = min(kind.max_cpu_ghz, largest_ghz)
+                found[name] = lines(self._service.traffic[name], loads, most_ghz)
+        return found
+
+    def linear(self, caution: float, share: float = 1, start: Solution | None = None) -> Problem:
+        """The problem that a method gets, with this share of the budget."""
+        problem, links = self._problem, self._links
+        queues = {name: low.towards(high, caution) for name, (low, high) in self._lines.items()}
+        linear = Linear(queues, links.sending_ms if links else None, links, None, start)
+        if links and caution:
+            types, own = problem.scenario.types.values(), caution * self._caution
+            idle = (replace(problem, linear=linear).queue(t).idle_ms(t.max_cpu_ghz) for t in types)
+            left_ms = np.array([t.deadline_ms - ms for t, (_, ms) in zip(types, idle, strict=True)])
+            left_ms = left_ms[:, None, None] - links.sending_ms
+            left_ms = _FOR_LINKS * np.maximum(left_ms - 2 * problem.delays_ms[: own.shape[1]], 0)
+            ms = links.sending_ms + np.minimum(own * links.crowding_ms, left_ms)
+            linear = replace(linear, on_links_ms=ms, patience_ms=left_ms / own)
+        return replace(problem, linear=linear, budget=problem.budget.portion(share).quiet())
+
+    def run(self, method: Method, proves: bool) -> Solution:
+        budget, failure = self._problem.budget, None
+        try:
+            self._relaxed = method(self.linear(0, _FIRST_SHARE))
+            self._offer(self._relaxed)
+        except NoPlanError as error:
+            failure = self._with_links(error)
+            if not any(note.kind == "none_found" for note in error.notes):
+                raise failure from None
+        if proves and not self._matches():
+            self._cut_off(budget.portion(_CUTS_SHARE))
+        caution = self._search(method)
+        if proves and not (self._relaxed.optimal or self._is_cheapest or budget.spent or failure):
+            self._go_on(method, 0 if self._matches() else caution)
+        for found in sorted(self._unfit, key=lambda it: -it.admitted_rps)[:3]:
+            if not self._best or (not budget.spent and self._admits_more(found, self._best)):
+                self._keep(self.fitting.cut(found))
+        if self._best is None:
+            raise failure or no_plan(NONE_FOUND)
+        return self._answer(self._best, proves)
+
+    def _cut_off(self, budget: Budget) -> None:
+        """On a small network, raise the bound until it meets a plan."""
+        if self._relaxed.lower_bound is None:
+            return
+        if not Cuts.suit(arrays := ProblemArrays(self.linear(0))):
+            return
+        cuts = Cuts(arrays, self._service)
+        while not budget.spent and not self._is_cheapest:
+            budget.spend(_STEPS_A_CUT)
+            found = cuts.cheaper(self._best_score[0] if self._admits_as_much() else inf, budget)
+            self._bound = cuts.bound
+            if found is None:
+                return
+            if sized := self.fitting.sized(found):
+                self._keep(sized)
+
+    @property
+    def _is_cheapest(self) -> bool:
+        return self._admits_as_much() and 0 < self._bound >= self._best_score[0] - 1e-9
+
+    def _search(self, method: Method) -> float:
+        """The later rounds. Return the caution of the best plan."""
+        budget, start = self._problem.budget, self._relaxed if self._relaxed.apps else None
+        patience, share = (_ROUNDS_WITH_LINKS, 0.5) if self._links else (_ROUNDS, 1)
+        low, caution, high, best_at, idle = 0.0, 1.0, inf, 1.0, 0
+        while (
+            idle < patience and not (self._matches() or self._is_cheapest) and budget.affords(-inf)
+        ):
+            if budget.spent and (self._best or len(self._unfit) > patience / 2):
+                break
+            best = self._best
+            try:
+                start = method(
+                    self.linear(caution, share * _LATER_SHARE, None if self._own_score else start)
+                )
+                holds = self._offer(start)
+            except NoPlanError:
+                holds = True  # or at any rate, more caution will not help
+            low, high = (low, caution) if holds else (caution, high)
+            idle, best_at = (idle + 1, best_at) if self._best is best else (0, caution)
+            if self._links:  # what late loads have learnt may allow less caution than before
+                low, high = (low / _RISE, high) if holds else (low, high * 1.1)
+            caution = _RISE * low if high == inf else (low + high) / 2
+        return best_at
+
+    def _go_on(self, method: Method, caution: float) -> None:
+        """Give the search the time that is left."""
+        try:
+            found = method(self.linear(caution, 0.9, self._best if caution else None))
+        except NoPlanError:
+            return
+        self._offer(found)
+        stronger = found.optimal or (found.lower_bound or 0) > (self._relaxed.lower_bound or 0)
+        self._relaxed = found if stronger and not caution else self._relaxed
+
+    def _offer(self, found: Solution) -> bool:
+        """Whether it holds."""
+        if sized := self.fitting.sized(found):
+            self._keep(sized)
+            return True
+        self._unfit.insert(0, found)
+        if self._links and found is not self._relaxed:
+            types, index = list(self._problem.scenario.types), self._problem.index
+            layouts = found.apps, *found.failover.values()
+            for ap, name in {load for apps in layouts for load in held_up(self._service, apps)}:
+                self._caution[types.index(name), index[ap]] *= _RISE_IF_LATE
+        return False
+
+    def _admits_more(self, one: Solution, other: Solution) -> bool:
+        is_all = one.admitted_rps >= self._offered_rps * (1 - 1e-9)
+        return one.admitted_rps > other.admitted_rps * (1 + (1e-9 if is_all else _SAME_LOAD))
+
+    def _keep(self, found: Solution) -> None:
+        best, score = self._best, self._score(found)
+        is_better = not best or (score < self._best_score and not self._admits_more(best, found))
+        if best and not is_better and not self._admits_more(found, best):
+            return
+        self._best, self._best_score = found, score
+        fraction = min(found.admitted_rps / (self._offered_rps or 1) * (1 + 1e-9), 1.0)
+        bound = self._relaxed.lower_bound if fraction == 1 else None
+        self._problem.budget.report(Progress(found.cost(self._problem.scenario), fraction, bound))
+
+    def _score(self, found: Solution) -> tuple[float, ...]:
+        if self._own_score:
+            return self._own_score(found)
+        if not self._problem.limited:
+            return (round(found.cost(self._problem.scenario), 9),)
+        total_ms = sum(
+            way.source.admitted_rps * latency.mean_ms
+            for app, queue in zip(found.apps, self._service.queues(found.apps), strict=True)
+            for way, latency in zip(queue.ways, queue.predicted(app.cpu_ghz), strict=True)
+        )
+        return (total_ms / (found.admitted_rps or 1),)
+
+    def _admits_as_much(self) -> bool:
+        best, relaxed = self._best, self._relaxed
+        return bool(
+            best and relaxed.servers and best.admitted_rps >= relaxed.admitted_rps * (1 - 1e-6)
+        )
+
+    def _matches(self) -> bool:
+        """Whether the best plan is as good as that of the first round, which need not hold."""
+        if not self._admits_as_much():
+            return bool(self._best and not self._offered_rps)
+        if self._problem.limited:
+            return not self._links  # whose waits only later rounds know
+        return self._best_score <= self._score(self._relaxed)
+
+    def _with_links(self, error: NoPlanError) -> NoPlanError:
+        links = list(why_short(self._service, Solution({}, [])))
+        return no_plan(*map(as_note, error.notes or [error]), *links) if links else error
+
+    def _answer(self, best: Solution, proves: bool) -> Solution:
+        problem, relaxed, cost = self._problem, self._relaxed, best.cost(self._problem.scenario)
+        admits_all = best.admitted_rps >= self._offered_rps * (1 - 1e-9)
+        admits_most = admits_all or (relaxed.optimal and self._admits_as_much())
+        bound, bound_ms, optimal = None, None, relaxed.optimal and self._matches()
+        if admits_all and relaxed.lower_bound is not None:
+            bound = min(max(relaxed.lower_bound, self._bound), cost)
+            optimal |= bound >= cost - 1e-9
+        if problem.limited and proves and best.apps:
+            bound_ms = min(self._latency_bound_ms(best), self._best_score[0])
+            optimal = admits_most and bound_ms >= self._best_score[0] * (1 - 1e-5)
+        source = best if self._own_score or not proves else relaxed
+        notes = [note for note in map(as_note, source.notes) if note.kind not in _OF_THE_ROUND]
+        if not admits_all and not self._own_score:
+            notes = [*why_short(self._service, best, relaxed), *notes]
+            if not best.apps:
+                raise no_plan(Note("No plan was found that admits any load.", "none_found"), *notes)
+            notes += [Note(_NOT_PROVED, "load_not_proved")] * (proves and not admits_most)
+        return replace(
+            best, optimal=optimal, lower_bound=bound, latency_bound_ms=bound_ms, notes=notes
+        )
+
+    def _latency_bound_ms(self, best: Solution) -> float:
+        """A line says nothing of the mean, so the first round's bound holds for M/M/1 alone."""
+        arrays, relaxed = ProblemArrays(self.linear(0)), self._relaxed
+        bound = LatencyBound(arrays, best.admitted_rps * (1 - 1e-9))
+        bound.improve(
+            (arrays.catalogue.numbered(best.servers) >= 0).nonzero()[0], Budget(None, 300)
+        )
+        holds = self._service.is_mm1 and best.admitted_rps >= relaxed.admitted_rps * (1 - 1e-9)
+        return max(bound.mean_ms, (relaxed.latency_bound_ms or 0) * holds)

@@ -1,0 +1,157 @@
+"""What the queue model `service` finds wanting: late loads, and links that are too thin."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from math import inf
+
+from rpwa_plugin.planning.notes import Note, as_note, turned_away
+from rpwa_plugin.planning.plan import Plan
+from rpwa_plugin.planning.prediction import latencies, service_of
+from rpwa_plugin.planning.problem import Instance, Solution
+from rpwa_plugin.planning.queueing import MM1, SERVICE
+from rpwa_plugin.planning.routes import Network
+from rpwa_plugin.planning.service import Service, instances
+from rpwa_plugin.queueing.links import Route, link_loads, poisson_wait
+from rpwa_plugin.queueing.trips import Hop
+from rpwa_plugin.scenario.model import Load, Scenario
+from rpwa_plugin.wording import listing
+
+_TO_BLAME = 0.25  # of a deadline: so long on one link
+_NAMED = 3
+_CLEARLY = 1.01  # times the deadline
+
+
+def _routes(service: Service, apps: Sequence[Instance]) -> list[Route]:
+    loads = ((app, ap, rps) for app in apps for ap, rps in app.admitted_rps.items())
+    return [service.route(app.type, ap, app.site, rps) for app, ap, rps in loads]
+
+
+def assured(service: Service, plan: Plan) -> dict[tuple[str, str], float]:
+    """By app's name and access point, the ms that must be within the deadline."""
+    return {
+        (app.name, way.source.ap): ms
+        for app, queue in zip(plan.apps, service.of_plan(plan), strict=True)
+        for way, ms in zip(queue.ways, queue.assured_ms(app.cpu_ghz), strict=True)
+    }
+
+
+def overfull_links(service: Service, plan: Plan) -> Iterator[str]:
+    for hop, busy in link_loads(_routes(service, instances(plan))).items():
+        if busy >= 1 and (mbps := hop.link.bandwidth_mbps):
+            yield f"The link {hop} gets {busy * mbps:.4g} Mbit/s, and carries {mbps:g}."
+
+
+def beyond_mm1(scenario: Scenario, plan: Plan, delays: Network) -> Iterator[Note]:
+    """For a plan by the paper's model: the deadlines that it misses, or the keys it ignores."""
+    if plan.queue_model != MM1 or not (service := service_of(scenario, SERVICE, delays)):
+        return
+    types, late_ms = scenario.types, dict[str, float]()
+    usual = latencies(service, plan)
+    unlucky = (
+        assured(service, plan) if any(t.arrivals == "periodic" for t in types.values()) else {}
+    )
+    for x in (x for x in plan.assignments if x.app and x.admitted_rps > 0):
+        kind, key = types[x.type], (x.app or "", x.ap)
+        ms = unlucky[key] if kind.arrivals == "periodic" else usual[key].judged_ms
+        if ms > _CLEARLY * kind.deadline_ms:
+            late_ms[x.type] = max(ms, late_ms.get(x.type, 0.0))
+    cure = "--queue-model service"
+    cure = f"--method delay-aware, or {cure}" if plan.method in ("rpwa-d", "dbc") else cure
+    if late_ms:
+        misses = [
+            f"{name} {'waits without end' if ms == inf else f'takes up to {ms:.4g} ms'}, with a "
+            f"deadline of {types[name].deadline_ms:g} ms"
+            for name, ms in late_ms.items()
+        ]
+        links = "".join(f" {text}" for text in list(overfull_links(service, plan))[:_NAMED])
+        yield Note(
+            "This plan is for M/M/1 apps and for links with a delay alone. With the scenario's "
+            f"real service, {listing(misses, '; ')}.{links} Plan with {cure}.",
+            "misses_in_service",
+            types=list(late_ms),
+        )
+    elif ignored := [name for name, t in types.items() if t.workers > 1 or t.waiting_ms]:
+        text = f"The queue model mm1 ignores the workers and the waiting of {listing(ignored)}"
+        yield Note(f"{text}: plan with {cure}.", "keys_ignored", types=ignored)
+
+
+def held_up(service: Service, apps: Sequence[Instance]) -> Iterator[Load]:
+    """The loads that are late with their app's CPU, and wait on a link."""
+    for app, queue in zip(apps, service.queues(apps), strict=True):
+        deadline_ms = service.scenario.types[app.type].deadline_ms
+        for way, ms in zip(queue.ways, queue.assured_ms(app.cpu_ghz), strict=True):
+            if ms > deadline_ms and way.links.assured.mean_ms:
+                yield way.source.ap, app.type
+
+
+def why_short(service: Service, best: Solution, relaxed: Solution | None = None) -> Iterator[Note]:
+    """A note for each type that is not admitted in full. Without `relaxed`, on links alone."""
+    scenario, missing_rps = service.scenario, dict(service.scenario.demand_rps)
+    sites: dict[tuple[str, str], str] = {}
+    for app in (*(relaxed.apps if relaxed else ()), *best.apps):
+        sites |= {(ap, app.type): app.site for ap in app.admitted_rps}
+    for app in best.apps:
+        for ap, rps in app.admitted_rps.items():
+            missing_rps[ap, app.type] -= rps
+    short = {x: rps for x, rps in missing_rps.items() if rps > 1e-9 * scenario.demand_rps[x]}
+    index, others = (
+        {name: i for i, name in enumerate(scenario.places)},
+        best.servers or scenario.sites,
+    )
+    columns = {site: index[site] for site in others}
+    wanted = []
+    for (ap, name), rps in short.items() if service.has_bandwidths else ():
+        delays_ms = service.routes.delays_ms[index[ap]]
+        site = sites.get((ap, name)) or min(columns, key=lambda site: delays_ms[columns[site]])
+        wanted.append(service.route(name, ap, site, rps))
+    busy = link_loads([*_routes(service, best.apps), *wanted])
+    thin: dict[str, dict[Hop, Note]] = defaultdict(dict)
+    for route in wanted:
+        if found := _thinnest(route, busy):
+            thin[route.source.traffic.kind.name].setdefault(*found)
+    for name in dict.fromkeys(name for _, name in short):
+        links = list(thin[name].values())
+        if len(links) > _NAMED:
+            text = f"So it is with {listing([str(hop) for hop in thin[name]][_NAMED:])}."
+            links[_NAMED:] = [Note(text, "link")]
+        if relaxed is None:
+            yield from (note.about(name) for note in links)
+            continue
+        offered_rps = sum(rps for (_, t), rps in scenario.demand_rps.items() if t == name)
+        lost_rps = sum(rps for (_, t), rps in short.items() if t == name)
+        reasons = _reasons(relaxed, name) or _reasons(best, name)
+        if links:  # which the lines take for distance, or for want of room
+            reasons = [why for why in reasons if why.kind in _ALSO]
+        text = (
+            "The apps within reach answer no more in time: raise max_cpu, or offer larger servers."
+        )
+        reasons = [*links, *reasons] or [Note(text, "no_room")]
+        yield turned_away(name, offered_rps - lost_rps, offered_rps, reasons)
+
+
+_ALSO = ("servers", "max_cost", "max_instances", "count", "no_server_holds", "one_site")
+
+
+def _reasons(solution: Solution, type_name: str) -> list[Note]:
+    notes = (note for note in map(as_note, solution.notes) if note.kind == "turned_away")
+    return [why for n in notes if n.fields["type"] == type_name for why in n.fields["reasons"]]
+
+
+def _thinnest(route: Route, busy: dict[Hop, float]) -> tuple[Hop, Note] | None:
+    """The link on which a load would spend longest, if that is long."""
+    kind, worst = route.source.traffic.kind, None
+    longest_ms = _TO_BLAME * kind.deadline_ms
+    for trip in (route.there, route.back):
+        for hop in (hop for hop in trip.hops if hop.link.bandwidth_mbps):
+            sending_ms = trip.sending_on(hop)
+            wait_ms = poisson_wait([1e3 * busy[hop] / sending_ms], [sending_ms]).mean_ms
+            if (ms := sending_ms + wait_ms * max(kind.tail_factor, 1)) > longest_ms:
+                longest_ms, worst = ms, (hop, sending_ms)
+    if not worst:
+        return None
+    (hop, sending_ms), mbps = worst, worst[0].link.bandwidth_mbps or 0
+    does = f"would carry {busy[hop] * mbps:.4g} of its {mbps:g} Mbit/s"
+    if busy[hop] < 1:
+        does = f"takes {sending_ms:.3g} ms to send a message, and {does}"
+    text = f"The link {hop} {does}: raise its bandwidth, or offer a server before it."
+    return hop, Note(text, "link", link=hop.number)
