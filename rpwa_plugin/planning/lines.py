@@ -48,10 +48,16 @@ class Line(Queue):
 
     def towards(self, other: "Line", part: float) -> "Line":
         """Beyond a part of 1, it lies ever farther above the other."""
-        part, more = min(part, 1), 1 + 0.1 * max(part - 1, 0)
-        ghz_per_rps = ((1 - part) / self.rps_per_ghz + part / other.rps_per_ghz) * more
-        spares_ghz = ((1 - part) * self.spares_ghz + part * other.spares_ghz) * more
+        if part > 1:
+            return other.times(1 + 0.1 * (part - 1))
+        ghz_per_rps = (1 - part) / self.rps_per_ghz + part / other.rps_per_ghz
+        spares_ghz = (1 - part) * self.spares_ghz + part * other.spares_ghz
         return replace(self, rps_per_ghz=1 / ghz_per_rps, spares_ghz=spares_ghz)
+
+    def times(self, factor: float) -> "Line":
+        return replace(
+            self, rps_per_ghz=self.rps_per_ghz / factor, spares_ghz=self.spares_ghz * factor
+        )
 
 
 def lines(
@@ -59,6 +65,8 @@ def lines(
 ) -> tuple[Line, Line]:
     """Below and above, for a type with these loads and apps of at most so many GHz."""
     kind, total_rps = traffic.kind, sum(rps for _, rps in loads)
+    sources = _some_of(traffic, loads, total_rps)
+    reserve = AppQueue(traffic, [Way(source) for source in sources]).reserve(most_ghz)
     traffic = copy(traffic)
     traffic.sample = min(traffic.sample, _SAMPLE)
     usual = _Table(traffic, partial(_some_of, traffic, loads), total_rps, most_ghz)
@@ -70,7 +78,7 @@ def lines(
             replace(kind, arrivals="periodic", sizes=kind.listed_cycles or kind.sizes), 1, _SAMPLE
         )
         least = _Table(even, partial(_some_of, even, [("", inf)]), total_rps, most_ghz)
-    return least.line(kind, below=True), usual.line(kind, below=False)
+    return least.line(kind, below=True), usual.line(kind, below=False).times(reserve)
 
 
 def _some_of(traffic: Traffic, loads: Sequence[tuple[str, float]], rps: float) -> list[Source]:

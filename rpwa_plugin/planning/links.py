@@ -65,7 +65,7 @@ class Links:
             ms = 1e3 * self.megabits[t, :, None] / self.mbps[own]
             busy = ms * self._rps[t, ap, None, None] / 1e3
             busy *= busy.max(axis=(1, 2), keepdims=True) < 1  # or it cannot come here at all
-            all_busy, work_ms = (_running_totals(own, each) for each in (busy, busy * ms))
+            all_busy, work_ms = _running_totals(own, busy, busy * ms)
             if periodic.any():  # such a load never waits for itself, but may always for others
                 others = all_busy > busy * (1 + 1e-9)
                 work_ms = np.where(periodic[t, None, None], (work_ms + ms) * others, work_ms)
@@ -119,13 +119,16 @@ class Links:
         return found
 
 
-def _running_totals(keys: Ints, values: Floats) -> Floats:
-    """For each value, the sum of it and the earlier ones with its key."""
-    order = keys.argsort(axis=None, kind="stable")
-    ranked, sums = keys.ravel()[order], np.append(0, values.ravel()[order].cumsum())
-    found = np.empty(keys.size)
-    found[order] = sums[1:] - sums[ranked.searchsorted(ranked)]
-    return found.reshape(keys.shape)
+def _running_totals(hops: Ints, *columns: Floats) -> Iterator[Floats]:
+    """For each value of a column, the sum of it and the earlier ones on its hop."""
+    order = np.flatnonzero(hops >= 0)
+    order = order[hops.take(order).astype(np.int32).argsort(kind="stable")]
+    ranked = hops.take(order)
+    first = np.maximum.accumulate(np.arange(len(order)) * (np.diff(ranked, prepend=-1) > 0))
+    for values in columns:
+        sums, found = np.append(0, values.take(order).cumsum()), np.zeros(hops.size)
+        found[order] = sums[1:] - sums[first]
+        yield found.reshape(hops.shape)
 
 
 class Carried(NamedTuple):

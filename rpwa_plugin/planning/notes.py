@@ -82,6 +82,8 @@ def fits_no_server(app_type: AppType, catalogue: Catalogue) -> Note | None:
 
 def more_cpu(app_type: AppType, server_ghz: float, needed_ghz: float) -> Note:
     """What it takes for an app to get the CPU that it needs, on a server of this size."""
+    if needed_ghz == inf:
+        return Note("raise the deadline, all of which goes to waiting or to sending", "deadline")
     digit = 10.0 ** (floor(log10(needed_ghz)) - 2)
     ghz, cures = ceil(needed_ghz / digit * (1 + 1e-12)) * digit, {}
     if needed_ghz > app_type.max_cpu_ghz:

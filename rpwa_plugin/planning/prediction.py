@@ -37,7 +37,10 @@ def service_of(scenario: Scenario, queue_model: str, delays: Network) -> Service
     """None if the paper's formulas apply."""
     if queue_model != SERVICE or mm1_suffices(scenario):
         return None
-    return Service(scenario, routes_of(scenario, delays))
+    routes = routes_of(scenario, delays)
+    if not (routes.service and routes.service.scenario == scenario):
+        routes.service = Service(scenario, routes)
+    return routes.service
 
 
 def latencies(

@@ -23,15 +23,18 @@ from rpwa_plugin.planning.milp.cuts import Cuts
 from rpwa_plugin.planning.notes import NONE_FOUND, PARTLY, Note, as_note, no_plan
 from rpwa_plugin.planning.problem import Budget, Linear, Problem, Progress, Solution
 from rpwa_plugin.planning.queueing import is_mm1
-from rpwa_plugin.planning.shortfalls import held_up, why_short
+from rpwa_plugin.planning.shortfalls import late_loads, why_short
 
 Method = Callable[[Problem], Solution]
 Score = Callable[[Solution], tuple[float, ...]]
 
 _ROUNDS, _ROUNDS_WITH_LINKS = 5, 12  # that follow the last better plan
 _FIRST_SHARE, _LATER_SHARE = 0.3, 0.2  # of the time that is left, and half that with links
+_MENDING_SHARE = 0.01
 _CUTS_SHARE, _STEPS_A_CUT = 0.6, 20
-_RISE, _RISE_IF_LATE = 1.3, 1.5
+_RISE, _RISE_IF_FEW, _RISE_IF_LATE = 1.3, 1.02, 1.5  # of the caution of all loads, and of one
+_CUT_PLANS = 3  # of those that did not hold, so many are tried with less load
+_FEW = 0.1  # of the loads
 _FOR_LINKS = 0.6  # of a load's time to spare: what it may wait on them, at a caution of 1
 _SAME_LOAD = 1e-4  # as a fraction: a cut is no more exact
 _OF_THE_ROUND = ("turned_away", "load_not_proved")  # kinds of note
@@ -58,6 +61,8 @@ class Rounds:
         self._offered_rps = sum(scenario.demand_rps.values())
         self._links = Links(scenario, service.routes) if service.has_bandwidths else None
         self._caution = np.ones((len(scenario.types), len(scenario.access_points), 1))  # by load
+        self._margin_ms = np.zeros_like(self._caution)  # likewise: by how much it was late
+        self._few_are_late = False  # in the last plan that did not hold
         self._relaxed = Solution({}, [])  # of the first round
         self._bound = 0.0  # from cuts, on the cost of admitting all
         self._unfit: list[Solution] = []
@@ -88,6 +93,10 @@ class Rounds:
             left_ms = _FOR_LINKS * np.maximum(left_ms - 2 * problem.delays_ms[: own.shape[1]], 0)
             ms = links.sending_ms + np.minimum(own * links.crowding_ms, left_ms)
             linear = replace(linear, on_links_ms=ms, patience_ms=left_ms / own)
+        if caution and self._margin_ms.any():
+            more_ms = min(caution, 1) * self._margin_ms
+            on_links_ms = 0 if linear.on_links_ms is None else linear.on_links_ms
+            linear = replace(linear, on_links_ms=on_links_ms + more_ms)
         return replace(problem, linear=linear, budget=problem.budget.portion(share).quiet())
 
     def run(self, method: Method, proves: bool) -> Solution:
@@ -104,20 +113,20 @@ class Rounds:
         caution = self._search(method)
         if proves and not (self._relaxed.optimal or self._is_cheapest or budget.spent or failure):
             self._go_on(method, 0 if self._matches() else caution)
-        for found in sorted(self._unfit, key=lambda it: -it.admitted_rps)[:3]:
-            if not self._best or (not budget.spent and self._admits_more(found, self._best)):
+        for found in sorted(self._unfit, key=lambda it: -it.admitted_rps)[:_CUT_PLANS]:
+            if not self._best or self._admits_more(found, self._best):
                 self._keep(self.fitting.cut(found))
+            if budget.spent:
+                break
         if self._best is None:
             raise failure or no_plan(NONE_FOUND)
         return self._answer(self._best, proves)
 
     def _cut_off(self, budget: Budget) -> None:
         """On a small network, raise the bound until it meets a plan."""
-        if self._relaxed.lower_bound is None:
+        if self._relaxed.lower_bound is None or not Cuts.suit(self._problem):
             return
-        if not Cuts.suit(arrays := ProblemArrays(self.linear(0))):
-            return
-        cuts = Cuts(arrays, self._service)
+        cuts = Cuts(ProblemArrays(self.linear(0)), self._service)
         while not budget.spent and not self._is_cheapest:
             budget.spend(_STEPS_A_CUT)
             found = cuts.cheaper(self._best_score[0] if self._admits_as_much() else inf, budget)
@@ -139,21 +148,22 @@ class Rounds:
         while (
             idle < patience and not (self._matches() or self._is_cheapest) and budget.affords(-inf)
         ):
-            if budget.spent and (self._best or len(self._unfit) > patience / 2):
+            if budget.spent and (self._best or len(self._unfit) > _ROUNDS):
                 break
-            best = self._best
+            # Until a plan holds, a round only mends the last: a search would make new faults.
+            best, mends = self._best, not self._best and len(self._unfit) > 1
+            own_share = _MENDING_SHARE if mends else share * _LATER_SHARE
             try:
-                start = method(
-                    self.linear(caution, share * _LATER_SHARE, None if self._own_score else start)
-                )
+                start = method(self.linear(caution, own_share, None if self._own_score else start))
                 holds = self._offer(start)
             except NoPlanError:
                 holds = True  # or at any rate, more caution will not help
             low, high = (low, caution) if holds else (caution, high)
             idle, best_at = (idle + 1, best_at) if self._best is best else (0, caution)
-            if self._links:  # what late loads have learnt may allow less caution than before
-                low, high = (low / _RISE, high) if holds else (low, high * 1.1)
-            caution = _RISE * low if high == inf else (low + high) / 2
+            # What late loads have learnt may allow less caution than before.
+            low, high = (low / _RISE, high) if holds else (low, high * 1.1)
+            rise = _RISE_IF_FEW if self._few_are_late else _RISE
+            caution = rise * caution if high == inf else (low + high) / 2
         return best_at
 
     def _go_on(self, method: Method, caution: float) -> None:
@@ -172,11 +182,16 @@ class Rounds:
             self._keep(sized)
             return True
         self._unfit.insert(0, found)
-        if self._links and found is not self._relaxed:
+        if found is not self._relaxed:
             types, index = list(self._problem.scenario.types), self._problem.index
             layouts = found.apps, *found.failover.values()
-            for ap, name in {load for apps in layouts for load in held_up(self._service, apps)}:
-                self._caution[types.index(name), index[ap]] *= _RISE_IF_LATE
+            late = {load: why for apps in layouts for load, *why in late_loads(self._service, apps)}
+            self._few_are_late = len(late) < _FEW * len(self._problem.scenario.demand_rps)
+            for (ap, name), (ms, on_a_link) in late.items():
+                if on_a_link:
+                    self._caution[types.index(name), index[ap]] *= _RISE_IF_LATE
+                else:
+                    self._margin_ms[types.index(name), index[ap]] += ms
         return False
 
     def _admits_more(self, one: Solution, other: Solution) -> bool:

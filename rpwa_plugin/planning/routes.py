@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
 from rpwa_plugin.planning.delays import Floats, Ints, resolve_delays
 from rpwa_plugin.queueing.trips import Trip, round_trip
 from rpwa_plugin.scenario.model import FRAME_BYTES, AppType, Scenario
+
+if TYPE_CHECKING:
+    from rpwa_plugin.planning.service import Service
 
 Way = Sequence[int]  # links, by their numbers in the topology
 
@@ -31,6 +34,7 @@ class Routes:
         self._measured = delays if isinstance(delays, Measured) else None
         matrix = delays.matrix() if isinstance(delays, Measured) else delays
         self.delays_ms = resolve_delays(scenario, matrix)
+        self.service: Service | None = None  # the last on these routes, with what it has worked out
         self._trees: dict[str, tuple[Ints, Ints]] = {}
 
     @cached_property

@@ -13,7 +13,6 @@ from rpwa_plugin.queueing.links import Route, on_links
 from rpwa_plugin.queueing.traffic import FULL_SAMPLE, Source, Traffic
 from rpwa_plugin.scenario.model import Scenario
 
-_KEPT_SAMPLES = 25 * FULL_SAMPLE
 _ALL_SAMPLES = 8 * FULL_SAMPLE  # requests, for all loads that are not Poisson
 
 
@@ -32,7 +31,7 @@ class Service:
         sample = min(max(_ALL_SAMPLES // max(sampled, 1), FULL_SAMPLE // 5), FULL_SAMPLE)
         self.traffic = {name: Traffic(kind, periodic, sample) for name, kind in types.items()}
         # Rounds of planning meet the same apps again, and a sample takes long to draw.
-        self._queue = lru_cache(_KEPT_SAMPLES // sample)(AppQueue)
+        self._queue = lru_cache(4096)(AppQueue)
         self._index = {name: i for i, name in enumerate(scenario.places)}
         self.has_bandwidths = any(link.bandwidth_mbps for link in scenario.topology.links)
         self.is_mm1 = all(map(is_mm1, types.values()))

@@ -75,13 +75,20 @@ def beyond_mm1(scenario: Scenario, plan: Plan, delays: Network) -> Iterator[Note
         yield Note(f"{text}: plan with {cure}.", "keys_ignored", types=ignored)
 
 
-def held_up(service: Service, apps: Sequence[Instance]) -> Iterator[Load]:
-    """The loads that are late with their app's CPU, and wait on a link."""
+def late_loads(service: Service, apps: Sequence[Instance]) -> Iterator[tuple[Load, float, bool]]:
+    """Those that are late with their app's CPU: by how many ms, and whether they wait on a link.
+
+    No more is given than a fifth of the time that the way leaves them.
+    """
     for app, queue in zip(apps, service.queues(apps), strict=True):
-        deadline_ms = service.scenario.types[app.type].deadline_ms
+        kind = service.scenario.types[app.type]
         for way, ms in zip(queue.ways, queue.assured_ms(app.cpu_ghz), strict=True):
-            if ms > deadline_ms and way.links.assured.mean_ms:
-                yield way.source.ap, app.type
+            if ms > kind.deadline_ms * (1 + 1e-8):
+                left_ms = (
+                    kind.deadline_ms - kind.waiting_ms - way.round_trip_ms - way.links.sending_ms
+                )
+                late_ms = min(ms - kind.deadline_ms + left_ms / 50, left_ms / 5)
+                yield (way.source.ap, app.type), late_ms, way.links.assured.mean_ms > 0
 
 
 def why_short(service: Service, best: Solution, relaxed: Solution | None = None) -> Iterator[Note]:

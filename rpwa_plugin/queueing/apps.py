@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from itertools import compress
 from math import inf, sqrt
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from rpwa_plugin.queueing.spread import Spread
 from rpwa_plugin.queueing.traffic import FULL_SAMPLE, Source, Traffic
 
 _STEADY = 0.003  # of its period: jitter that leaves a source periodic
+_OFFSET = 0.6
 _FOR_PHASES = 0.03
 _UNEVEN, _SURE = 0.3, 0.7  # fitted to the simulator: see `_shared_waits`
 _FULLEST = 0.999  # the utilisation up to which a queue is taken to keep up with a sample
@@ -52,6 +53,11 @@ class _Stay(NamedTuple):
     judged_ms: float | None = None  # if a sample gives it more exactly than the spread
 
 
+@lru_cache(maxsize=4)  # each takes megabytes
+def _sample_of(sources: tuple[Source, ...]) -> SampledQueue:
+    return SampledQueue(sources, sources[0].traffic.sample, sized=True)
+
+
 class AppQueue:
     """One app with these loads."""
 
@@ -61,10 +67,12 @@ class AppQueue:
         self.rps = sum(source.admitted_rps for source in self._sources)
         self._least_ghz: float | None = None
         self.assured_ms = cache(self._assured_ms)
-        is_poisson = all(source.is_poisson for source in self._sources)
-        self._sample = (
-            None if is_poisson else SampledQueue(self._sources, traffic.sample, sized=True)
-        )
+        self.predicted = cache(self._predicted)
+        self._is_poisson = all(source.is_poisson for source in self._sources)
+
+    @property
+    def _sample(self) -> SampledQueue | None:
+        return None if self._is_poisson else _sample_of(tuple(self._sources))
 
     @cached_property
     def _mean_cycles(self) -> float:
@@ -78,7 +86,7 @@ class AppQueue:
         mean = np.average(sizes, weights=[s.admitted_rps for s in self._sources]) if sizes else 1
         return self._kind.cycles_per_request * float(mean)
 
-    def _reserve(self, cpu_ghz: float) -> float:
+    def reserve(self, cpu_ghz: float) -> float:
         """The CPU that a plan gives, over what the queue's figures ask for."""
         kind, traffic = self._kind, self._traffic
         if self._sample:
@@ -97,7 +105,7 @@ class AppQueue:
         free = (_FULLEST if self._sample else 1) - self.rps * kind.blocked_ms / 1e3 / kind.workers
         return self.rps * self._mean_cycles / 1e9 / free if free > 0 else inf
 
-    def predicted(self, cpu_ghz: float, *, spreads: bool = False) -> list[Latency]:
+    def _predicted(self, cpu_ghz: float, *, spreads: bool = False) -> list[Latency]:
         """For each load."""
         stays = self._stays(cpu_ghz, cpu_ghz, False, spreads or bool(self._traffic.tail))
         return self._latencies(cpu_ghz, stays, [way.links.usual for way in self.ways], False)
@@ -115,7 +123,7 @@ class AppQueue:
         return found
 
     def unlucky_ms(self, cpu_ghz: float, *, reserve: bool = False) -> list[float]:
-        queue_ghz = cpu_ghz / self._reserve(cpu_ghz) if reserve and cpu_ghz > 0 else cpu_ghz
+        queue_ghz = cpu_ghz / self.reserve(cpu_ghz) if reserve and cpu_ghz > 0 else cpu_ghz
         stays = self._stays(cpu_ghz, queue_ghz, True, bool(self._traffic.tail))
         waits = [way.links.assured for way in self.ways]
         return [x.judged_ms for x in self._latencies(cpu_ghz, stays, waits, True)]
@@ -247,6 +255,8 @@ class AppQueue:
             judged_ms = stay.judged_ms
             if spread and wait.mean_ms:
                 # The longer wait keeps its tail.
+                if way.source.is_periodic and not unlucky:  # a late request finds its app emptier
+                    wait = wait._replace(deviation_ms=wait.deviation_ms * _OFFSET)
                 links, judged_ms = self._spread_of(wait).ms, None
                 if stay.wait_ms > wait.mean_ms:
                     links = links * (1 - twice_ms / wait.mean_ms)

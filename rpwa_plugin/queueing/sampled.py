@@ -147,7 +147,7 @@ class SampledQueue:
                 count = real if self._sized else max(real, self._requests // 4)
                 times_ms = np.sort(draw.uniform(0, end_ms, count))
                 if not self._sized:  # the rest have no size: they only see what the wait would be
-                    sizes = 1.0 * (draw.permutation(count) < real)
+                    sizes = (draw.permutation(count) < real).astype(float)
             else:
                 turns = np.arange(ceil(end_ms / period_ms) + 1)[:, None]
                 kept = (times_ms := (times_ms + turns * period_ms).ravel()) < end_ms
@@ -180,7 +180,7 @@ class SampledQueue:
         if not self._in_draws and key not in self._runs:
             self._runs[key] = self._long_run(self._phases(key[0], workers, unlucky))
         requests = self._draws[1] if self._in_draws else self._runs[key]
-        waits_ms, found = requests.waits_ms(service_ms, blocked_ms, workers), {}
+        waits_ms, found = requests.waits_ms(service_ms, blocked_ms, workers), dict[int, Seen]()
         for group in self._alike:
             judge = self._over_draws if self._in_draws else self._in_the_long_run
             found |= dict.fromkeys(group, judge(requests, waits_ms, group, unlucky))

@@ -81,8 +81,12 @@ def responses(
                 service_rps = 1e3 / service_ms[load.app]
             if service_rps > load_rps:
                 busy = load_rps / service_rps
+                # Periodic arrivals leave only the sizes to chance, and repeat after a period.
+                periodic = kind.arrivals == "periodic"
+                chance = kind.size_variability / 2 if periodic else 1.0
+                settled_ms = chance * 1e3 / service_rps * queueing.relaxation(busy)
                 response = response._replace(
-                    relaxation_ms=1e3 / service_rps * queueing.relaxation(busy),
+                    relaxation_ms=max(settled_ms, periodic * 1e3 / load_rps),
                     noise_ms3=1e3 * in_app_ms**2 * queueing.relative_variance(busy) / load_rps,
                 )
         found[key] = response

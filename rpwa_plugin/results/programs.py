@@ -54,7 +54,7 @@ class Measured(NamedTuple):
 
 
 def with_measured_bytes(record: Record) -> Record:
-    """The scenario declares no sizes for a program's messages. They matter on links."""
+    """A program's messages as they were, whatever the scenario declares. They matter on links."""
     turns: dict[str, list[Turn]] = defaultdict(list)
     plans = record.plan, *(step.plan for step in record.history.replans)
     for name, type_name in {app.name: app.type for plan in plans for app in plan.apps}.items():

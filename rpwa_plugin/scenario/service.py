@@ -28,9 +28,6 @@ def read_service(section: Section, keys: schema.TypeKeys, folder: Path) -> Servi
                     "applies to a program of your own. Add its 'command' or 'image'."
                 )
         return None
-    for key in ("request_bytes", "reply_bytes"):
-        if section[key]:
-            section[key].error("applies to the built-in app only. Remove it.")
     if section["path"] and keys.protocol != "http":
         section["path"].error("applies to HTTP only. Add 'protocol: http', or remove it.")
     if section["path"] and section["request"]["path"]:

@@ -122,6 +122,12 @@ def test_an_mm1_plan_that_would_miss_gets_a_warning_whose_cure_works(name):
     assert make_plan(scenario, "delay-aware", queue_model="service").notes == ()
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_waiting_that_takes_the_whole_deadline_leaves_no_plan(method):
+    with pytest.raises(NoPlanError, match="deadline"):
+        make_plan(case("waiting", waiting_ms=60), method, queue_model="service")
+
+
 def test_the_defaults_of_method_and_queue_model(tmp_path):
     def chosen(name, *method, **options):
         plan = make_plan(case(name), *method, **options)

@@ -72,12 +72,16 @@ def test_a_bad_table_is_refused_with_its_line(tmp_path, key, text, words):
         ({"sizes": "gone.csv"}, "gone.csv"),
         ({"request_bytes": 0}, "request_bytes"),
         ({"reply_bytes": "9MB"}, "too large"),
-        ({"request_bytes": 500, "command": "true", "port": 80}, "built-in app only"),
     ],
 )
 def test_a_bad_value_is_refused(tmp_path, keys, words):
     with pytest.raises(InputError, match=words):
         load_scenario(ring(tmp_path, kind=keys))
+
+
+def test_a_programs_messages_can_be_declared_for_the_plan(tmp_path):
+    keys = {"request_bytes": "20kB", "command": "true", "port": 80}
+    assert load_scenario(ring(tmp_path, kind=keys)).types["web"].messages[0].frames == 14
 
 
 def test_each_ap_has_its_own_seeded_phase(tmp_path):

@@ -5,6 +5,7 @@ those apps really need, and that is added to it, until its optimum holds: logic-
 decomposition. It takes for granted that more load never makes an app or a link faster.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,7 +14,7 @@ from rpwa_plugin.planning.arrays import ProblemArrays
 from rpwa_plugin.planning.bounds.counting import counting_bound
 from rpwa_plugin.planning.catalogue import NONE
 from rpwa_plugin.planning.milp.exact import ExactModel
-from rpwa_plugin.planning.problem import Budget, Instance, Solution
+from rpwa_plugin.planning.problem import Budget, Instance, Problem, Solution
 from rpwa_plugin.planning.service import Service
 from rpwa_plugin.planning.solutions import Shares, shares_of, to_instances
 
@@ -24,11 +25,10 @@ class Cuts:
     """For plans that admit all load, with whole loads and no failure."""
 
     @staticmethod
-    def suit(arrays: ProblemArrays) -> bool:
-        problem = arrays.problem
-        is_plain = not (problem.limited or problem.split or problem.survive)
-        most = sum(len(loads) ** 2 for loads in arrays.loads) * arrays.sites
-        return is_plain and bool(arrays.complete) and 0 < most <= _MAX_CHOICES
+    def suit(problem: Problem) -> bool:
+        loads = Counter(name for _, name in problem.scenario.demand_rps)
+        choices = sum(count**2 for count in loads.values()) * len(problem.sites)
+        return not (problem.limited or problem.split or problem.survive) and choices <= _MAX_CHOICES
 
     def __init__(self, arrays: ProblemArrays, service: Service) -> None:
         bounds = [counting_bound(arrays, t) for t in range(len(arrays.types))]
