@@ -82,6 +82,8 @@ def fits_no_server(app_type: AppType, catalogue: Catalogue) -> Note | None:
 
 def more_cpu(app_type: AppType, server_ghz: float, needed_ghz: float) -> Note:
     """What it takes for an app to get the CPU that it needs, on a server of this size."""
+    if needed_ghz == inf and 0 < app_type.blocked_ms < app_type.deadline_ms:
+        return Note("give it more `workers`, as their waiting alone is too long", "workers")
     if needed_ghz == inf:
         return Note("raise the deadline, all of which goes to waiting or to sending", "deadline")
     digit = 10.0 ** (floor(log10(needed_ghz)) - 2)

@@ -96,6 +96,10 @@ def beyond_any_app(arrays: ProblemArrays, app_type: AppType) -> Iterator[Note]:
         if (chosen := chosen & (needed_ghz < inf)).any():
             own, own_ms, need = aps[chosen], delays_ms[chosen], needed_ghz[chosen]
             near_ghz = site_ghz[own_ms.argmin(axis=1)]
+            if problem.service:  # a line holds only up to max_cpu
+                ap, site = named(own)[need.argmax()], own_ms[need.argmax()].argmin()
+                ghz = problem.service.needed_ghz(app_type.name, ap, catalogue.site_names[site])
+                need = np.where(need == need.max(), ghz, need)
             cure = notes.more_cpu(app_type, near_ghz[near_ghz < need].min(initial=inf), need.max())
             app_ghz = np.minimum(site_ghz, app_type.max_cpu_ghz)
             if not servable_rps[own].any():

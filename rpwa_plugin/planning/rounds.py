@@ -17,6 +17,7 @@ from rpwa_plugin.errors import NoPlanError
 from rpwa_plugin.planning.arrays import ProblemArrays
 from rpwa_plugin.planning.bounds.median import LatencyBound
 from rpwa_plugin.planning.fitting import Fitting
+from rpwa_plugin.planning.incumbent import LOAD_GAP
 from rpwa_plugin.planning.lines import Line, lines
 from rpwa_plugin.planning.links import Links
 from rpwa_plugin.planning.milp.cuts import Cuts
@@ -38,7 +39,6 @@ _FEW = 0.1  # of the loads
 _FOR_LINKS = 0.6  # of a load's time to spare: what it may wait on them, at a caution of 1
 _SAME_LOAD = 1e-4  # as a fraction: a cut is no more exact
 _OF_THE_ROUND = ("turned_away", "load_not_proved")  # kinds of note
-_NOT_PROVED = "It is not proved that no plan admits more: a longer search may find one."
 
 
 def solve(problem: Problem, method: Method, *, proves: bool, all_or_nothing: bool) -> Solution:
@@ -255,10 +255,17 @@ class Rounds:
             notes = [*why_short(self._service, best, relaxed), *notes]
             if not best.apps:
                 raise no_plan(Note("No plan was found that admits any load.", "none_found"), *notes)
-            notes += [Note(_NOT_PROVED, "load_not_proved")] * (proves and not admits_most)
+            notes += [self._not_proved()] * (proves and not admits_most)
         return replace(
             best, optimal=optimal, lower_bound=bound, latency_bound_ms=bound_ms, notes=notes
         )
+
+    def _not_proved(self) -> Note:
+        text, relaxed = "It is not proved that no plan admits more than this one.", self._relaxed
+        most_rps = relaxed.admitted_rps * (1 + LOAD_GAP) if relaxed.optimal else inf
+        if most_rps < self._offered_rps:
+            text += f" None admits more than {most_rps:.7g} requests/s."
+        return Note(text, "load_not_proved", most_rps=most_rps)
 
     def _latency_bound_ms(self, best: Solution) -> float:
         """A line says nothing of the mean, so the first round's bound holds for M/M/1 alone."""

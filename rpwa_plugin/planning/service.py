@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 from rpwa_plugin.planning.plan import Plan
@@ -45,6 +46,14 @@ class Service:
     def of_plan(self, plan: Plan) -> list[AppQueue]:
         """In the order of its apps."""
         return self.queues(instances(plan))
+
+    def needed_ghz(self, type_name: str, ap: str, site: str) -> float:
+        """For one whole load in an app of its own, however far that is above max_cpu."""
+        scenario, kind = self.scenario, self.scenario.types[type_name]
+        types = {**scenario.types, type_name: replace(kind, max_cpu_ghz=1e3 * kind.max_cpu_ghz)}
+        app = Instance(type_name, site, kind.max_cpu_ghz, {ap: scenario.demand_rps[ap, type_name]})
+        (queue,) = Service(replace(scenario, types=types), self.routes).queues([app])
+        return queue.least_ghz(app.cpu_ghz)
 
     def queues(self, apps: Sequence[Instance]) -> list[AppQueue]:
         """For apps that share the network. The order of apps and of loads changes nothing."""

@@ -128,6 +128,19 @@ def test_waiting_that_takes_the_whole_deadline_leaves_no_plan(method):
         make_plan(case("waiting", waiting_ms=60), method, queue_model="service")
 
 
+def test_the_cure_for_a_load_that_no_app_can_take_works():
+    def why(scenario):
+        plan = make_plan(scenario, work_limit=300)
+        return [note for note in reasons(plan) if note.kind == "too_large"]
+
+    busy = replace(case("workers"), demand_rps={("a", "web"): 900})
+    ghz = why(busy)[0].fields["max_cpu_ghz"]
+    larger = {"box": replace(busy.servers["box"], cpu_ghz=ghz)}
+    assert not why(replace(busy, servers=larger, types=case("workers", max_cpu_ghz=ghz).types))
+    blocked = replace(case("waiting"), demand_rps={("a", "web"): 80})
+    assert "more `workers`" in why(blocked)[0]
+
+
 def test_the_defaults_of_method_and_queue_model(tmp_path):
     def chosen(name, *method, **options):
         plan = make_plan(case(name), *method, **options)
