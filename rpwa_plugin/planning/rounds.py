@@ -244,8 +244,11 @@ class Rounds:
         admits_most = admits_all or (relaxed.optimal and self._admits_as_much())
         bound, bound_ms, optimal = None, None, relaxed.optimal and self._matches()
         if admits_all and relaxed.lower_bound is not None:
-            bound = min(max(relaxed.lower_bound, self._bound), cost)
-            optimal |= bound >= cost - 1e-9
+            bound = max(relaxed.lower_bound, self._bound)
+            if bound > cost + 1e-9:  # the formulas were not monotone here, so nothing is proved
+                bound, optimal = None, False
+            else:
+                bound, optimal = min(bound, cost), optimal or bound >= cost - 1e-9
         if problem.limited and proves and best.apps:
             bound_ms = min(self._latency_bound_ms(best), self._best_score[0])
             optimal = admits_most and bound_ms >= self._best_score[0] * (1 - 1e-5)

@@ -16,11 +16,13 @@ from rpwa_plugin.queueing.spread import Spread
 from rpwa_plugin.queueing.traffic import FULL_SAMPLE, Source, Traffic
 
 _STEADY = 0.003  # of its period: jitter that leaves a source periodic
-_OFFSET = 0.6
-_FOR_PHASES = 0.03
-_UNEVEN, _SURE = 0.3, 0.7  # fitted to the simulator: see `_shared_waits`
 _FULLEST = 0.999  # the utilisation up to which a queue is taken to keep up with a sample
-_FOR_SAMPLING, _MOST_FOR_SAMPLING, _FOR_THE_FORMULA = 0.012, 0.045, 0.01  # of the CPU, set aside
+# The parts of the CPU that a plan sets aside.
+_FOR_THE_FORMULA, _FOR_SAMPLING, _FOR_PHASES, _MOST_FOR_SAMPLING = 0.01, 0.012, 0.03, 0.045
+# These were fitted to the simulator, on other networks than the benchmark's.
+_UNEVEN = 0.3  # how far sizes that vary undo the spacing by a link
+_SURE = 0.7  # the part of that spacing which a plan counts on
+_OFFSET = 0.6  # of a periodic source's deviation on links: what its app does not even out
 
 
 class Way(NamedTuple):
@@ -123,6 +125,7 @@ class AppQueue:
         return found
 
     def unlucky_ms(self, cpu_ghz: float, *, reserve: bool = False) -> list[float]:
+        """For each load, with unlucky phases and the links' allowance."""
         queue_ghz = cpu_ghz / self.reserve(cpu_ghz) if reserve and cpu_ghz > 0 else cpu_ghz
         stays = self._stays(cpu_ghz, queue_ghz, True, bool(self._traffic.tail))
         waits = [way.links.assured for way in self.ways]
@@ -132,10 +135,8 @@ class AppQueue:
         """The least CPU, from min_cpu on, that keeps all loads in time; inf if above max_cpu."""
         from scipy.optimize import brentq  # slow to import
 
-        kind, chosen = (
-            self._kind,
-            [way.source.admitted_rps > 0 or not self.rps for way in self.ways],
-        )
+        kind = self._kind
+        chosen = [way.source.admitted_rps > 0 or not self.rps for way in self.ways]
 
         def least(times_ms: Callable[[float], list[float]], low: float, guess: float) -> float:
             known, high = dict[float, float](), kind.max_cpu_ghz
@@ -254,11 +255,10 @@ class AppQueue:
             mean_ms = fixed_ms + wait.mean_ms + stay.wait_ms + stay.service_ms - twice_ms
             judged_ms = stay.judged_ms
             if spread and wait.mean_ms:
-                # The longer wait keeps its tail.
                 if way.source.is_periodic and not unlucky:  # a late request finds its app emptier
                     wait = wait._replace(deviation_ms=wait.deviation_ms * _OFFSET)
                 links, judged_ms = self._spread_of(wait).ms, None
-                if stay.wait_ms > wait.mean_ms:
+                if stay.wait_ms > wait.mean_ms:  # the longer wait keeps its tail
                     links = links * (1 - twice_ms / wait.mean_ms)
                 elif twice_ms:
                     idle_ms = self._service(cpu_ghz).ms

@@ -83,11 +83,13 @@ class Source(NamedTuple):
 
     @property
     def is_periodic(self) -> bool:
-        return self.traffic.kind.arrivals == "periodic"
+        return self.traffic.kind.arrivals == "periodic" and self.admitted_rps > 0
 
     @property
     def is_traced(self) -> bool:
-        return bool((trace := self.traffic.kind.trace) and self.ap in trace.rows)
+        return bool(
+            (trace := self.traffic.kind.trace) and self.ap in trace.rows and self.admitted_rps
+        )
 
     @property
     def is_poisson(self) -> bool:

@@ -204,6 +204,14 @@ def test_a_replan_keeps_to_the_links():
     assert any(note.kind == "link" and "from agg to dc" in note for note in new.notes)
 
 
+def test_a_camera_may_stop_sending():
+    plan = make_plan(scenario := case("two-cameras"), "delay-aware", work_limit=300)
+    one = replace(scenario, demand_rps={**scenario.demand_rps, ("cam1", "video"): 0.0})
+    new = replan(one, plan, None, dead_sites=(), dead_apps=(), used_names=())
+    assert new.apps == plan.apps and verify_plan(one, new) == []
+    assert new.assignments[1].predicted_ms < plan.assignments[1].predicted_ms
+
+
 @settings(max_examples=15)
 @given(st.integers(0, 10**6))
 def test_the_least_cost_is_found_and_proved_on_small_networks(seed):
