@@ -121,7 +121,7 @@ class SampledQueue:
         """It holds each trace whole, after the queue has filled."""
         draw, left, patterns = np.random.RandomState(1), iter(phases), []
         for source in self._sources:
-            gap_ms, sizes = 1e3 / source.offered_rps, None
+            gap_ms, sizes = 1e3 / (source.offered_rps or 1), None
             times_ms = np.array([gap_ms * next(left) if source.is_periodic else 0.0])
             if source.is_traced and (trace := source.traffic.kind.trace):
                 times_ms, sizes = source.traffic.recorded(source.ap)
