@@ -39,6 +39,7 @@ class LinkWatch:
     def __init__(self, delay_s: float | None, shape: Shape, noise_s: float) -> None:
         self.delay_s = delay_s  # None: it doesn't answer
         self._noise_s = noise_s + 1.5 * shape.jitter_s
+        self.queue_s = 0.0  # what the load's own frames may add
         self._recent: deque[float] = deque(maxlen=_IN_A_ROW)
         lost = 1 - (1 - shape.loss_percent / 100) ** 2
         by_loss = ceil(log(_BY_CHANCE) / log(lost)) if 0 < lost < 1 else 0
@@ -68,7 +69,7 @@ class LinkWatch:
         if len(self._recent) < _IN_A_ROW:
             return False
         if self.delay_s is not None:
-            margin_s = _TOLERANCE * self.delay_s + self._noise_s
+            margin_s = _TOLERANCE * self.delay_s + self._noise_s + self.queue_s
             if min(self._recent) - margin_s <= self.delay_s <= max(self._recent) + margin_s:
                 return False
         self.delay_s = median(self._recent)

@@ -139,17 +139,26 @@ class _LinkProbes:
         self._declared, self._measured_ms = known.topology.links, list(delays.measured_ms)
         clock, hop_s, count = own.clock, own.prober.overhead.hop_s, len(self._declared)
         self._gap_s, least_s = probe_gap_s(count, hop_s), noise_s(known, clock, hop_s)
-        queues_s = queueing_s(known, plan, delays, clock, self._gap_s * count)
         self._links = [
-            LinkWatch(ms and clock.wall_s(ms), Shape.of(link, clock), least_s + queues_s[n] / 2)
-            for n, (ms, link) in enumerate(zip(self._measured_ms, self._declared, strict=True))
+            LinkWatch(ms and clock.wall_s(ms), Shape.of(link, clock), least_s)
+            for ms, link in zip(self._measured_ms, self._declared, strict=True)
         ]
+        self._known, self._delays = known, delays
+        self._allow_for(plan)
         self._ends = [{(w.a, w.port_a), (w.b, w.port_b)} for w in own.network.wires()]
         self._down_ports: set[tuple[str, int]] = set()
         self._probes, self._probe_at = 0, time.monotonic()
         own.prober.collect()
 
+    def _allow_for(self, plan: Plan) -> None:
+        """The queues of this plan on today's routes, beside those of earlier ones, which drain."""
+        self._plan, every_s = plan, self._gap_s * len(self._links)
+        for n, wait_s in queueing_s(self._known, plan, self._delays, self._clock, every_s).items():
+            self._links[n].queue_s = max(self._links[n].queue_s, wait_s / 2)
+
     def probe(self, plan: Plan) -> Iterator[Detection]:
+        if plan is not self._plan:
+            self._allow_for(plan)
         now, answers = time.monotonic(), self._prober.collect()
         changed = [index for index, delay_s in answers if self._links[index].answered(delay_s)]
         if self._links and now >= self._probe_at:
@@ -176,4 +185,6 @@ class _LinkProbes:
                 yield found._replace(rerouted_at=change.rerouted_at)
 
     def reroute(self, scenario: Scenario) -> Delays:
-        return self._controller.route(scenario, self._measured_ms)
+        self._delays = self._controller.route(scenario, self._measured_ms)
+        self._allow_for(self._plan)
+        return self._delays

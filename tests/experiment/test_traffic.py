@@ -7,6 +7,7 @@ import pytest
 
 from rpwa_plugin import Testbed
 from rpwa_plugin.planning import App, Assignment, Plan, Server
+from rpwa_plugin.scenario import Event, ServerDown
 from tests.rigs import DILATION, ring
 
 pytestmark = pytest.mark.root
@@ -68,6 +69,18 @@ def test_large_requests_queue_on_a_link_and_are_admitted_whole(tmp_path):
     assert max(latencies_ms) > idle_ms + 20
     assert results.types[0].long_run.ms == pytest.approx(idle_ms + 40 * 0.4 / 1.2, rel=0.08)
     assert "busy: a to b (40%)" in " ".join(results.notes)
+
+
+def test_a_replan_keeps_to_a_thin_link_whose_queue_is_then_no_surprise(tmp_path):
+    kind = {"rate": 0, "request_bytes": 20_000, "sizes": "constant", "deadline": "250ms"}
+    link = {"between": ["a", "b"], "delay": "4ms", "bandwidth": "4Mbps"}  # for 25 requests/s
+    keys = {"demand": {"b": {"web": 40}}, "existing": {"a": "box", "b": "box"}}
+    with Testbed(ring(tmp_path, kind, topology={"links": [link]}, **keys), dilation=6) as testbed:
+        assert [app.site for app in testbed.deploy(testbed.plan()).apps] == ["b"]
+        results = testbed.bench(duration_s=3, events=[Event(300, ServerDown("b"))])
+    _, new = results.plans
+    assert 0.5 < new.admitted_fraction < 25 / 40 and "from b to a" in new.notes[-1]
+    assert not [warning for warning in results.warnings if "testbed changed" in warning]
 
 
 def test_a_bursty_trace_is_sent_as_written_and_is_no_surprise(tmp_path):
