@@ -75,7 +75,8 @@ def test_a_replan_keeps_to_a_thin_link_whose_queue_is_then_no_surprise(tmp_path)
     kind = {"rate": 0, "request_bytes": 20_000, "sizes": "constant", "deadline": "250ms"}
     link = {"between": ["a", "b"], "delay": "4ms", "bandwidth": "4Mbps"}  # for 25 requests/s
     keys = {"demand": {"b": {"web": 40}}, "existing": {"a": "box", "b": "box"}}
-    with Testbed(ring(tmp_path, kind, topology={"links": [link]}, **keys), dilation=6) as testbed:
+    keys["topology"] = {"links": [link]}
+    with Testbed(ring(tmp_path, kind=kind, **keys), dilation=6) as testbed:
         assert [app.site for app in testbed.deploy(testbed.plan()).apps] == ["b"]
         results = testbed.bench(duration_s=3, events=[Event(300, ServerDown("b"))])
     _, new = results.plans
