@@ -19,9 +19,11 @@ _STEADY = 0.003  # of its period: jitter that leaves a source periodic
 _FULLEST = 0.999  # the utilisation up to which a queue is taken to keep up with a sample
 # The parts of the CPU that a plan sets aside.
 _FOR_THE_FORMULA, _FOR_SAMPLING, _FOR_PHASES, _MOST_FOR_SAMPLING = 0.01, 0.012, 0.03, 0.045
-# These were fitted to the simulator, on other networks than the benchmark's.
+# These were fitted to the simulator, on random networks.
 _UNEVEN = 0.3  # how far sizes that vary undo the spacing by a link
 _SURE = 0.7  # the part of that spacing which a plan counts on
+_CLUSTERED = 0.1  # of the mean wait in an app: what requests that left a link together may add
+_TOGETHER = 0.5  # of the shorter of two long waits, on a link and in the app
 _OFFSET = 0.6  # of a periodic source's deviation on links: what its app does not even out
 
 
@@ -238,6 +240,26 @@ class AppQueue:
                     parts[number] = min(parts[number] + ms / whole_ms, 1.0)
         return parts
 
+    def _in_bursts(
+        self, way: Way, stay: _Stay, twice_ms: float, cpu_ghz: float
+    ) -> tuple[float, float]:
+        """For a plan: the wait that it may count once only, and the ms that it adds.
+
+        The burst that holds a request up on a link reaches the app with it, so long waits there and
+        here go together. Only a lone worker behind a single link is spared that.
+        """
+        tail, wait = self._traffic.tail, way.links.assured
+        if not (tail and stay.spread):
+            return twice_ms, _CLUSTERED * stay.wait_ms * (len(self.ways) > 1)
+        hop = way.links.paces[0].hop
+        own_rps = sum(w.source.admitted_rps for w in self.ways if w.links.paces[0].hop == hop)
+        share = own_rps / (self.rps or 1)
+        twice_ms *= share**2 * (self._kind.workers == 1)
+        in_app_ms = stay.spread.outlasted(tail) - self._service(cpu_ghz).outlasted(tail)
+        shorter_ms = min(self._spread_of(wait).outlasted(tail), max(in_app_ms, 0.0))
+        apart = 1 - twice_ms / (min(stay.wait_ms, wait.mean_ms) or 1)
+        return twice_ms, _TOGETHER * sqrt(share) * apart * shorter_ms
+
     def _latencies(
         self, cpu_ghz: float, stays: Sequence[_Stay], waits: Sequence[Wait], unlucky: bool
     ) -> list[Latency]:
@@ -252,6 +274,9 @@ class AppQueue:
                 found.append(Latency(inf, inf))
                 continue
             twice_ms, spread = min(part * stay.wait_ms, wait.mean_ms), stay.spread
+            if unlucky and wait.mean_ms:
+                twice_ms, more_ms = self._in_bursts(way, stay, twice_ms, cpu_ghz)
+                fixed_ms += more_ms
             mean_ms = fixed_ms + wait.mean_ms + stay.wait_ms + stay.service_ms - twice_ms
             judged_ms = stay.judged_ms
             if spread and wait.mean_ms:

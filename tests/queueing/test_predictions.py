@@ -91,6 +91,24 @@ def test_links_that_merge_and_follow_each_other_are_predicted_and_kept_in_time(c
             assert row.predicted_ms == pytest.approx(row.long_run.ms, rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("changes", "mbps", "rates_rps"),
+    [
+        ({"deadline_ms": 82, "cycles_per_request": 2.86e7, "workers": 4}, 100, (16, 17)),
+        ({"deadline_ms": 156, "request_bytes": 90_000}, 20, (9, 4.4)),
+    ],
+)
+def test_a_plan_allows_for_bursts_that_wait_on_the_link_and_in_the_app(changes, mbps, rates_rps):
+    kind = replace(WEB, sizes="constant", percentile=99, request_bytes=117_000, max_instances=1)
+    aps, servers = ("dc", "far"), {"box": ServerModel("box", 8)}
+    network = Topology(aps, (Link(*aps, 2, mbps),))
+    demand = {(ap, "web"): rps for ap, rps in zip(aps, rates_rps, strict=True)}
+    types = {"web": replace(kind, **changes)}
+    scenario = Scenario(network, aps, types, demand, servers, 1, {"dc": 0}, listed_sites=("dc",))
+    simulated = simulate(scenario, make_plan(scenario, "delay-aware", work_limit=100))
+    assert 0.85 < simulated.loads[1].long_run.ms / changes["deadline_ms"] < 1
+
+
 def test_a_rare_load_waits_behind_a_camera_that_never_waits_itself():
     links, sizes = (Link("a", "b", 1, 50),), {"request_bytes": 125_000}  # 20 ms, half the time
     camera, rare = replace(WEB, arrivals="periodic", **sizes), WEB
