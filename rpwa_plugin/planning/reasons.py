@@ -113,6 +113,8 @@ def beyond_any_app(arrays: ProblemArrays, app_type: AppType) -> Iterator[Note]:
             may_split = apps <= (app_type.max_instances or inf) and min(all_rps) >= sum(
                 rates_rps[own]
             )
+            # Shares are drawn at random, so those of a steady source need more than their part.
+            may_split &= not (problem.service and app_type.arrivals == "periodic")
             yield notes.too_large(servable_rps[own].max(), named(own), cure, may_split)
 
 

@@ -111,11 +111,12 @@ def with_more_cpu(scenario, name, cure):
     )
 
 
-@pytest.mark.parametrize("method", ["rpwa-d", "delay-aware"])
-def test_a_large_server_is_no_cure_where_max_cpu_binds(method):
+@pytest.mark.parametrize(("method", "ghz"), [("rpwa-d", "7.09 GHz"), ("delay-aware", "4.5")])
+def test_a_large_server_is_no_cure_where_max_cpu_binds(method, ghz):
+    """Steady frames need only their own 4.5 GHz. M/M/1 needs more."""
     scenario = load_scenario(Path(__file__).parents[1] / "inputs/one-core.yaml")
     [(name, cure)] = reasons_of(scenario, method)
-    assert "raise max_cpu to 7.09 GHz" in cure and "server" not in cure and "--split" not in cure
+    assert f"raise max_cpu to {ghz}" in cure and "server" not in cure and "--split" not in cure
     assert make_plan(with_more_cpu(scenario, name, cure), method).admitted_fraction == 1
 
 
